@@ -1,0 +1,1 @@
+"""The one pipeline: recognise, read, observe, screen, update, assemble."""

@@ -1,0 +1,42 @@
+"""The one exception and the one warning that xda gives."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class XdaError(ValueError):
+    """A mistake in the input. The message names the cause and the cure."""
+
+
+class XdaWarning(UserWarning):
+    """Something that gives a result, but perhaps not the one that was meant."""
+
+
+def warn(message: str) -> None:
+    """Give an `XdaWarning` that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, XdaWarning, stacklevel=depth)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Quote names for a message, the first few only."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return (", ".join(quoted[:most]) or "none") + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, and one that lists them."""
+    names = [str(each) for each in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    offer = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{offer}Choose from: {listing(names, most=20)}."

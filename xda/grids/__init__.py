@@ -1,0 +1,1 @@
+"""From a Dataset to roles, positions and interpolation weights."""
