@@ -1,0 +1,223 @@
+"""Units as files spell them, and conversion between them.
+
+The text is split into words and powers here, because pint reads neither UDUNITS nor the habits of
+weather services, and because it evaluates expressions. pint is only ever asked what one word
+means, and only when that word is not an everyday one.
+"""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from xda.errors import XdaError
+
+
+class _Unit(NamedTuple):
+    """A value v in this unit is v · scale + offset in SI units."""
+
+    scale: float
+    powers: frozenset[tuple[str, int]] = frozenset()
+    offset: float = 0.0
+
+
+def _of(scale: float, offset: float = 0.0, **powers: int) -> _Unit:
+    return _Unit(scale, frozenset(powers.items()), offset)
+
+
+def _pascals(scale: float) -> _Unit:
+    return _of(scale, kilogram=1, meter=-1, second=-2)
+
+
+_SALINITY = "psu pss pss78 pss-78 practicalsalinityunits 1e-3 1e-03 1.e-3 1.0e-3 0.001 .001"
+_EVERYDAY = {
+    "1 - 0-1 fraction dimensionless unitless nondimensional none": _of(1),
+    "% percent pct": _of(1e-2),
+    f"{_SALINITY} ‰ permille": _of(1e-3),
+    "ppm ppmv": _of(1e-6),
+    "ppb ppbv": _of(1e-9),
+    "m meter meters metre metres gpm geopotentialmeters geopotentialmetres": _of(1, meter=1),
+    "km kilometer kilometers kilometre kilometres": _of(1e3, meter=1),
+    "dam gpdm gpdam": _of(10, meter=1),
+    "cm centimeter centimeters centimetre centimetres": _of(1e-2, meter=1),
+    "mm millimeter millimeters millimetre millimetres": _of(1e-3, meter=1),
+    "ft foot feet": _of(0.3048, meter=1),
+    "mi mile miles": _of(1609.344, meter=1),
+    "s sec secs second seconds": _of(1, second=1),
+    "min mins minute minutes": _of(60, second=1),
+    "h hr hrs hour hours": _of(3600, second=1),
+    "d day days": _of(86400, second=1),
+    "week weeks": _of(604800, second=1),
+    "kg kilogram kilograms": _of(1, kilogram=1),
+    "g gram grams": _of(1e-3, kilogram=1),
+    "pa pascal pascals": _pascals(1),
+    "hpa hectopascal hectopascals mb mbar mbars millibar millibars": _pascals(1e2),
+    "kpa kilopascal kilopascals cb centibar": _pascals(1e3),
+    "dbar dbars decibar decibars": _pascals(1e4),
+    "bar bars": _pascals(1e5),
+    "inhg": _pascals(3386.389),
+    # Strictly "ms-1" is "per millisecond", which no file means.
+    "mps ms-1 ms^-1": _of(1, meter=1, second=-1),
+    "kt kts kn knot knots": _of(1852 / 3600, meter=1, second=-1),
+    "kph kmh": _of(1 / 3.6, meter=1, second=-1),
+    "mph": _of(0.44704, meter=1, second=-1),
+    "k kelvin kelvins": _of(1, kelvin=1),
+    "c celsius celcius centigrade": _of(1, 273.15, kelvin=1),
+    "f fahrenheit": _of(5 / 9, 459.67 * 5 / 9, kelvin=1),
+    "° deg degree degrees grad": _of(math.pi / 180, radian=1),
+    "rad radian radians": _of(1, radian=1),
+}
+_WORDS = {word: unit for words, unit in _EVERYDAY.items() for word in words.split()}
+
+_DEGREE = r"(?:°|\b(?:degrees?|deg|grad))[ _.]?"
+_TEMPERATURE = re.compile(_DEGREE + r"(cel[sc]ius|centigrade|kelvin|fahrenheit|[ckf])\b", re.I)
+_BEARING = re.compile(_DEGREE + r"(?:north|east|true|[net])\b", re.I)
+_TERM = re.compile(
+    r"[ .*]*(?:(?P<number>\d+\.?\d*(?:[eE][-+]?\d{1,2})?)(?:\^(?P<decades>[-+]?\d{1,2}))?(?!\d)"
+    r"|(?P<word>[^\W\d]+|[%°‰])\^?(?P<power>[-+]?\d)?(?!\d))"
+)
+_LONGEST = 80
+
+
+def convert(
+    values: ArrayLike, source: str, target: str, *, difference: bool = False
+) -> NDArray[np.float64]:
+    """`values` in other units. A `difference`, such as an error, ignores the zero points."""
+    numbers = np.asarray(values, dtype=np.float64)
+    if _equivalent(source, target):
+        return numbers
+    old, new = _parse(source), _parse(target)
+    if old is None or new is None:
+        raise XdaError(
+            f"Cannot convert from {source!r} to {target!r}: {source if old is None else target!r} "
+            "is not a known unit. Spell it like 'K', 'degC', 'hPa' or 'm s-1', in the `units` "
+            "attribute or with units={variable: unit}."
+        )
+    if old.powers != new.powers:
+        raise XdaError(
+            f"Cannot convert from {source!r} to {target!r}: they measure different things. If "
+            "one is mislabelled, correct its `units` attribute or give units={variable: unit}."
+        )
+    shift = 0.0 if difference else old.offset - new.offset
+    return numbers if old == new else (numbers * old.scale + shift) / new.scale
+
+
+def is_known(unit: str) -> bool:
+    """Whether `unit` can be converted. Empty text states no unit, so it cannot."""
+    return _parse(unit) is not None
+
+
+def factor(unit: str, target: str) -> float | None:
+    """How many of `target` make one `unit`, or None if either is unknown or they differ in kind."""
+    old = _parse(unit)
+    new = _parse(target) if old is not None else None
+    if old is None or new is None or old.powers != new.powers:
+        return None
+    return 1.0 if _equivalent(unit, target) else old.scale / new.scale
+
+
+def _equivalent(source: str, target: str) -> bool:
+    """Whether the spelling alone shows that the numbers stay as they are."""
+    first, second = _tidy(source), _tidy(target)
+    # CF labels practical salinity "1", with values near 35 all the same. "ppt" is known only
+    # here, since in the atmosphere it means parts per trillion.
+    pair, salinity = {_squeeze(first), _squeeze(second)}, {*_SALINITY.split(), "ppt"}
+    if first == second or (pair & salinity and pair <= salinity | {"1", "g/kg", "gkg-1"}):
+        return True
+    terms = _terms(first)
+    return terms is not None and terms == _terms(second)
+
+
+def _tidy(text: str) -> str:
+    text = unicodedata.normalize("NFKC", re.sub("[º˚]", "°", str(text)))
+    text = text.replace("−", "-").replace("**", "^").replace("·", " ")
+    text = re.sub(r"[ _]per[ _]", "/", " ".join(text.split()), flags=re.I)
+    if text[:1] + text[-1:] in ("()", "[]"):
+        text = text[1:-1]
+    text = re.sub(r"\^[({]([-+]?\d)[)}]", r"^\1", text)
+    return _TEMPERATURE.sub(lambda found: " " + found[1], _BEARING.sub("degree", text)).strip()
+
+
+def _squeeze(text: str) -> str:
+    return re.sub("[ _]", "", text.lower())
+
+
+@lru_cache(maxsize=512)
+def _parse(text: str) -> _Unit | None:
+    text = _tidy(text)
+    whole = _everyday(text.replace(" ", "").replace("_", ""))
+    if whole is not None and not re.fullmatch(r"\w \w", text):  # "m m" is not "mm"
+        return whole
+    terms = _terms(text)
+    if terms is None:
+        return None
+    scale, powers = 1.0, Counter[str]()
+    for word, power in terms:
+        unit = _of(float(word)) if word[0].isdigit() else _everyday(word) or _ask_pint(word)
+        if unit is None or not 1e-30 < unit.scale < 1e30:
+            return None
+        scale *= unit.scale**power
+        powers.update({base: own * power for base, own in unit.powers})
+    kept = frozenset(item for item in powers.items() if item[1])
+    return _Unit(scale, kept) if 0 < scale < math.inf else None
+
+
+def _terms(text: str) -> list[tuple[str, int]] | None:
+    """Words and numbers with their powers: "kg/m2" gives kg¹ and m⁻²."""
+    if not text or len(text) > _LONGEST or " since " in text:
+        return None
+    terms: list[tuple[str, int]] = []
+    for place, part in enumerate(each.strip() for each in text.split("/")):
+        bracketed = part.startswith("(") and part.endswith(")")
+        product = _product(part[1:-1].strip() if bracketed else part)
+        # "kg/m2 s" means one thing to UDUNITS and another to most people.
+        if product is None or (place and not bracketed and len(product) != 1):
+            return None
+        terms += [(word, -power if place else power) for word, power in product]
+    return sorted(terms)
+
+
+def _product(text: str) -> list[tuple[str, int]] | None:
+    terms, start = [], 0
+    while start < len(text):
+        found = _TERM.match(text, start)
+        if found is None:
+            return None
+        if found["word"]:
+            terms.append((found["word"], int(found["power"] or 1)))
+        elif found["decades"] and found["number"] != "10":
+            return None
+        else:
+            terms.append((f"1e{found['decades']}" if found["decades"] else found["number"], 1))
+        start = found.end()
+    return terms
+
+
+def _everyday(word: str) -> _Unit | None:
+    # Case tells siemens from seconds, megametres from millimetres and newtons from knots.
+    return None if word in ("S", "Mm", "kN", "mS-1") else _WORDS.get(word.lower())
+
+
+def _ask_pint(word: str) -> _Unit | None:
+    registry = _registry()
+    try:
+        unit = registry.Unit(registry.get_name(word))
+        zero, one = (registry.Quantity(each, unit).to_base_units() for each in (0.0, 1.0))
+    except (AttributeError, TypeError, ValueError, KeyError):  # the bases of pint's own errors
+        return None
+    powers = dict(one.unit_items())
+    if zero.magnitude != 0 or any(power != int(power) for power in powers.values()):
+        return None  # logarithmic, or otherwise not a plain multiple
+    return _Unit(float(one.magnitude), frozenset((k, int(v)) for k, v in powers.items()))
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
