@@ -62,7 +62,7 @@ _EVERYDAY = {
     "bar bars": _pascals(1e5),
     "inhg": _pascals(3386.389),
     # Strictly "ms-1" is "per millisecond", which no file means.
-    "mps ms-1 ms^-1": _of(1, meter=1, second=-1),
+    "mps m/s ms-1 ms^-1": _of(1, meter=1, second=-1),
     "kt kts kn knot knots": _of(1852 / 3600, meter=1, second=-1),
     "kph kmh": _of(1 / 3.6, meter=1, second=-1),
     "mph": _of(0.44704, meter=1, second=-1),
