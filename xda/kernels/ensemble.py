@@ -1,0 +1,144 @@
+"""The local ensemble problem for tiles of columns, and the choice of its solver.
+
+N   members
+S   (observation, N) anomalies of H(x), divided by error × √(N − 1)
+d   (observation,) innovations, scaled likewise
+W   a column's taper weights
+A   I + Sᵀ W S
+x   (N,) anomalies of one row of the state: one variable at one level
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xda.arrays import Booleans, Floats, Integers
+from xda.kernels.compiling import kernel
+from xda.kernels.householder import solve_by_reduction
+from xda.kernels.krylov import solve_by_lanczos
+from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, load, store
+from xda.kernels.search import Neighbours
+from xda.kernels.tridiagonal import empty_factors, pole_table
+
+# Guaranteed bound on the iteration's error in any member, as a share of the spread.
+_TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
+
+
+@kernel
+def _summarise(
+    starts: Integers,
+    index: Integers,
+    weights: Floats,
+    strength: Floats,
+    innovation: Floats,
+    pulls: Floats,
+    out: Floats,
+) -> None:
+    for tile in range(len(starts) - 1):
+        count = trace = misfit = filled(out, 0.0)
+        for j in range(starts[tile], starts[tile + 1]):
+            weight, d = load(weights, j), innovation[index[j]]
+            store(pulls, j, weight * d)
+            count += if_greater(weight, 0.0, 1.0, 0.0)
+            trace = fused(weight, strength[index[j]], trace)
+            misfit = fused(weight * d, d, misfit)
+        store(out[0], tile, count)
+        store(out[1], tile, trace)
+        store(out[2], tile, misfit)
+
+
+@dataclass(frozen=True)
+class LocalProblem:
+    """All arrays share the precision of `weights`. What it tells of columns is (tile, lane)."""
+
+    near: Neighbours
+    weights: Floats  # W (entry, lane)
+    anomalies: Floats  # S
+    strength: Floats  # (observation,) squared lengths of the rows of S
+    innovation: Floats  # d
+
+    @cached_property
+    def _sums(self) -> tuple[Floats, Floats]:
+        pulls = empty_lanes((len(self.weights),), self.weights.dtype)  # W d
+        sums = empty_lanes((3, self.near.tiles), self.weights.dtype)
+        entries = self.near.starts, self.near.index, self.weights
+        _summarise(*entries, self.strength, self.innovation, pulls, sums)
+        return sums, pulls
+
+    @property
+    def count(self) -> Floats:
+        """Observations with some weight."""
+        return self._sums[0][0]  # type: ignore[no-any-return]
+
+    @property
+    def trace(self) -> Floats:
+        """Of Sᵀ W S. The eigenvalues of A lie between 1 and 1 + this."""
+        return self._sums[0][1]  # type: ignore[no-any-return]
+
+    @property
+    def leverage(self) -> Floats:
+        """A bound on |A⁻¹ Sᵀ W d|, by which an error in A⁻¹ x enters the mean."""
+        return np.sqrt(self._sums[0][2]) / 2  # type: ignore[no-any-return]
+
+    def solvable(self) -> Booleans:
+        """Where rounding in this precision stays well within the promised accuracy."""
+        if self.weights.dtype == np.float32:
+            return self.trace * np.maximum(self.leverage, 1) < 1000
+        return self.trace < 3e8
+
+    def solve_rows(self, rows: Floats, chosen: Booleans, square_root: bool, load: int) -> None:
+        """Replace each x of `rows` (tile, row, N, lane), in the chosen columns.
+
+        It becomes dᵀ W S A⁻¹ x plus, with `square_root`, (A^(−1/2) − I) x, which makes the ETKF's
+        increment, or else plus A⁻¹ x. The solver is chosen for `load` rows: a caller with only
+        part of a column passes the size of the whole, so that the parts get the same bits.
+        """
+        iterate = chosen & self._lanczos_is_cheaper(load)
+        if iterate.any():
+            self._iterate(rows, iterate, square_root)
+        if (chosen & ~iterate).any():
+            self._reduce(rows, chosen & ~iterate, square_root)
+
+    def freedom(self, chosen: Booleans) -> Floats:
+        """Degrees of freedom for signal, trace(I − A⁻¹)."""
+        no_rows = empty_lanes((self.near.tiles, 0, self.anomalies.shape[1]), self.weights.dtype)
+        return np.where(chosen, self._reduce(no_rows, chosen, False), 0)
+
+    def _lanczos_is_cheaper(self, rows: int) -> Booleans:
+        """Compare the two solvers' counts of vector operations, weighted by measured rates."""
+        N, p = self.anomalies.shape[1], self.count
+        steps = np.minimum(np.minimum(p + 1, N), 5 + 1.3 * np.sqrt(self.trace))
+        lanczos = rows * steps * N * (2.4 * p + 2 * steps + 10)
+        reduction = N * N * (0.7 * p + 1.4 * N + 4 * rows) + 70 * N * rows
+        return lanczos < reduction  # type: ignore[no-any-return]
+
+    def _iterate(self, rows: Floats, chosen: Booleans, square_root: bool) -> None:
+        N, dtype = rows.shape[2], rows.dtype
+        # A residual r changes A^(−1/2) x by at most |r| |x|, and |x| is √(N − 1) spreads.
+        tolerance = _TOLERANCE[dtype] / (1 + self.leverage) / (N - 1) ** 0.5
+        work = empty_lanes((N + 7, N), dtype), empty_lanes((self.near.widest,), dtype)
+        solve_by_lanczos(
+            *self._inputs(chosen), tolerance, square_root, rows, *self._scratch(), *work
+        )
+
+    def _reduce(self, rows: Floats, chosen: Booleans, square_root: bool) -> Floats:
+        (tiles, count, N, _), dtype = rows.shape, rows.dtype
+        freedom = empty_lanes((tiles,), dtype)
+        work = (
+            empty_lanes((count + 4, N), dtype),
+            empty_lanes((max(self.near.widest, count),), dtype),
+            empty_lanes((N * (N + 1) // 2,), dtype),
+        )
+        solve_by_reduction(
+            *self._inputs(chosen), square_root, rows, freedom, *self._scratch(), *work
+        )
+        return freedom
+
+    def _inputs(self, chosen: Booleans) -> tuple[Integers, Integers, Floats, Floats, Floats, Floats]:
+        flags = chosen.astype(self.weights.dtype)
+        return self.near.starts, self.near.index, self.weights, self.anomalies, self._sums[1], flags
+
+    def _scratch(self) -> tuple[Floats, Floats, Floats]:
+        N, dtype = self.anomalies.shape[1], self.weights.dtype
+        return pole_table(dtype), empty_factors(N, dtype), np.empty(self.near.widest * N, dtype)

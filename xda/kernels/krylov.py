@@ -1,0 +1,108 @@
+"""The local ensemble problem by Lanczos iteration, which suits few rows in a column.
+
+A = I + Sᵀ W S is never formed: one step costs two products with the tile's S.
+"""
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+from xda.kernels.compiling import kernel, step
+from xda.kernels.lanes import Lanes, any_greater, filled, if_greater, load, root, store
+from xda.kernels.products import add_multiple, dot, multiply, sandwich, take_rows
+from xda.kernels.tridiagonal import factorize, solve
+
+
+@step
+def _start(x: Floats, chosen: Lanes, out: Floats) -> Lanes:
+    """Put x / |x| in `out`, and return |x|. Scaling first keeps tiny units from underflowing."""
+    largest = filled(x, 0.0)
+    for m in range(len(x)):
+        largest = max(largest, abs(load(x, m)))
+    largest *= chosen
+    for m in range(len(x)):
+        store(out, m, if_greater(largest, 0.0, load(x, m) / largest, 0.0))
+    length = root(dot(out, out, len(x)))
+    scale = if_greater(length, 0.0, 1.0 / length, 0.0)
+    for m in range(len(x)):
+        store(out, m, load(out, m) * scale)
+    return length * largest
+
+
+@step
+def _lanczos(
+    S: Floats, W: Floats, tolerance: Lanes, basis: Floats, band: Floats, middle: Floats
+) -> int:
+    """Extend the basis until each lane's residual of A u = basis[0] is within its tolerance.
+
+    A lane that is done gets zero vectors from then on, so the others do not affect it. The basis
+    is kept orthogonal, so N steps are exact however accurate the observations.
+    """
+    members = basis.shape[1]
+    residual, pivot, beta = filled(W, 1.0), filled(W, 1.0), filled(W, 0.0)
+    for k in range(members):
+        v, following = basis[k], basis[k + 1]
+        sandwich(S, W, S, v, middle, following)
+        add_multiple(-beta, basis[max(k - 1, 0)], following, members)
+        alpha = dot(v, following, members)
+        add_multiple(-alpha, v, following, members)
+        for i in range(k + 1):
+            add_multiple(-dot(basis[i], following, members), basis[i], following, members)
+        store(band[0], k, alpha + 1.0)
+        store(band[1], k, beta)
+        pivot = alpha + 1.0 - beta * beta / pivot
+        beta = root(dot(following, following, members))
+        residual *= beta / pivot
+        if not any_greater(residual, tolerance):
+            return k + 1
+        beta = if_greater(residual, tolerance, beta, 0.0)
+        scale = if_greater(beta, 0.0, 1.0 / beta, 0.0)
+        for m in range(members):
+            store(following, m, load(following, m) * scale)
+    return members
+
+
+@kernel
+def solve_by_lanczos(
+    starts: Integers,
+    index: Integers,
+    weights: Floats,
+    anomalies: Floats,
+    pulls: Floats,
+    chosen: Floats,
+    tolerance: Floats,
+    square_root: bool,
+    rows: Floats,
+    table: Floats,
+    factors: Floats,
+    local: Floats,
+    work: Floats,
+    middle: Floats,
+) -> None:
+    """See `xda.kernels.ensemble.solve_rows`. `work` is (N + 7, N, lane)."""
+    members, one = rows.shape[2], np.int64(1)
+    basis, band, pull = work[: members + 1], work[members + 1 : members + 3], work[members + 3]
+    shrink, inverse, result = work[members + 4], work[members + 5], work[members + 6]
+    for tile in range(len(rows)):
+        first, stop, wanted = starts[tile], starts[tile + 1], load(chosen, tile)
+        if not any_greater(wanted, 0.0):
+            continue
+        take_rows(anomalies, index[first:stop], local)
+        multiply(local, one, members, members, stop - first, pulls[first:stop], pull)
+        for row in range(rows.shape[1]):
+            x = rows[tile, row]
+            length = _start(x, wanted, basis[0])
+            if not any_greater(length, 0.0):
+                continue
+            size = _lanczos(local, weights[first:stop], load(tolerance, tile), basis, band, middle)
+            for k in range(size):
+                store(shrink, k, 0.0 if k else 1.0)
+            solve(factors, size, factorize(band, size, table, factors), shrink, inverse)
+            shift = filled(x, 0.0)
+            for k in range(size):
+                shift += load(inverse, k) * dot(basis[k], pull, members)
+            for m in range(members):
+                store(result, m, shift)
+            for k in range(size):
+                add_multiple(load(shrink if square_root else inverse, k), basis[k], result, members)
+            for m in range(members):
+                store(x, m, if_greater(wanted, 0.0, load(result, m) * length, load(x, m)))

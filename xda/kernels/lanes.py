@@ -1,0 +1,173 @@
+"""A SIMD value for kernels: one number for each column of a tile.
+
+With it a kernel reads like the algorithm for one column and runs on 8 (float64) or 16 (float32)
+at once, whatever the processor. Lanes never mix, so a column's result has the same bits in any
+tile: this is what makes an analysis independent of chunks and threads. BLAS promises no such
+thing, and at these matrix sizes it spends much of its time packing.
+
+An array of lanes is C-contiguous, with the lanes as its last axis.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
+
+from xda.arrays import Floats
+
+Lanes: TypeAlias = Any
+_BYTES = 64
+
+
+def lane_count(dtype: DTypeLike) -> int:
+    """Columns in a tile."""
+    return _BYTES // np.dtype(dtype).itemsize
+
+
+def empty_lanes(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
+    """An array (*shape, lanes) in which no value straddles two cache lines."""
+    size = _BYTES * int(np.prod(shape))
+    raw = np.empty(size + _BYTES, np.uint8)
+    start = -raw.ctypes.data % _BYTES
+    return raw[start : start + size].view(dtype).reshape(*shape, lane_count(dtype))
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.count = 8 * _BYTES // dtype.bitwidth
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, kind: _LanesType) -> Any:
+    """The value as lanes: a scalar is repeated."""
+    if given == kind:
+        return value
+    blank = ir.Constant(context.get_value_type(kind), ir.Undefined)
+    scalar = context.cast(builder, value, given, kind.dtype)
+    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), kind.count)(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    vector = context.get_value_type(_LanesType(signature.args[0].dtype))
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [index])
+
+
+def _load(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return (_LanesType(array.dtype)(array, index), emit) if array.layout == "C" else None
+
+
+def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = _widen(context, builder, arguments[2], value, _LanesType(array.dtype))
+        builder.store(lanes, _address(context, builder, signature, arguments), align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), emit) if array.layout == "C" else None
+
+
+def _filled(_: Any, array: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _widen(context, builder, arguments[1], value, signature.return_type)
+
+    return _LanesType(array.dtype)(array, value), emit
+
+
+# load(array, i) and store(array, i, value) count in whole lanes from the start of the array.
+load: Callable[[Floats, int], Lanes] = intrinsic(_load)
+store: Callable[[Floats, int, Lanes], None] = intrinsic(_store)
+# filled(array, value) repeats a number, in the precision of the array.
+filled: Callable[[Floats, float], Lanes] = intrinsic(_filled)
+
+
+def fused(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    """a b + c, in one instruction. Like those below, it exists only inside kernels."""
+
+
+def root(a: Lanes) -> Lanes:
+    """The square root."""
+
+
+def if_greater(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    """`then` in the lanes where a > b."""
+
+
+def any_greater(a: Lanes, b: Lanes) -> Any:
+    """Whether a > b in some lane."""
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> None:
+    """Teach numba `function` for lanes, or for any mix of lanes and scalars."""
+
+    def kind_of(*arguments: Any) -> Any:
+        return next((each for each in arguments if isinstance(each, _LanesType)), None)
+
+    def typed(*arguments: Any) -> Any:
+        return (result or kind_of(*arguments)) if kind_of(*arguments) else None
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = kind_of(*signature.args)
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *pair, kind) for pair in pairs))
+
+    typers = {  # numba reads the number of arguments from the signature
+        1: lambda a: typed(a),
+        2: lambda a, b: typed(a, b),
+        3: lambda a, b, c: typed(a, b, c),
+        4: lambda a, b, c, d: typed(a, b, c, d),
+    }
+    type_callable(function)(lambda _: typers[arity])
+    for first in range(arity):
+        pattern = [types.Number] * first + [_LanesType] + [types.Any] * (arity - first - 1)
+        lower_builtin(function, *pattern)(lower)
+
+
+def _instruction(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        vector = values[0].type
+        full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+        kind = ir.FunctionType(vector, [vector] * len(values))
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
+
+    return emit
+
+
+def _emit_choice(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
+
+
+def _emit_any(builder: Any, a: Any, b: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(a.type.count))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+for _name, _method in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), 2, getattr(ir.IRBuilder, _method))
+    _define(getattr(operator, f"i{_name}"), 2, getattr(ir.IRBuilder, _method))
+_define(operator.neg, 1, ir.IRBuilder.fneg)
+_define(abs, 1, _instruction("fabs"))
+_define(root, 1, _instruction("sqrt"))
+_define(fused, 3, _instruction("fmuladd"))
+_define(max, 2, lambda builder, a, b: _emit_choice(builder, a, b, a, b))
+_define(min, 2, lambda builder, a, b: _emit_choice(builder, a, b, b, a))
+_define(if_greater, 4, _emit_choice)
+_define(any_greater, 2, _emit_any, types.boolean)

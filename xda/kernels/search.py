@@ -1,0 +1,249 @@
+"""Finding the observations near each tile of columns.
+
+The observations keep the order in which they are given, and the boxes of the search tree enclose
+runs of them. So every column meets its observations in one order, whatever tile or block it is in.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+from xda.kernels.compiling import kernel, step
+from xda.kernels.distance import Period, between, separation, squared_distance
+from xda.kernels.lanes import any_greater, empty_lanes, if_greater, load, root, store
+from xda.kernels.nearest import keep_nearest, offer
+
+LEAF = 8
+_LANES = 8  # of float64; a float32 tile is searched in two parts
+_SLACK = 1 + 1e-9  # on bounds, so that rounding never loses a point
+_CAPACITY = 8192  # observations in one answer, which then stays in the cache
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For each tile, the observations that reach at least one of its columns."""
+
+    starts: Integers  # (tile + 1,) into the two arrays below
+    index: Integers  # (entry,) which observation
+    distance: Floats  # (entry, lane); infinite where it does not count for that column
+
+    @property
+    def tiles(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def widest(self) -> int:
+        """The most observations that any tile has."""
+        return int(np.diff(self.starts).max(initial=0))
+
+
+@step
+def _squared_gap(a: Floats, b: Floats, period: Period) -> float:
+    """Between two boxes, each its centre and its half-widths."""
+    total = 0.0
+    for axis in range(3):
+        gap = max(separation(a[axis] - b[axis], period[axis]) - a[axis + 3] - b[axis + 3], 0.0)
+        total += gap * gap
+    return total
+
+
+@kernel
+def _leaves_near(boxes: Floats, box: Floats, reach: float, period: Period, out: Integers) -> int:
+    """List the leaves within reach of a box, in order, and count them."""
+    first_leaf, node, found = len(boxes) // 2, 1, 0
+    while node:
+        if boxes[node, 3] >= 0 and _squared_gap(boxes[node], box, period) <= reach * reach * _SLACK:
+            if node < first_leaf:
+                node *= 2
+                continue
+            out[found] = node - first_leaf
+            found += 1
+        while node & 1:  # climb to the next subtree on the right
+            node >>= 1
+        node += node > 0
+    return found
+
+
+@step
+def _scan(
+    points: Floats,
+    leaves: Integers,
+    sites: Floats,
+    reach: float,
+    period: Period,
+    index: Integers,
+    distance: Floats,
+) -> int:
+    """Write the points in reach of some site (3, lane), and count them; −1 if out of room."""
+    parts, count = sites.shape[1] // _LANES, 0
+    for leaf in leaves:
+        if count + LEAF > len(index):
+            return -1
+        for j in range(leaf * LEAF, min(leaf * LEAF + LEAF, len(points))):
+            wanted = False
+            for part in range(parts):
+                dx = load(sites, part) - points[j, 0]
+                dy = load(sites, parts + part) - points[j, 1]
+                dz = load(sites, 2 * parts + part) - points[j, 2]
+                length = root(squared_distance(dx, dy, dz, period))
+                store(distance, count * parts + part, if_greater(reach, length, length, np.inf))
+                wanted |= any_greater(reach, length)
+            index[count] = j
+            count += wanted
+    return count
+
+
+@step
+def _enclose(sites: Floats, box: Floats) -> None:
+    for axis in range(3):
+        low = high = sites[axis, 0]
+        for value in sites[axis]:
+            low, high = min(low, value), max(high, value)
+        box[axis], box[axis + 3] = (low + high) / 2, (high - low) / 2
+
+
+@kernel
+def _within(
+    points: Floats,
+    boxes: Floats,
+    period: Period,
+    sites: Floats,
+    reach: Floats,
+    box: Floats,
+    leaves: Integers,
+    starts: Integers,
+    index: Integers,
+    distance: Floats,
+) -> int:
+    """Search tile after tile until there is no more room, and say how many are done."""
+    for tile in range(len(sites)):
+        first = starts[tile]
+        _enclose(sites[tile], box)
+        found = leaves[: _leaves_near(boxes, box, reach[tile], period, leaves)]
+        count = _scan(
+            points, found, sites[tile], reach[tile], period, index[first:], distance[first:]
+        )
+        if count < 0:
+            return tile
+        starts[tile + 1] = first + count
+    return len(sites)
+
+
+@step
+def _first_guess(points: Floats, boxes: Floats, box: Floats, period: Period, most: int) -> float:
+    """A distance that holds `most` points: those stored around a nearby leaf."""
+    node = 1
+    while node < len(boxes) // 2:
+        node *= 2
+        left, right = _squared_gap(boxes[node], box, period), boxes[node + 1]
+        node += right[3] >= 0 and _squared_gap(right, box, period) < left
+    first = min(max((node - len(boxes) // 2) * LEAF - most // 2, 0), len(points) - most)
+    farthest = 0.0
+    for j in range(first, first + most):
+        farthest = max(farthest, between(points[j], box, period))
+    return farthest
+
+
+@kernel
+def _enough(
+    points: Floats,
+    boxes: Floats,
+    period: Period,
+    sites: Floats,
+    heap: Floats,
+    scratch: Floats,
+    leaves: Integers,
+    reach: Floats,
+) -> None:
+    """For each tile, a distance within which each of its sites has `len(heap)` points."""
+    box, previous, known = scratch[0], scratch[1], np.inf
+    for tile in range(len(sites)):
+        _enclose(sites[tile], box)
+        half_diagonal = np.sqrt(box[3] * box[3] + box[4] * box[4] + box[5] * box[5])
+        box[3] = box[4] = box[5] = 0.0
+        guess = _first_guess(points, boxes, box, period, len(heap))
+        guess = min(guess, known + between(box, previous, period)) * _SLACK
+        for i in range(len(heap)):
+            heap[i] = guess
+        for leaf in leaves[: _leaves_near(boxes, box, guess, period, leaves)]:
+            for j in range(leaf * LEAF, min(leaf * LEAF + LEAF, len(points))):
+                offer(heap, between(points[j], box, period))
+        known, box, previous = heap[0], previous, box
+        reach[tile] = (known + half_diagonal) * _SLACK + 1e-100
+
+
+def _boxes(points: Floats) -> Floats:
+    """A binary heap (node, 6) of boxes, with the root at 1. Empty nodes have negative widths."""
+    firsts = np.arange(0, len(points), LEAF)
+    leaves = 1 << max(len(firsts) - 1, 0).bit_length()
+    low, high = np.full((2 * leaves, 3), 1e300), np.full((2 * leaves, 3), -1e300)
+    low[leaves : leaves + len(firsts)] = np.minimum.reduceat(points, firsts)
+    high[leaves : leaves + len(firsts)] = np.maximum.reduceat(points, firsts)
+    while leaves > 1:
+        left, right = slice(leaves, 2 * leaves, 2), slice(leaves + 1, 2 * leaves, 2)
+        low[leaves // 2 : leaves] = np.minimum(low[left], low[right])
+        high[leaves // 2 : leaves] = np.maximum(high[left], high[right])
+        leaves //= 2
+    return _box(low, high)
+
+
+def _box(low: Floats, high: Floats) -> Floats:
+    slack = 1e-15 * (abs(low) + abs(high))
+    return np.concatenate([(low + high) / 2, (high - low) / 2 + slack], axis=-1)
+
+
+class Tree:
+    """Searches points (n, 3), fastest when they come in `spatial_order`."""
+
+    def __init__(self, points: Floats, rank: Integers, period: Period) -> None:
+        self.points = np.ascontiguousarray(points)
+        self.rank = rank  # of equally near points, the lower rank is the nearer
+        self.period = period
+        self._boxes = _boxes(self.points)
+
+    def around(self, sites: Floats, reach: float, most: int | None = None) -> Integers:
+        """A superset of the points that count for any of the sites (n, 3)."""
+        box = _box(np.nanmin(sites, axis=0), np.nanmax(sites, axis=0))
+        if most is not None and most < len(self.points):
+            centre = np.repeat(box[None, :3, None], _LANES, axis=2)
+            reach = min(reach, float(self._reach_for(centre, most)[0] + np.linalg.norm(box[3:])))
+        leaves = np.empty(len(self._boxes), np.int64)
+        found = leaves[: _leaves_near(self._boxes, box, reach, self.period, leaves)]
+        index = (found[:, None] * LEAF + np.arange(LEAF)).ravel()
+        return index[index < len(self.points)]
+
+    def near(self, sites: Floats, reach: float, most: int | None = None) -> Neighbours:
+        """The points closer than `reach` to sites (tile, 3, lane), at `most` so many for each.
+
+        The answer covers the first tiles, as many as suit the cache and at least one.
+        """
+        reaches = np.full(len(sites), float(reach))
+        if most is None or most >= len(self.points):
+            return self._search(sites, reaches)
+        found = self._search(sites, np.minimum(reaches, self._reach_for(sites, most)))
+        entries = keep_nearest(
+            found.starts, found.index, found.distance, self.rank, most, np.empty(sites.shape[2])
+        )
+        return Neighbours(found.starts, found.index[:entries], found.distance[:entries])
+
+    def _reach_for(self, sites: Floats, most: int) -> Floats:
+        reach = np.empty(len(sites))
+        scratch = np.empty(most), np.zeros((2, 6)), np.empty(len(self._boxes), np.int64)
+        _enough(self.points, self._boxes, self.period, sites, *scratch, reach)
+        return reach
+
+    def _search(self, sites: Floats, reach: Floats) -> Neighbours:
+        lanes, capacity = sites.shape[2], _CAPACITY
+        starts = np.zeros(len(sites) + 1, np.int64)
+        scratch = np.empty(6), np.empty(len(self._boxes), np.int64)
+        while True:
+            index = np.empty(capacity, np.int64)
+            distance = empty_lanes((capacity, lanes // _LANES), float).reshape(capacity, lanes)
+            tree = self.points, self._boxes, self.period
+            done = _within(*tree, sites, reach, *scratch, starts, index, distance)
+            if done:
+                entries = starts[done]
+                return Neighbours(starts[: done + 1], index[:entries], distance[:entries])
+            capacity *= 4
