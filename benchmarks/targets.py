@@ -1,0 +1,90 @@
+"""The headline figures: against the peers, on two threads, on dask, and from a cold start."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from benchmarks import isolation, timings
+from benchmarks.report import TOLERANCES, Row, cost, disagreement
+from benchmarks.timings import Timing
+from benchmarks.workloads import CRESSMAN, OI, RADIUS, SURFACE, VOLUME, Workload
+
+FIRST_ANALYSIS = f"""
+import sys, xarray, xda
+xarray.load_dataset(sys.argv[1]).xda.analyze(sys.argv[2], method="letkf", radius={RADIUS})
+"""
+
+
+@cache
+def one_thread(workload: Workload) -> Timing:
+    return isolation.call(timings.time_xda, workload)
+
+
+def against(peer: str, name: str, workload: Workload, must_reach: float, aim: float) -> Row:
+    ours = one_thread(workload)
+    timer = timings.time_baseline if workload.method == "letkf" else timings.time_peer
+    theirs = isolation.call(timer, workload)
+    return Row(
+        f"{name}, against {peer}",
+        theirs.seconds / ours.seconds,
+        must_reach=must_reach,
+        aim=aim,
+        disagreement=disagreement(ours, theirs),
+        tolerance=TOLERANCES.get(peer, TOLERANCES["float64"]),
+        detail=f"{cost(ours, workload)}; peer {cost(theirs, workload)}",
+    )
+
+
+def compare(name: str, workload: Workload, variant: Timing) -> Row:
+    """How many times faster a variant is than one thread in memory."""
+    plain = one_thread(workload)
+    difference, detail = disagreement(variant, plain), cost(variant, workload)
+    return Row(name, plain.seconds / variant.seconds, disagreement=difference, detail=detail)
+
+
+def surface() -> Iterator[Row]:
+    yield against("the NumPy baseline", "surface", SURFACE, 16, 30)
+
+
+def volume() -> Iterator[Row]:
+    yield against("the NumPy baseline", "volume", VOLUME, 4, 8)
+
+
+def oi() -> Iterator[Row]:
+    yield against("gridpp", "oi", OI, 10, 20)
+
+
+def cressman() -> Iterator[Row]:
+    yield against("MetPy", "cressman", CRESSMAN, 25, 50)
+
+
+def threads() -> Iterator[Row]:
+    for name, workload in {"surface": SURFACE, "volume": VOLUME}.items():
+        timing = isolation.call(timings.time_xda, workload, cores=2)
+        row = compare(f"{name}, two threads against one", workload, timing)
+        yield replace(row, must_reach=1.7, aim=1.95)
+
+
+def dask() -> Iterator[Row]:
+    timing = isolation.call(timings.time_xda, SURFACE, blocks=16)
+    row = compare("surface, time on dask with 16 blocks against in memory", SURFACE, timing)
+    yield replace(row, measured=1 / row.measured, must_reach=1.25, aim=1.05, at_most=True)
+
+
+def startup() -> Iterator[Row]:
+    """A whole process: import xda, read `surface` from files, analyse it."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = Path(folder, "background.nc"), Path(folder, "simulated.csv")
+        background, table = SURFACE.build()
+        background.to_netcdf(files[0])
+        table.to_csv(files[1], index=False)
+        arguments = [sys.executable, "-c", FIRST_ANALYSIS, *files]
+        compiled = str(Path(folder, "compiled"))
+        first, *later = (isolation.command(arguments, NUMBA_CACHE_DIR=compiled) for _ in range(4))
+    cached, announced = min(run.seconds for run in later), "compil" in first.output.lower()
+    yield Row("surface in a new process, compiled code cached", cached, " s", 3, 1.5, at_most=True)
+    yield Row("surface in the very first run, compiling", first.seconds, " s", 25, 10, at_most=True)
+    yield Row("messages that say it is compiling", int(announced), "", must_reach=1)
