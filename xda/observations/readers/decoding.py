@@ -1,0 +1,73 @@
+"""Text in any encoding and with any line ends, as UTF-8 with line feeds."""
+
+import codecs
+import re
+
+from xda.errors import XdaError, warn
+
+# UTF-32 comes first, because its mark starts like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def as_utf8(data: bytes, encoding: str | None, label: str) -> bytes:
+    encoding = _marked_encoding(data) or encoding
+    if encoding is None and b"\0" in data[:4096]:
+        raise XdaError(
+            f"{label} is neither text nor NetCDF. Open it with a library for its format, and pass "
+            "the DataFrame or Dataset."
+        )
+    if encoding is None and not _is_utf8(data):
+        encoding = _guess(data, label)
+    if encoding is not None:
+        try:
+            data = data.decode(encoding).encode()
+        except (LookupError, UnicodeError) as error:
+            raise XdaError(
+                f"Cannot read {label} as {encoding!r} ({error}). Give its `encoding`, such as "
+                "'cp1252', or save it as UTF-8."
+            ) from None
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    for pattern, encoding in ((rb"([^\0]\0){8}", "utf-16-le"), (rb"(\0[^\0]){8}", "utf-16-be")):
+        if re.match(pattern, data):
+            return encoding
+    return "utf-8" if data.startswith(codecs.BOM_UTF8) else None
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _guess(data: bytes, label: str) -> str:
+    """A legacy code page. Numbers read the same in all of them, but names do not."""
+    lines = [line for line in data.splitlines() if not line.isascii()]
+    sample = b"\n".join(lines[:500])
+    if not re.search(rb"[^\x00-\x7f\xa0\xb0\xb1\xb5]", sample):  # the same signs in most
+        return "cp1252"
+    encoding = "cp1252"
+    # Lone accented letters give a detector too little to go on, and are mostly Western.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(sample).best()
+        encoding = best.encoding if best else "latin-1"
+    warn(
+        f"{label} is not UTF-8 and is read as {encoding}. If its names look wrong, give its "
+        "`encoding` to read_observations."
+    )
+    return encoding

@@ -1,0 +1,160 @@
+"""Tables in text files, as people and spreadsheets save them."""
+
+import io
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from xda.arrays import Array
+from xda.errors import XdaError, warn
+from xda.observations.readers.frames import plain_array, without_empty_rows
+from xda.observations.readers.labels import keyed_by_header
+from xda.observations.readers.layout import WHITESPACE, Layout, decimal_mark, find_layout, split
+from xda.observations.readers.names import is_identifier, key
+from xda.observations.readers.numbers import (
+    MISSING_TEXT,
+    clean_numbers,
+    has_leading_zero,
+    is_missing,
+    looks_like_number,
+)
+from xda.observations.readers.request import Request
+from xda.observations.readers.table import Column, Table, as_text, is_blank
+
+_SAMPLE_LINES = 1000
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "mean", "average")
+
+
+def read_delimited(data: bytes, label: str, request: Request) -> Table:
+    """Read UTF-8 text. Only its first lines are looked at in Python; pandas reads the rest."""
+    stream = io.BytesIO(data)
+    head = [line for _ in range(_SAMPLE_LINES) if (line := stream.readline())]
+    if not any(line.strip() for line in head):
+        raise XdaError(f"{label} is empty. It needs at least a header row, as in 'lat,lon,t2m'.")
+    layout = find_layout([line.decode().rstrip("\n") for line in head], label, request)
+    body = _without_footer(data[sum(map(len, head[: layout.data_line])) :], layout, label)
+    body = _without_remarks(body, head[layout.header_line], layout)
+    table = Table({}, label, decimal=request.decimal or decimal_mark(layout))
+    arrays = _parse(body, layout, table, request)
+    _check_widths(arrays, body, layout, label)
+    headers, columns = [], []
+    for place, (header, unit) in enumerate(zip(layout.headers, layout.units, strict=True)):
+        if header or not (is_blank(arrays[place]).all() or _is_row_number(arrays[place], place)):
+            headers.append(header or f"column_{place + 1}")
+            columns.append(Column(arrays[place], {"units": unit} if unit else {}))
+    return without_empty_rows(replace(table, columns=keyed_by_header(headers, columns)))
+
+
+def _without_footer(body: bytes, layout: Layout, label: str) -> bytes:
+    end = len(body)
+    while end > 0:
+        start = body.rfind(b"\n", 0, end - 1) + 1
+        row = split(body[start:end].decode().strip("\n\x1a"), layout.separator)
+        cells = [cell for cell in row if cell]
+        if (
+            cells
+            and key(cells[0]).rstrip(":") in _TOTALS
+            and all(map(looks_like_number, cells[1:]))
+        ):
+            warn(f"The last row of {label}, {cells[0]!r}, is taken for a summary and left out.")
+        elif len(row) > 1 and cells:
+            break
+        end = start
+    return body[:end]
+
+
+def _without_remarks(body: bytes, header: bytes, layout: Layout) -> bytes:
+    """Drop comment lines, and the headers that files joined end to end repeat."""
+
+    def unless_data(found: re.Match[bytes]) -> bytes:
+        row = split(found[0].decode().strip("\n"), layout.separator)
+        is_data = len(row) == len(layout.headers) and not found[0].startswith(b"# ")
+        return found[0] if is_data else b"\n"
+
+    if b"\n" + header in body:
+        body = body.replace(b"\n" + header, b"\n\n")
+    return re.sub(rb"(?m)^#.*\n?", unless_data, body) if b"#" in body else body
+
+
+def _parse(body: bytes, layout: Layout, table: Table, request: Request) -> list[Array]:
+    width = max([len(layout.headers), *map(len, layout.sample)])
+    if not body.strip():
+        texts = [is_identifier(header) for header in layout.headers]
+        return [np.empty(0, dtype=object if text else np.float64) for text in texts]
+    text = [place for place in range(width) if _is_text(place, layout, request)]
+    marks = [*MISSING_TEXT, *(mark for mark in request.missing if isinstance(mark, str))]
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(body),
+            sep=r"\s+" if layout.separator == WHITESPACE else layout.separator,
+            header=None,
+            names=range(width),
+            dtype=dict.fromkeys(text, object),
+            # A station may be called "NA", so marks count only among numbers.
+            na_values={place: marks for place in range(width) if place not in text},
+            keep_default_na=False,
+            decimal=table.decimal,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+    except pd.errors.ParserError as error:
+        raise XdaError(
+            f"{table.label} is not a regular table: counting from its first data, pandas says "
+            f"{str(error).strip()!r}. Mend that line, and put quotes around text that holds "
+            f"{layout.separator!r}."
+        ) from None
+    padded = layout.separator != WHITESPACE and f" {layout.separator}".encode() in body[:65536]
+    return [
+        _text(frame[place].to_numpy(), padded)
+        if place in text
+        else _numbers(plain_array(frame[place]), table, request)
+        for place in range(width)
+    ]
+
+
+def _is_text(place: int, layout: Layout, request: Request) -> bool:
+    if place < len(layout.headers) and is_identifier(layout.headers[place]):
+        return True
+    cells = {row[place] for row in layout.sample if place < len(row)}
+    if any(map(has_leading_zero, cells)):
+        return True
+    filled = [cell for cell in cells if not is_missing(cell, request)][:50]
+    if {cell.lower() for cell in filled} <= {"true", "false"}:
+        return False
+    return 2 * sum(map(looks_like_number, filled)) < len(filled)
+
+
+def _text(values: Array, padded: bool) -> Array:
+    texts = as_text(values)
+    return np.array([text.strip() for text in texts], dtype=object) if padded else texts
+
+
+def _numbers(values: Array, table: Table, request: Request) -> Array:
+    """A column that pandas left as text may still be numbers, such as "1 234,5" or "−3"."""
+    parsed = clean_numbers(values, table, request) if values.dtype.kind == "O" else None
+    return values if parsed is None else parsed
+
+
+def _is_row_number(values: Array, place: int) -> bool:
+    return place == 0 and values.dtype.kind == "i"
+
+
+def _check_widths(arrays: list[Array], body: bytes, layout: Layout, label: str) -> None:
+    """Refuse rows whose cells may have slid into other columns."""
+    width = len(layout.headers)
+    for extra in arrays[width:]:
+        if (filled := ~is_blank(extra)).any():
+            raise XdaError(
+                f"Data row {np.argmax(filled) + 1} of {label} has more cells than the {width} of "
+                f"its header. Name every column, and put quotes around cells that hold "
+                f"{layout.separator!r}, as numbers with a decimal comma may."
+            )
+    if layout.separator == WHITESPACE and is_blank(arrays[width - 1]).any():
+        for number, line in enumerate(body.decode().split("\n"), layout.data_line + 1):
+            if 0 < len(split(line, WHITESPACE)) < width:
+                raise XdaError(
+                    f"Line {number} of {label} has fewer cells than the {width} of its header, "
+                    "and spaces do not show which are missing. Write NA in the gaps."
+                )

@@ -1,0 +1,129 @@
+"""What people call the columns of a table."""
+
+import re
+from collections.abc import Container
+from functools import lru_cache
+
+from xda.units import is_known
+
+VERTICAL = ("pressure", "depth", "height", "level")
+POSITION = ("lat", "lon", "x", "y", "z", *VERTICAL)
+RESERVED = (*POSITION, "time", "variable", "value", "error", "units", "standard_name", "rejected")
+
+# Spellings as `key` leaves them, the most telling first.
+_ROLES = {
+    "lat": "lat latitude lats latitudes latitud latitudine breite breitengrad geobreite "
+    "decimallatitude stationlatitude stationlat obslat navlat xlat latn",
+    "lon": "lon longitude long lng lons longitudes longitud longitudine länge laenge längengrad "
+    "geolaenge decimallongitude stationlongitude stationlon obslon navlon xlong lone",
+    "x": "x easting xcoord xcoordinate",
+    "y": "y northing ycoord ycoordinate",
+    "z": "z",
+    "pressure": "pressure pres press plev pressurelevel isobaricinhpa airpressure seawaterpressure",
+    "depth": "depth deph tiefe profondeur",
+    "height": "height heightaboveground heightagl",
+    "level": "level lev modellevel",
+    "time": "validtime time datetime timestamp obstime observationtime timeobs timeobservation "
+    "dateandtime date/time isotime unixtime unixtimestamp unix epoch epochtime posixtime juld "
+    "times valid zeit zeitstempel messdatum uhrzeit heure hora timeofday hhmm",
+    "date": "date obsdate observationdate datestring dates datum fecha yyyymmdd yyyymmddhh",
+    "year": "year yr yyyy jahr",
+    "month": "month mon mo monat",
+    "day": "day dy dayofmonth",
+    "dayofyear": "dayofyear doy",
+    "hour": "hour hr hh stunde",
+    "minute": "minute min mn",
+    "second": "second sec ss",
+    "variable": "variable variablename varname var parameter param element quantity",
+    "value": "value values obsvalue observedvalue observation observed obs val wert",
+    "error": "error errors obserror observationerror err obserr errorstd standarderror "
+    "uncertainty sigma stddev std",
+    "error_variance": "errorvariance obserrorvariance obserrvar errorvar",
+    "units": "units unit einheit",
+    "standard_name": "standardname",
+    "rejected": "rejected",
+}
+_SPELLINGS = {
+    spelling: (role, rank)
+    for role, spellings in _ROLES.items()
+    for rank, spelling in enumerate(spellings.split())
+}
+DATE_PARTS = ("date", "year", "month", "day", "dayofyear", "hour", "minute", "second")
+ALTITUDES = ("altitude", "alt", "gpsaltitude")
+
+_IDENTIFIER = re.compile(
+    r"(station|stations|stn|sta|site|platform|wmo|wban|usaf|buoy|float|ship|sensor|instrument)"
+    r"(id|code|no|nr|num|number|name)?|id|stid|sid|icao|callsign|name|code|zip|postcode"
+)
+_METADATA = re.compile(
+    r"(station|stations|stn|site)?(elevation|elev|altitude|alt|height|höhe|hoehe)|index|obs|row|n"
+    r"|no|nr|number|count|fold|member|cycle|cast|profile|trajectory|track|pass|orbit|channel|type"
+    r"|source|status|used|step|crs|unnamed:\d+|column\d+|reported\w+"
+)
+_METADATA_WORDS = frozenset(
+    {"id", "flag", "flags", "qc", "qf", "quality", "code", "units", "error", "err", "uncertainty"}
+    | {"std", "stddev", "time", "date"}
+)
+_BRACKETED = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.S)
+_SUFFIXED = re.compile(r"(.+)[ _](hpa|pa|mb|mbar|dbar|m|km|ft|deg|degrees|rad|utc|gmt|local)", re.I)
+
+
+@lru_cache(maxsize=4096)
+def key(name: str) -> str:
+    """A name without the differences that people do not mean: case, spaces and their stand-ins."""
+    return re.sub(r"[\s_.\-]", "", name.casefold())
+
+
+def usual_role(name: str) -> tuple[str, int]:
+    """The role that a name suggests, or "", and how far down the list of spellings it is."""
+    return _SPELLINGS.get(key(name), ("", 0))
+
+
+def is_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.fullmatch(key(name))) or _words(name)[-1:] == ["id"]
+
+
+def is_metadata(name: str) -> bool:
+    """Whether a numeric column of this name describes observations, and is not one."""
+    if is_identifier(name) or _METADATA.fullmatch(key(name)):
+        return True
+    return usual_role(name)[0] in ("lat", "lon", *DATE_PARTS) or bool(
+        _METADATA_WORDS.intersection(_words(name))
+    )
+
+
+@lru_cache(maxsize=4096)
+def split_header(header: str) -> tuple[str, str]:
+    """The name and the units in a header such as "T (°C)" or "depth_m"."""
+    header = header.strip()
+    if found := _BRACKETED.fullmatch(header):
+        name, note = found[1].rstrip("_"), (found[2] or found[3] or "").strip()
+        # "T (2m)" and "T (max)" tell which temperature it is.
+        qualifier = note == "min" or re.match(r"(?!1$|1e|10\^|10\*)\d", note)
+        placed = usual_role(name)[0] in ("lat", "lon", "time", *DATE_PARTS)
+        if note == "-":
+            return name, ""
+        if placed or (not qualifier and (found[3] is not None or is_known(note))):
+            return name, note
+    found = _SUFFIXED.fullmatch(header)
+    if found and usual_role(found[1])[0] in (*POSITION, "time", "date", "hour"):
+        return found[1], found[2]
+    return header, ""
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    candidate, number = name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    return candidate
+
+
+def netcdf_name(name: str) -> str:
+    """A name that NetCDF accepts: no slash or control character, and no odd first character."""
+    name = re.sub(r"[/\x00-\x1f\x7f]", "_", name).encode()[:200].decode(errors="ignore").strip()
+    return name if re.match(r"\w", name) else f"_{name}"
+
+
+def _words(name: str) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
