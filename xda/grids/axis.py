@@ -47,9 +47,9 @@ class Axis:
         weight[0] = inside - weight[1]
         return Corners(node.T, weight.T)
 
-    def _wrapped(self, values: Floats) -> Floats:
+    def _wrapped(self, values: Array) -> Floats:
         if self.period is None:
-            return values
+            return np.asarray(values)
         start = self.knots[0] - self.slack
         with np.errstate(invalid="ignore"):
             values = values - self.period * np.floor((values - start) / self.period)
@@ -57,14 +57,15 @@ class Axis:
             # A closed axis has no edge to be lenient at, and no value is beyond it.
             values = np.where(values < self.knots[0], values + self.period, values)
             values = np.clip(values, self.knots[0], self.knots[-1])
-        return values
+        return np.asarray(values)
 
     def _cell(self, values: Floats) -> Integers:
         last = self.knots.size - 2
         if self._even_step is None:
             return np.minimum(np.searchsorted(self.knots, values, side="right") - 1, last)
-        nearest = ((values - self.knots[0]) / self._even_step + 0.5).astype(np.intp)
-        return np.minimum(nearest - (values < self.knots[nearest]), last)
+        nearest: Integers = ((values - self.knots[0]) / self._even_step + 0.5).astype(np.intp)
+        nearest -= values < self.knots[nearest]
+        return np.minimum(nearest, last)
 
     @cached_property
     def _even_step(self) -> float | None:
@@ -92,15 +93,19 @@ def linear_axis(
     period: float | None = None,
     precision: float = DOUBLE,
     name: str = "A coordinate",
+    margin: float = 0.0,
 ) -> Axis:
-    """An axis that ends where the coordinate does, or wraps if there is a period."""
+    """An axis that ends where the coordinate does, or wraps if there is a period.
+
+    Its ends allow for a relative error of `precision`, or an absolute one of `margin`.
+    """
     values = _checked(coordinate, name)
     index = np.argsort(values)
     knots = values[index]
     _refuse_repeats(knots, name)
     if period is not None and not 0 < period < np.inf:
         raise XdaError(f"A period must be a positive number, not {period}. Give the axis's length.")
-    slack = _slack(knots, max(precision, rounding(coordinate)), period)
+    slack = _slack(knots, max(precision, rounding(coordinate)), max(margin, DOUBLE * (period or 0)))
     axis = Axis(knots, index, slack, period)
     return axis if knots.size == 1 else _closed(axis)
 
@@ -109,12 +114,12 @@ def longitude_axis(coordinate: Array, name: str = "Longitude") -> Axis:
     """An axis in degrees that wraps if the gap between its ends is about one step."""
     values = _checked(coordinate, name)
     east = _unwrapped(values)
-    index = np.argsort(east, kind="stable")
+    index: Integers = np.argsort(east, kind="stable")
     _refuse_repeats(values[index], name)
     knots, index = _starting_after_the_gap(east[index], index)
     distinct = np.append(True, np.diff(knots) > 0)  # 180 and −180 may both be there
     knots, index = knots[distinct], index[distinct]
-    axis = Axis(knots, index, _slack(knots, SINGLE, 360.0), 360.0)
+    axis = Axis(knots, index, _slack(knots, SINGLE, DOUBLE * 360.0), 360.0)
     steps, gap = np.diff(knots), 360.0 - (knots[-1] - knots[0])
     return _closed(axis) if knots.size > 2 and gap < 1.5 * max(steps[0], steps[-1]) else axis
 
@@ -143,8 +148,8 @@ def _refuse_repeats(ordered: Floats, name: str) -> None:
         )
 
 
-def _slack(knots: Floats, precision: float, period: float | None) -> float:
-    slack = max(precision * max(abs(knots[0]), abs(knots[-1])), DOUBLE * (period or 0.0))
+def _slack(knots: Floats, precision: float, margin: float) -> float:
+    slack = max(precision * max(abs(knots[0]), abs(knots[-1])), margin)
     if knots.size > 1:
         slack = min(slack, 0.25 * (knots[1] - knots[0]), 0.25 * (knots[-1] - knots[-2]))
     return float(slack)
