@@ -134,6 +134,20 @@ def test_few_or_collinear_nodes_each_give_their_own_value(first, second, on_eart
     assert not covered(grid, [-20], [-50]).any()
 
 
+@pytest.mark.parametrize("span", [10, 100, 359])
+def test_transect_along_a_parallel_does_not_cover_its_chords(span):
+    grid = Mesh(np.full(100, 60.0), np.linspace(0, span, 100))
+    lat = np.linspace(60.05, 90, 600)[span // 5 :]
+    assert not covered(grid, lat, np.full(lat.size, span / 2)).any()
+
+
+@pytest.mark.parametrize("noise", [1e-15, 1e-13, 1e-11, 1e-7, 1e-5])
+def test_nearly_collinear_nodes(noise):
+    x = np.linspace(0, 1, 40)
+    y = 2 * x + np.random.default_rng(0).normal(0, noise, 40)
+    np.testing.assert_array_equal(interpolate(Mesh(x, y, on_earth=False), x, x, y), x)
+
+
 def test_repeated_and_missing_nodes():
     grid = Mesh(np.array([np.nan, 0, 0, 0, 1, 1e20]), np.array([0, 0, 360, 1, 0, 1e20]))
     result = interpolate(grid, [np.nan, 1, 9, 1, 1, np.nan], [0, 0.2], [0, 0.2])

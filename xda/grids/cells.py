@@ -76,7 +76,7 @@ class CellFinder:
             usable &= self._radius < 1.3  # a cell must lie well within one hemisphere
         # On a grid of a few metres, float32 rounding would otherwise swallow whole cells.
         typical = float(np.median(self._radius[usable])) if usable.any() else np.inf
-        self._rounding = min(rounding, 0.05 * typical)
+        self._rounding = float(np.clip(0.05 * typical, 1e-5 * rounding, rounding))
         self._classes = list(self._size_classes(centres, np.flatnonzero(usable)))
 
     def locate(self, points: Floats) -> Corners:

@@ -15,31 +15,32 @@ _RANDOM_EXCESS = 1.9
 _MESH_DISORDER = 0.25
 # Among random points an empty circle all but never has this many times the reach of its nodes.
 _CHANCE = 1.5
+# The longest chord of a transect that is interpolated along, in steps between its nodes.
+_CHORD = 4.0
+_NONE = np.empty((0, 3), dtype=np.intp)
 
 
 def triangles(points: Floats) -> Integers:
     """Triangles (m, 3) over distinct points, on the unit sphere (n, 3) or in a plane (n, 2)."""
-    from scipy.spatial import QhullError
-
-    none = np.empty((0, 3), dtype=np.intp)
     if len(points) < 3:
-        return none
-    try:
-        cells = _on_sphere(points) if points.shape[1] == 3 else _in_plane(points)
-    except QhullError as error:
-        if "QH6154" in str(error) or "QH6013" in str(error):  # the points are on one line
-            return none
-        raise
+        return _NONE
+    cells = _on_sphere(points) if points.shape[1] == 3 else _in_plane(points)
     size = _sizes(points, cells)
-    cells, size = cells[np.isfinite(size)], size[np.isfinite(size)]
-    return cells[~_spans_a_hole(points, cells, size)] if len(cells) else none
+    kept = np.isfinite(size)
+    if len(points) > 4 and 0 < len(cells) <= len(points) - 2:
+        # No node is inside the others: a curved transect, which says nothing about its chords.
+        kept &= size <= _CHORD * _reach(points, 1)[cells.T].max(axis=0)
+    cells, size = cells[kept], size[kept]
+    return cells[~_spans_a_hole(points, cells, size)] if len(cells) else _NONE
 
 
 def _in_plane(points: Floats) -> Integers:
     from scipy.spatial import Delaunay
 
     centred = points - points.mean(axis=0)
-    cells: Integers = Delaunay(centred / np.abs(centred).max()).simplices
+    if _is_flat(centred):
+        return _NONE
+    cells: Integers = Delaunay(_shaken(centred / np.abs(centred).max())).simplices
     return cells[(cells < len(points)).all(axis=1)]  # Qhull adds a point at infinity
 
 
@@ -53,9 +54,24 @@ def _on_sphere(points: Floats) -> Integers:
         middle /= length(middle)
         plane = (points - middle) @ np.stack(tangents(middle), axis=1)
         return _in_plane(plane / (1 + points @ middle)[:, None])
+    if _is_flat(points):
+        return _NONE
+    shaken = _shaken(points)
+    shaken /= length(shaken)[:, None]
     # With the Earth's centre among the points, the faces that close a region from behind meet it.
-    cells: Integers = ConvexHull(np.vstack([points, np.zeros(3)])).simplices
+    cells: Integers = ConvexHull(np.vstack([shaken, np.zeros(3)])).simplices
     return cells[(cells < len(points)).all(axis=1)]
+
+
+def _is_flat(points: Floats) -> bool:
+    """Whether the points lack a dimension: they are on one line, or on one great circle."""
+    extents = np.linalg.svd(points, compute_uv=False)
+    return bool(extents[-1] <= 1e-7 * extents[0])
+
+
+def _shaken(points: Floats) -> Floats:
+    """Break the ties of a lattice, which slow Qhull down. Weights use the true positions."""
+    return points + np.random.default_rng(0).uniform(-1e-9, 1e-9, points.shape)
 
 
 def _sizes(points: Floats, cells: Integers) -> Floats:
@@ -92,7 +108,7 @@ def _spans_a_hole(points: Floats, cells: Integers, size: Floats) -> Booleans:
     spacing = _raised(spacing, cells[kept], np.minimum(size, expected)[kept])
     hole: Booleans = size > _HOLE * spacing[cells.T].max(axis=0)
     if hole.any():
-        reach = _reach(points) * counts
+        reach = _reach(points, 6) * counts
         if not is_mesh:  # beside a cluster, even a lone station has its neighbours close by
             reach = _raised(reach, cells, reach[cells.T].max(axis=0))
         hole &= size > _CHANCE * np.sqrt(disorder) * reach[cells.T].max(axis=0)
@@ -106,6 +122,6 @@ def _raised(at_nodes: Floats, cells: Integers, at_cells: Floats) -> Floats:
     return raised
 
 
-def _reach(points: Floats) -> Floats:
-    """The distance from each node to its sixth neighbour, or to its last if it has fewer."""
-    return np.asarray(tree_of(points).query(points, k=[min(7, len(points))])[0])[:, 0]
+def _reach(points: Floats, rank: int) -> Floats:
+    """The distance from each node to its neighbour of that rank, or to its last if it has fewer."""
+    return np.asarray(tree_of(points).query(points, k=[min(rank + 1, len(points))])[0])[:, 0]
