@@ -21,8 +21,8 @@ def compose(dates: Dates, calendar: str | None, where: str) -> Array:
     if (wrong := dates.present & ~real).any():
         row = int(np.argmax(wrong))
         raise XdaError(
-            f"Data row {row + 1}, {where} has year {dates.year[row]}, month {dates.month[row]} and "
-            f"day {dates.day[row]}, which is no date. Correct it, or give `dayfirst`, or "
+            f"The {where} has year {dates.year[row]}, month {dates.month[row]} and day "
+            f"{dates.day[row]}, which is no date. Correct it, or give `dayfirst`, or "
             "calendar='360_day' for a model's calendar."
         )
     times = days.astype("M8[us]") + dates.microseconds.astype("m8[us]")
@@ -61,7 +61,7 @@ def in_nanoseconds(times: Array) -> Array:
     """xarray's usual precision, unless the dates lie beyond its range and would wrap around."""
     if times.dtype != "M8[ns]":
         times = times.astype("M8[us]")
-        if ((times < np.datetime64("1678")) | (times > np.datetime64("2262"))).any():
+        if ((times < np.datetime64("1678", "us")) | (times > np.datetime64("2262", "us"))).any():
             return times
     return times.astype("M8[ns]")
 
@@ -86,12 +86,14 @@ def decode(values: Array, units: str, calendar: str) -> Array | None:
 
 def _days(dates: Dates) -> tuple[Array, Array]:
     """The days, and whether each exists."""
-    months = (12 * (dates.year - 1970) + dates.month - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (dates.day - 1).astype("m8[D]")
-    real = (dates.month >= 1) & (dates.month <= 12) & (dates.day >= 1)
-    late = dates.day > 28
-    real[late] &= days[late].astype("M8[M]") == months[late]
-    return days, real
+    real = (dates.year >= 1) & (dates.year <= 9999) & (dates.month >= 1) & (dates.month <= 12)
+    months = np.where(real, 12 * (dates.year - 1970) + dates.month - 1, 0)
+    # NumPy converts months slowly, and there are few of them.
+    first = months.min(initial=0)
+    starts = np.arange(first, months.max(initial=0) + 2).astype("M8[M]").astype("M8[D]")
+    months -= first
+    real &= (dates.day >= 1) & (dates.day <= np.diff(starts).astype(np.int64)[months])
+    return starts[months] + (dates.day - 1).astype("m8[D]"), real
 
 
 def _fields(time: Any) -> tuple[int, int, int, int]:

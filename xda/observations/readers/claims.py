@@ -28,6 +28,8 @@ _STANDARD_NAMES = {
 }
 # Names that files give to coordinates of any kind.
 _VAGUE = ("x", "y", "z", "level")
+# Alone, these are rain or a wind direction.
+_SHORT_PARTS = {"yy": "year", "mm": "month", "dd": "day", "mi": "minute"}
 
 
 def claims(name: str, table: Table, request: Request) -> list[tuple[int, str]]:
@@ -47,6 +49,8 @@ def claims(name: str, table: Table, request: Request) -> list[tuple[int, str]]:
         found.append((CANONICAL if plain else USUAL + rank, role))
     elif key(name) in ALTITUDES and "height" in request.expected.coordinates.values():
         found.append((_LAST_RESORT, "height"))
+    elif role := _contextual_role(name, table):
+        found.append((_LAST_RESORT, role))
     return [
         (rank, role)
         for rank, role in found
@@ -59,6 +63,32 @@ def _background_role(name: str, request: Request) -> str:
     if name in coordinates or len(name) == 1:  # a time "t" is no reason to take "T"
         return coordinates.get(name, "")
     return next((role for own, role in coordinates.items() if key(own) == key(name)), "")
+
+
+def _contextual_role(name: str, table: Table) -> str:
+    """A part in the time that only the other columns make likely."""
+    if key(name) in _SHORT_PARTS:
+        keys = [key(other) for other in table.columns]
+        if not ({"mm", "dd"} <= set(keys) and {"yy", "yyyy", "year"}.intersection(keys)):
+            return ""
+        second_mm = key(name) == "mm" and keys.index("mm") < list(table.columns).index(name)
+        return "minute" if second_mm else _SHORT_PARTS[key(name)]
+    if not _is_timestamp(name, table):
+        return ""
+    rivals = (
+        usual_role(other)[0] in ("time", "date", "year") or _is_timestamp(other, table)
+        for other in table.columns
+        if other != name
+    )
+    return "" if any(rivals) else "time"
+
+
+def _is_timestamp(name: str, table: Table) -> bool:
+    if "time" not in key(name) and key(name) != "utc":
+        return False
+    values = table.columns[name].values
+    first = str(values.flat[0]) if values.size else ""
+    return values.dtype.kind == "M" or re.match(r"\d{4}-\d\d-\d\d", first) is not None
 
 
 def _described_role(name: str, column: Column) -> str:

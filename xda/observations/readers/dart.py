@@ -85,7 +85,8 @@ def _read_records(records: list[str], header: _Header) -> dict[str, Column]:
     labels = header.copies + header.qualities
     # The members of an ensemble are by far the most lines, and are not wanted.
     wanted = [place for place, name in enumerate(labels) if "member" not in name.lower()]
-    rows, locations, geometry = [], [], "loc3d"
+    rows: list[list[str]] = []
+    locations, geometry = [], "loc3d"
     for record in records:
         data, _, definition = record.partition("obdef")
         location, _, rest = definition.partition("kind")

@@ -100,10 +100,10 @@ def _projected_positions(dataset: xr.Dataset) -> dict[str, Column]:
     unit, wanted = str(x.attrs.get("units", "")), "m" if system.is_projected else "degree"
     if earth is None or factor(unit, wanted) is None:
         return {}
-    sizes = {**y.sizes, **x.sizes}
-    east, north = (convert(each.set_dims(sizes).values, unit, wanted) for each in (x, y))
+    y_grid, x_grid = xr.broadcast(xr.DataArray(y), xr.DataArray(x))
+    east, north = (convert(each.values, unit, wanted) for each in (x_grid, y_grid))
     lon, lat = pyproj.Transformer.from_crs(system, earth, always_xy=True).transform(east, north)
-    dims = tuple(map(str, sizes))
+    dims = tuple(map(str, x_grid.dims))
     return {
         name: Column(np.asarray(values), dims=dims, declared=True)
         for name, values in (("lat", lat), ("lon", lon))

@@ -115,7 +115,7 @@ class _Cells(NamedTuple):
         return self.found.groupdict().get(field) or ""
 
     def number(self, field: str) -> Integers:
-        total = np.zeros(len(self.characters), dtype=np.int64)
+        total = np.zeros(len(self.characters), dtype=np.int32)
         for place in range(*self.found.span(field)):
             total *= 10
             total += self.characters[:, place] - ord("0")
@@ -126,8 +126,9 @@ def _shapes(
     texts: Array, patterns: list[str], where: str, request: Request
 ) -> Iterator[tuple[Array | slice, _Cells]]:
     characters = _as_bytes(texts)
-    shapes = characters.copy()
-    shapes[characters - ord("0") < 10] = ord("0")  # unsigned, so lower characters wrap around
+    digits = characters - ord("0")  # unsigned, so lower characters wrap around
+    digits *= digits < 10
+    shapes = characters - digits
     for rows in _groups(shapes):
         first = 0 if isinstance(rows, slice) else int(rows[0])
         shape = shapes[first].tobytes().rstrip(b"\0").decode().lower()
@@ -138,20 +139,22 @@ def _shapes(
         for text in pd.unique(texts[rows]):
             if not is_missing(text, request) and not re.fullmatch(r"-999+(\.\d*)?", text.strip()):
                 raise XdaError(
-                    f"{text[:_WIDEST]!r} in data row {np.argmax(texts == text) + 1}, {where} is "
-                    "not a time that can be read. Write it like 2020-04-03T12:00Z, or rename the "
-                    "column if it is not the time."
+                    f"{text[:_WIDEST]!r} in the {where} is not a time that can be read. Write it "
+                    "like 2020-04-03T12:00Z, or rename the column if it is not the time."
                 )
 
 
 def _as_bytes(texts: Array) -> Array:
+    """(cells, width) of characters. Text too long for a date is cut, and then matches nothing."""
+    width = min(max(map(len, texts[:100]), default=0) + 1, _WIDEST)
     try:
-        encoded = texts.astype(f"S{_WIDEST}")
+        encoded = texts.astype(f"S{width}")
+        if encoded.view(np.uint8)[width - 1 :: width].any():
+            encoded = texts.astype(f"S{_WIDEST}")
     except UnicodeEncodeError:
         plain = [unicodedata.normalize("NFKC", text).replace("−", "-") for text in texts]
         encoded = np.array([text.encode("ascii", "replace") for text in plain], f"S{_WIDEST}")
-    width = max(1, int(np.strings.str_len(encoded).max(initial=0)))
-    return encoded.astype(f"S{width}").view(np.uint8).reshape(texts.size, width)
+    return encoded.view(np.uint8).reshape(texts.size, encoded.itemsize)
 
 
 def _groups(shapes: Array) -> list[Array | slice]:
@@ -174,7 +177,7 @@ def _microseconds(cells: _Cells, texts: Array, where: str) -> Integers:
         ahead = 60 * cells.number("zone_hour") + cells.number("zone_minute")
         minute += ahead if cells.text("sign") == "-" else -ahead
     fraction = cells.number("fraction") * 10 ** (6 - len(cells.text("fraction")))
-    total: Integers = (60 * minute + second) * MICROSECONDS["second"] + fraction
+    total: Integers = (60 * minute + second).astype(np.int64) * MICROSECONDS["second"] + fraction
     return total
 
 

@@ -16,13 +16,13 @@ _MARKS = (
 
 def as_utf8(data: bytes, encoding: str | None, label: str) -> bytes:
     encoding = _marked_encoding(data) or encoding
-    if encoding is None and b"\0" in data[:4096]:
+    if encoding is None and data[:4096].rstrip(b"\0").count(b"\0") > 4:
         raise XdaError(
             f"{label} is neither text nor NetCDF. Open it with a library for its format, and pass "
             "the DataFrame or Dataset."
         )
     if encoding is None and not _is_utf8(data):
-        encoding = _guess(data, label)
+        data = _from_legacy(data, label)
     if encoding is not None:
         try:
             data = data.decode(encoding).encode()
@@ -31,7 +31,8 @@ def as_utf8(data: bytes, encoding: str | None, label: str) -> bytes:
                 f"Cannot read {label} as {encoding!r} ({error}). Give its `encoding`, such as "
                 "'cp1252', or save it as UTF-8."
             ) from None
-    data = data.removeprefix(codecs.BOM_UTF8)
+    # pandas would end a cell at a zero byte, and read "12\\05" as 12.
+    data = data.removeprefix(codecs.BOM_UTF8).replace(b"\0", b" ")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
@@ -53,21 +54,26 @@ def _is_utf8(data: bytes) -> bool:
         return False
 
 
-def _guess(data: bytes, label: str) -> str:
-    """A legacy code page. Numbers read the same in all of them, but names do not."""
-    lines = [line for line in data.splitlines() if not line.isascii()]
-    sample = b"\n".join(lines[:500])
-    if not re.search(rb"[^\x00-\x7f\xa0\xb0\xb1\xb5]", sample):  # the same signs in most
-        return "cp1252"
-    encoding = "cp1252"
-    # Lone accented letters give a detector too little to go on, and are mostly Western.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        from charset_normalizer import from_bytes
+def _from_legacy(data: bytes, label: str) -> bytes:
+    """Numbers read the same in all code pages, but names do not."""
+    sample = b"\n".join([line for line in data.splitlines() if not line.isascii()][:500])
+    encoding = _guess(sample)
+    if re.search(rb"[^\x00-\x7f\xa0\xb0\xb1\xb5]", sample):  # these signs are the same in most
+        warn(
+            f"{label} is not valid UTF-8 and is read as {encoding}. If its names look wrong, give "
+            "its `encoding` to read_observations."
+        )
+    return data.decode(encoding, errors="replace").encode()
 
-        best = from_bytes(sample).best()
-        encoding = best.encoding if best else "latin-1"
-    warn(
-        f"{label} is not UTF-8 and is read as {encoding}. If its names look wrong, give its "
-        "`encoding` to read_observations."
-    )
-    return encoding
+
+def _guess(sample: bytes) -> str:
+    text = sample.decode(errors="replace")
+    if 2 * text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", text)):
+        return "utf-8"  # with a stray byte
+    # Lone accented letters give a detector too little to go on, and are mostly Western.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le"]).best()
+    return best.encoding if best else "latin-1"

@@ -2,7 +2,9 @@
 
 import io
 import re
+import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ from xda.observations.readers.numbers import (
     looks_like_number,
 )
 from xda.observations.readers.request import Request
-from xda.observations.readers.table import Column, Table, as_text, is_blank
+from xda.observations.readers.table import Column, Table, is_blank
 
 _SAMPLE_LINES = 1000
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "mean", "average")
@@ -37,13 +39,14 @@ def read_delimited(data: bytes, label: str, request: Request) -> Table:
     body = _without_footer(data[sum(map(len, head[: layout.data_line])) :], layout, label)
     body = _without_remarks(body, head[layout.header_line], layout)
     table = Table({}, label, decimal=request.decimal or decimal_mark(layout))
-    arrays = _parse(body, layout, table, request)
+    parsed = _parse(body, layout, table, request)
+    arrays = [column.values for column in parsed]
     _check_widths(arrays, body, layout, label)
     headers, columns = [], []
     for place, (header, unit) in enumerate(zip(layout.headers, layout.units, strict=True)):
         if header or not (is_blank(arrays[place]).all() or _is_row_number(arrays[place], place)):
             headers.append(header or f"column_{place + 1}")
-            columns.append(Column(arrays[place], {"units": unit} if unit else {}))
+            columns.append(replace(parsed[place], attrs={"units": unit} if unit else {}))
     return without_empty_rows(replace(table, columns=keyed_by_header(headers, columns)))
 
 
@@ -78,40 +81,61 @@ def _without_remarks(body: bytes, header: bytes, layout: Layout) -> bytes:
     return re.sub(rb"(?m)^#.*\n?", unless_data, body) if b"#" in body else body
 
 
-def _parse(body: bytes, layout: Layout, table: Table, request: Request) -> list[Array]:
-    width = max([len(layout.headers), *map(len, layout.sample)])
-    if not body.strip():
+def _parse(body: bytes, layout: Layout, table: Table, request: Request) -> list[Column]:
+    if not body or body.isspace():
         texts = [is_identifier(header) for header in layout.headers]
-        return [np.empty(0, dtype=object if text else np.float64) for text in texts]
-    text = [place for place in range(width) if _is_text(place, layout, request)]
+        return [Column(np.empty(0, dtype=object if text else np.float64)) for text in texts]
+    places = range(max([len(layout.headers), *map(len, layout.sample)]))
+    text = {place for place in places if _is_text(place, layout, request)}
+    serial = {place for place in text if _is_serial(place, body, layout)}
+    frame = _read_csv(body, layout, table, request, places, text - serial)
+    # pandas reads in pieces, each with a type of its own. Where they disagree, start from text.
+    mixed = {place for place in places if frame[place].dtype == object} - text
+    if mixed or any(frame[place].dtype.kind != "i" for place in serial):
+        frame = _read_csv(body, layout, table, request, places, text | mixed)
+    padded = layout.separator != WHITESPACE and f" {layout.separator}".encode() in body[:65536]
+    return [
+        _text(frame[place].to_numpy(), padded)
+        if place in text
+        else _numbers(plain_array(frame[place]), table, request)
+        for place in places
+    ]
+
+
+def _is_serial(place: int, body: bytes, layout: Layout) -> bool:
+    """Whether identifiers are integers with no leading zero to lose, which read much faster."""
+    cells = [row[place] for row in layout.sample if place < len(row)]
+    if layout.separator == WHITESPACE or not all(map(str.isdigit, cells)):
+        return False
+    before = re.escape(layout.separator if place else "\n").encode()
+    return not any(map(has_leading_zero, cells)) and not re.search(before + rb'[ "+]*0\d', body)
+
+
+def _read_csv(
+    body: bytes, layout: Layout, table: Table, request: Request, places: range, text: set[int]
+) -> pd.DataFrame:
     marks = [*MISSING_TEXT, *(mark for mark in request.missing if isinstance(mark, str))]
+    # A station may be called "NA", so marks count only among numbers.
+    missing: dict[Any, list[str]] = {place: marks for place in places if place not in text}
     try:
-        frame = pd.read_csv(
-            io.BytesIO(body),
-            sep=r"\s+" if layout.separator == WHITESPACE else layout.separator,
-            header=None,
-            names=range(width),
-            dtype=dict.fromkeys(text, object),
-            # A station may be called "NA", so marks count only among numbers.
-            na_values={place: marks for place in range(width) if place not in text},
-            keep_default_na=False,
-            decimal=table.decimal,
-            skipinitialspace=True,
-            low_memory=False,
-        )
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(
+                io.BytesIO(body),
+                sep=r"\s+" if layout.separator == WHITESPACE else layout.separator,
+                header=None,
+                names=places,
+                dtype=dict.fromkeys(text, object),
+                na_values=missing,
+                keep_default_na=False,
+                decimal=table.decimal,
+                skipinitialspace=True,
+            )
     except pd.errors.ParserError as error:
         raise XdaError(
             f"{table.label} is not a regular table: counting from its first data, pandas says "
             f"{str(error).strip()!r}. Mend that line, and put quotes around text that holds "
             f"{layout.separator!r}."
         ) from None
-    padded = layout.separator != WHITESPACE and f" {layout.separator}".encode() in body[:65536]
-    return [
-        _text(frame[place].to_numpy(), padded)
-        if place in text
-        else _numbers(plain_array(frame[place]), table, request)
-        for place in range(width)
-    ]
 
 
 def _is_text(place: int, layout: Layout, request: Request) -> bool:
@@ -126,15 +150,17 @@ def _is_text(place: int, layout: Layout, request: Request) -> bool:
     return 2 * sum(map(looks_like_number, filled)) < len(filled)
 
 
-def _text(values: Array, padded: bool) -> Array:
-    texts = as_text(values)
-    return np.array([text.strip() for text in texts], dtype=object) if padded else texts
+def _text(texts: Array, padded: bool) -> Column:
+    if texts.dtype.kind == "i":
+        return Column(texts)
+    texts = np.array([text.strip() for text in texts], dtype=object) if padded else texts
+    return Column(texts, all_text=True)
 
 
-def _numbers(values: Array, table: Table, request: Request) -> Array:
+def _numbers(values: Array, table: Table, request: Request) -> Column:
     """A column that pandas left as text may still be numbers, such as "1 234,5" or "−3"."""
     parsed = clean_numbers(values, table, request) if values.dtype.kind == "O" else None
-    return values if parsed is None else parsed
+    return Column(values if parsed is None else parsed)
 
 
 def _is_row_number(values: Array, place: int) -> bool:

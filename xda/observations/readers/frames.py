@@ -52,8 +52,8 @@ def plain_array(cells: "pd.Series[Any] | pd.Index[Any]") -> Array:
 
 
 def _column(cells: "pd.Series[Any] | pd.Index[Any]") -> Column:
-    zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)
-    return Column(plain_array(cells), {ZONED: 1} if zoned else {})
+    attrs = {ZONED: 1} if isinstance(cells.dtype, pd.DatetimeTZDtype) else {}
+    return Column(plain_array(cells), attrs, all_text=isinstance(cells.dtype, pd.StringDtype))
 
 
 def _from_objects(values: Array) -> Array:

@@ -150,7 +150,7 @@ def _values(variable: Any) -> Array:
 def _numbers(variable: Any) -> Array:
     """With NaN for the fill value, and for JEDI's own marks at the low end of each type."""
     raw = np.ma.asarray(variable[...])
-    values: Array = raw.astype(np.float64).filled(np.nan)
+    values: Array = np.where(np.ma.getmaskarray(raw), np.nan, raw.data.astype(np.float64))
     lowest = np.iinfo(raw.dtype).min + 8 if raw.dtype.kind == "i" else -1e36
     values[(values <= lowest) | (values > 1e36)] = np.nan
     return values

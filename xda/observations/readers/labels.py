@@ -73,4 +73,4 @@ def _refuse_collisions(wanted: dict[str, str | None], label: str) -> None:
 
 
 def _same(first: Column, second: Column) -> bool:
-    return first.values.tolist() == second.values.tolist()
+    return bool((first.texts() == second.texts()).all())

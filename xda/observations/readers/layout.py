@@ -98,7 +98,8 @@ def _find_header(lines: list[str], label: str, request: Request) -> tuple[str, i
 
 def _header_candidates(lines: list[str], separator: str) -> list[int]:
     """Lines of words, up to where the numbers have clearly begun."""
-    places, numeric = [], 0
+    places: list[int] = []
+    numeric = 0
     for place, line in enumerate(lines[:_LONGEST_PREAMBLE]):
         if re.match(r'"?sep=', line, re.I):
             continue

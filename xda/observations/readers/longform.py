@@ -10,7 +10,7 @@ from xda.observations.readers.names import RESERVED, netcdf_name, unused_name
 from xda.observations.readers.positions import read_positions
 from xda.observations.readers.request import Request
 from xda.observations.readers.roles import Roles
-from xda.observations.readers.table import Column, Table, as_text
+from xda.observations.readers.table import Column, Table
 from xda.observations.readers.times import read_time
 from xda.observations.readers.values import read_long, read_wide
 
@@ -33,7 +33,7 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
         columns["variable"] = Column(columns["variable"].values, {"inferred": 1})
     riders = _riders(table, {*used, *values.used, *time_columns}, placing)
     for name, column in (placing | riders).items():
-        columns[name] = column.holding(column.values[values.rows])
+        columns[name] = column.holding(column.values.take(values.rows))
     return columns
 
 
@@ -68,7 +68,7 @@ def _riders(table: Table, used: Collection[str], taken: Collection[str]) -> dict
         attrs = {each: column.attrs[each] for each in _KEPT_ATTRIBUTES if each in column.attrs}
         if column.values.dtype.kind in "Mm" or " since " in column.attribute("units"):
             attrs.pop("units", None)  # xarray would take it for an encoding
-        riders[unused_name(label, {*taken, *riders})] = Column(_writable(column.values), attrs)
+        riders[unused_name(label, {*taken, *riders})] = Column(_writable(column), attrs)
     return riders
 
 
@@ -78,7 +78,8 @@ def _counts_rows(values: Array) -> bool:
     )
 
 
-def _writable(values: Array) -> Array:
+def _writable(column: Column) -> Array:
+    values = column.values
     if values.dtype.kind == "f" and values.dtype.itemsize not in (4, 8):
         return values.astype(np.float64)
-    return values if values.dtype.kind in "biufMm" else as_text(values)
+    return values if values.dtype.kind in "biufMm" else column.texts()

@@ -2,7 +2,11 @@
 
 from collections.abc import Mapping
 
-from xda.observations.readers.names import key
+import numpy as np
+
+from xda.arrays import Array
+from xda.observations.expected import Expected
+from xda.observations.readers.names import VERTICAL, key
 
 EXACT, LOOSE, STANDARD = range(3)
 
@@ -19,3 +23,16 @@ def match(name: str, standard_name: str, variables: Mapping[str, str]) -> tuple[
     if name == "value" and not standard_name:  # says nothing, so it fits anything
         standard = list(variables)
     return (standard[0], STANDARD) if len(standard) == 1 else None
+
+
+def is_sounding_of_surface(levels: Array, expected: Expected) -> bool:
+    """Whether observations span many levels while the background has none.
+
+    A sounding shares its standard_name with the 2 m temperature, but does not observe it. In any
+    usual unit, the masts and hulls that do observe the surface differ by less than 50.
+    """
+    axes = set(expected.coordinates.values())
+    if not axes or axes.intersection((*VERTICAL, "z")) or levels.dtype.kind not in "fiu":
+        return False
+    known = levels[np.isfinite(levels)]
+    return bool(known.size and np.ptp(known) > 50)

@@ -11,7 +11,7 @@ import pandas as pd
 from xda.arrays import Array, Floats
 from xda.errors import XdaError, warn
 from xda.observations.readers.request import Request
-from xda.observations.readers.table import Table, distinct, holds_cftime
+from xda.observations.readers.table import Column, Table, holds_cftime
 
 _MARKS = (
     "NA N/A n.a. NaN -NaN NaT <NA> null None nil missing M MM - -- --- ---- – — . ? * ** *** / // "
@@ -49,7 +49,7 @@ def numbers(name: str, table: Table, request: Request, *, angle: bool = False) -
             f"The column {name!r} of {table.label} holds {values.dtype}, not real numbers. "
             "Convert it, or point to another column with `rename`."
         )
-    codes, texts = distinct(values)
+    codes, texts = table.columns[name].distinct()
     parsed, unread = _parse(texts, table, request, angle=angle)
     if unread:
         worst = next((each for each in unread if re.search(r"\d", texts[each])), unread[0])
@@ -103,7 +103,7 @@ def is_numeric(name: str, table: Table, request: Request) -> bool:
         return values.dtype.kind in "fiu"
     if not values.size:
         return True
-    _, texts = distinct(values.ravel()[:: max(1, values.size // 2000)])
+    _, texts = Column(values.ravel()[:: max(1, values.size // 2000)]).distinct()
     if any(has_leading_zero(text) for text in texts):
         return False
     read = [looks_like_number(text) for text in texts if not is_missing(text, request)]
@@ -112,7 +112,7 @@ def is_numeric(name: str, table: Table, request: Request) -> bool:
 
 def clean_numbers(values: Array, table: Table, request: Request) -> Floats | None:
     """Text as numbers, or None unless every cell is beyond doubt."""
-    codes, texts = distinct(values)
+    codes, texts = Column(values).distinct()
     parsed, unread = _parse(texts, table, request, angle=False)
     return None if unread else parsed[codes]
 
@@ -177,8 +177,8 @@ def _reading(text: str, mark: str) -> float | None:
 
 
 def _degrees(text: str) -> float | None:
-    """An angle such as 52,5 or 2.6W or 52°30'15"N."""
-    found = _ANGLE.fullmatch(_tidy(text))
+    """An angle such as 52,5 or 2.6W or 52°30'15"N, or a spreadsheet's negative (2.6)."""
+    found = _ANGLE.fullmatch(re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", _tidy(text)))
     if found is None or (found[1] and found[5]):
         return _reading(text, ",")
     parts = [float(part.replace(",", ".")) if part else 0.0 for part in found.groups()[1:4]]

@@ -7,7 +7,7 @@ import numpy as np
 from xda.observations.readers.names import POSITION, VERTICAL, key
 from xda.observations.readers.numbers import measurements, numbers
 from xda.observations.readers.request import Request
-from xda.observations.readers.table import Column, Table, distinct
+from xda.observations.readers.table import Column, Table
 from xda.units import convert
 
 
@@ -46,7 +46,7 @@ def _read(role: str, name: str, table: Table, request: Request) -> Column:
     if role == "depth" and column.attribute("positive").lower() == "up" and not (values > 0).any():
         values = -values
     if not unit and f"{name}_units" in table.columns:
-        codes, texts = distinct(table.columns[f"{name}_units"].values)
+        codes, texts = table.columns[f"{name}_units"].distinct()
         unit = next(filter(None, texts), "")
         for code, text in enumerate(texts):
             values[codes == code] = convert(values[codes == code], text or unit, unit)

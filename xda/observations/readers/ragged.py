@@ -63,7 +63,7 @@ def _aligned(
     present = xr.Variable(sample, np.repeat(counts > 0, all_counts))
     places = xr.Variable(sample, (np.cumsum(present.values) - 1).clip(0))
     moved = {
-        name: variable.isel({dimension: places}).where(present)
+        name: xr.DataArray(variable.isel({dimension: places})).where(present)
         for name, variable in dataset.variables.items()
         if dimension in variable.dims
     }

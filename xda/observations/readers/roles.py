@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from xda.errors import XdaError, listing
 from xda.observations.readers.claims import BACKGROUND, claims
 from xda.observations.readers.labels import REPEATED
-from xda.observations.readers.matching import match
+from xda.observations.readers.matching import STANDARD, is_sounding_of_surface, match
 from xda.observations.readers.names import DATE_PARTS, VERTICAL, is_metadata, key
 from xda.observations.readers.numbers import is_numeric
 from xda.observations.readers.request import Request
@@ -78,6 +78,8 @@ def _named_columns(claimed: _Claims, table: Table, request: Request) -> dict[str
     rivals: dict[str, list[tuple[int, str]]] = {}
     for name, column in table.columns.items():
         found = match(name, column.attribute("standard_name"), wanted)
+        if found and found[1] == STANDARD and _is_sounding(name, claimed, table, request):
+            continue
         if found and not _is_coordinate(name, claimed, table, request):
             rivals.setdefault(found[0], []).append((found[1], name))
     chosen = {_strongest(own, variable, table): variable for variable, own in rivals.items()}
@@ -86,6 +88,16 @@ def _named_columns(claimed: _Claims, table: Table, request: Request) -> dict[str
         found = match(name, table.columns[name].attribute("standard_name"), background)
         observed[name] = found[0] if found else observed[name]
     return observed
+
+
+def _is_sounding(name: str, claimed: _Claims, table: Table, request: Request) -> bool:
+    return any(
+        column.declared
+        and set(column.dims) <= set(table.columns[name].dims)
+        and any(role in VERTICAL for _, role in claimed[other])
+        and is_sounding_of_surface(column.values, request.expected)
+        for other, column in table.columns.items()
+    )
 
 
 def _is_coordinate(name: str, claimed: _Claims, table: Table, request: Request) -> bool:

@@ -69,7 +69,7 @@ def _read_path(path: Path, label: str, request: Request) -> Table:
             raise XdaError(f"{label} is a folder. Pass a file in it, or a list of them.")
         return _read_with_xarray(path, label, request, engine="zarr")
     with path.open("rb") as file:
-        start = file.read(32)
+        start = file.peek(32)[:32]
         if start.startswith(_NETCDF):
             return read_ioda(path, label) or _read_with_xarray(
                 path, label, request, engine="netcdf4"
@@ -77,7 +77,7 @@ def _read_path(path: Path, label: str, request: Request) -> Table:
         if start.startswith(b"GRIB") and start[7:8] in (b"\x01", b"\x02"):
             return _read_with_xarray(path, label, request, engine="cfgrib", indexpath="")
         _refuse_foreign(start, label)
-        data = start + file.read()
+        data = path.read_bytes() if file.seekable() else file.read()
     data = gzip.decompress(data) if start.startswith(b"\x1f\x8b") else data
     data = as_utf8(data, request.encoding, label)
     return read_dart(data, label) if is_dart(data) else read_delimited(data, label, request)

@@ -22,9 +22,22 @@ class Column:
     origin: str = ""
     # Whether the source itself calls it a coordinate.
     declared: bool = False
+    # Whether every cell is known to be a `str`, which takes long to find out.
+    all_text: bool = False
 
     def attribute(self, name: str) -> str:
         return str(self.attrs.get(name, "")).strip()
+
+    def texts(self) -> Array:
+        return self.values if self.all_text else as_text(self.values)
+
+    def distinct(self) -> tuple[Integers, list[str]]:
+        """Each cell's place among the different texts of the column, and those texts."""
+        cells = (self.values if self.values.dtype.kind == "U" else self.texts()).ravel()
+        if cells.size and (cells[:50] == cells[-1]).all() and (cells == cells[0]).all():
+            return np.zeros(cells.size, dtype=np.intp), [str(cells[0])]
+        codes, texts = pd.factorize(cells)
+        return codes, [str(text) for text in texts]
 
     def holding(self, values: Array) -> "Column":
         return replace(self, values=values, dims=("obs",))
@@ -41,15 +54,6 @@ class Table:
     padded: bool = False
     # The decimal mark that the rest of a text file uses.
     decimal: str = "."
-
-
-def distinct(values: Array) -> tuple[Integers, list[str]]:
-    """Each cell's place among the different texts of a column, and those texts."""
-    cells = values.ravel() if values.dtype.kind == "U" else as_text(values).ravel()
-    if cells.size and cells[0] == cells[-1] and (cells == cells[0]).all():
-        return np.zeros(cells.size, dtype=np.intp), [str(cells[0])]
-    codes, texts = pd.factorize(cells)
-    return codes, [str(text) for text in texts]
 
 
 def as_text(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import re
 import zoneinfo
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -33,8 +34,9 @@ def read_time(
     dated = "date" in roles or {"year", "month", "day"} <= roles.keys()
     dated |= {"year", "dayofyear"} <= roles.keys()
     if "time" in roles and not _is_time_of_day(table.columns[roles["time"]], dated, request):
-        time = _read_column(roles["time"], table, request)
-        return _finish(time, [roles["time"]], table, request)
+        return _read_whole(roles["time"], table, request), [roles["time"]]
+    if "date" in roles and not {"time", "hour"}.intersection(roles):
+        return _read_whole(roles["date"], table, request), [roles["date"]]
     if not dated:
         if "time" in roles:
             warn(
@@ -47,21 +49,33 @@ def read_time(
         clock, present, more = _read_time_of_day(table, roles, request)
         dates = dates._replace(microseconds=clock, present=dates.present & present)
         used += more
-    return _finish(dates, used, table, request)
+    return _finish(dates, used, table, request), used
 
 
-def _finish(
-    time: Dates | Array, used: list[str], table: Table, request: Request
-) -> tuple[Column, list[str]]:
+def _read_whole(name: str, table: Table, request: Request) -> Column:
+    """The time from a single column. Stations share their times, which are then read once."""
+    column = table.columns[name]
+    sample = column.values[:2000]
+    if not column.all_text or 2 * len(set(sample)) > sample.size:
+        return _finish(_read_column(name, table, request), [name], table, request)
+    codes, texts = pd.factorize(column.values)
+    table = replace(table, columns={**table.columns, name: column.holding(texts)})
+    time = _finish(_read_column(name, table, request), [name], table, request)
+    return time.holding(time.values[codes])
+
+
+def _finish(time: Dates | Array, used: list[str], table: Table, request: Request) -> Column:
     where, note = _where(used[0], table), _note(used, table, request)
     if not isinstance(time, Dates) and time.dtype.kind == "f":
-        return Column(time, {"units": note} if note else {}), used
-    zoned = time.zoned if isinstance(time, Dates) else ZONED in table.columns[used[0]].attrs
+        return Column(time, {"units": note} if note else {})
+    source = table.columns[used[0]]
+    counted = source.values.dtype.kind != "M"  # from an origin, such as Unix time
+    zoned = time.zoned if isinstance(time, Dates) else counted or ZONED in source.attrs
     if not zoned and _is_zone(note):
         time = _in_utc(time if isinstance(time, Dates) else calendars.decompose(time), note, where)
     if isinstance(time, Dates):
-        return Column(calendars.compose(time, request.model_calendar, where)), used
-    return Column(calendars.in_calendar(time, request.model_calendar, where)), used
+        return Column(calendars.compose(time, request.model_calendar, where))
+    return Column(calendars.in_calendar(time, request.model_calendar, where))
 
 
 def _where(name: str, table: Table) -> str:
@@ -105,7 +119,7 @@ def _read_column(name: str, table: Table, request: Request) -> Dates | Array:
         )
     if values.dtype.kind in "fiu" or looks_like_number(_first_text(column, request)):
         return _read_numbers(name, table, request)
-    return parse_dates(as_text(values), _where(name, table), request)
+    return parse_dates(column.texts(), _where(name, table), request)
 
 
 def _read_numbers(name: str, table: Table, request: Request) -> Dates | Array:
@@ -145,15 +159,14 @@ def _since(values: Floats, units: str, name: str, table: Table, request: Request
     return times
 
 
-def _unix_times(values: Floats, earliest: float) -> Dates | None:
+def _unix_times(values: Floats, earliest: float) -> Array | None:
     """Seconds since 1970, or thousandths of them and so on, if all fall in the years expected."""
     known = values[~np.isnan(values) & (values != 0)]  # loggers write zero before their first fix
     for per_second in (1, 1e3, 1e6, 1e9) if known.size else ():
         late_enough = not earliest or known.min() >= earliest * per_second
         if late_enough and np.abs(known).max() < _YEAR_2100 * per_second:
             ticks = np.round(np.nan_to_num(values) * (1e6 / per_second)).astype(np.int64)
-            dates = calendars.decompose(ticks.astype("M8[us]"))
-            return dates._replace(present=~np.isnan(values), zoned=True)
+            return np.where(np.isnan(values), np.datetime64("NaT"), ticks.view("M8[us]"))
     return None
 
 
@@ -162,15 +175,16 @@ def _compact_dates(values: Floats) -> Dates | None:
     present = ~np.isnan(values)
     if not 1e7 <= values[present].min() <= values[present].max() < 1e14:
         return None
-    digits = len(str(int(values[present].max())))
-    if digits % 2 or (values[present] % 1).any():
+    latest = str(int(values[present].max()))
+    digits = len(latest)
+    # Ten digits from 18... are the Unix times of 2027 to 2030.
+    years = range(1900 if digits == 10 else 1700, 2201)
+    if digits % 2 or int(latest[:4]) not in years or (values[present] % 1).any():
         return None
     padded = np.nan_to_num(values).astype(np.int64) * 10 ** (14 - digits)
     year = padded // 10**10
     month, day, hour, minute, second = (padded // 10**place % 100 for place in (8, 6, 4, 2, 0))
-    # Ten digits from 18... are the Unix times of 2027 to 2030.
-    fits = (year >= (1900 if digits == 10 else 1700)) & (year <= 2200)
-    fits &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    fits = (year >= years.start) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     fits &= (hour <= 24) & (minute < 60) & (second < 60)
     clock = (3600 * hour + 60 * minute + second) * MICROSECONDS["second"]
     dates = Dates(year, month, day, clock, present)
@@ -191,7 +205,7 @@ def _read_days(table: Table, roles: dict[str, str], request: Request) -> tuple[D
         roles[part] for part in (("year", "month", "day") if by_month else ("year", "dayofyear"))
     ]
     parts = np.stack([measurements(name, table, request) for name in used])
-    present = ~np.isnan(parts).any(axis=0)
+    present = np.asarray(~np.isnan(parts).any(axis=0))
     whole = np.where(present, parts, 1).astype(np.int64)
     if request.model_calendar is None and (whole[0][present] < 100).any():
         raise XdaError(f"The {_where(used[0], table)} lacks the century. Write years in full.")

@@ -8,16 +8,16 @@ import numpy as np
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError
 from xda.observations.readers.labels import renamed
-from xda.observations.readers.matching import STANDARD, match
+from xda.observations.readers.matching import STANDARD, is_sounding_of_surface, match
 from xda.observations.readers.names import VERTICAL, key
 from xda.observations.readers.numbers import measurements, warn_of_doubtful_marks
 from xda.observations.readers.request import Request
 from xda.observations.readers.roles import Roles
-from xda.observations.readers.table import Column, Table, distinct
+from xda.observations.readers.table import Column, Table
 from xda.units import convert, factor
 
-_ERROR_NAMES = ("{}error", "{}err", "error{}", "err{}", "{}obserror", "{}standarderror")
-_ERROR_NAMES += ("{}errorstd", "{}uncertainty", "{}sigma")
+_ERROR_SUFFIXES = ("error", "err", "obserror", "standarderror", "errorstd", "uncertainty", "sigma")
+_ERROR_NAMES = (*("{}" + suffix for suffix in _ERROR_SUFFIXES), "error{}", "err{}")
 _BAD_WORDS = {"bad", "fail", "failed", "rejected", "erroneous", "invalid"}
 
 
@@ -39,14 +39,14 @@ def read_wide(table: Table, roles: Roles, request: Request) -> Values:
     kept = ~np.isnan(np.stack([part["value"] for part in parts], axis=1))  # (rows, variables)
     if not table.padded:
         kept[:, 0] |= ~kept.any(axis=1)
-    rows, which = np.nonzero(kept)
-    columns = {"variable": np.array(list(roles.observed.values()))[which]}
+    rows, which = np.divmod(np.flatnonzero(kept), len(parts))
+    columns = {"variable": np.array(list(roles.observed.values())).take(which)}
     for name in parts[0]:
         arrays = np.broadcast_arrays(*(part[name] for part in parts))
         if arrays[0].ndim:
-            columns[name] = np.stack(arrays, axis=1)[kept]
+            columns[name] = np.stack(arrays, axis=1).ravel()[kept.ravel()]
         elif name == "error" or any(arrays):
-            columns[name] = np.array(arrays)[which]
+            columns[name] = np.array(arrays).take(which)
     return Values(rows, columns, used)
 
 
@@ -54,7 +54,7 @@ def read_long(table: Table, roles: Roles, positions: dict[str, Column], request:
     names = roles.columns
     value = measurements(names["value"], table, request)
     warn_of_doubtful_marks(value, names["value"])
-    codes, originals = distinct(table.columns[names["variable"]].values)
+    codes, originals = table.columns[names["variable"]].distinct()
     originals = [name.strip() for name in originals]
     own = [renamed(request, originals, name) or name for name in originals]
     meanings = _texts(names.get("standard_name"), names["value"], "standard_name", table)
@@ -100,13 +100,10 @@ def _matched(
     found = match(name, meaning, request.expected.variables)
     if found is None:
         return name
-    # Soundings share their standard_name with the 2 m temperature, but do not observe it.
-    axes = set(request.expected.coordinates.values())
-    if found[1] == STANDARD and meaning and axes and not axes.intersection((*VERTICAL, "z")):
-        for kind in positions.keys() & VERTICAL:
-            levels = positions[kind].values[rows]
-            if np.fmax.reduce(levels) - np.fmin.reduce(levels) > 50:
-                return name
+    if found[1] == STANDARD and meaning:
+        levels = (positions[kind].values[rows] for kind in positions.keys() & VERTICAL)
+        if any(is_sounding_of_surface(each, request.expected) for each in levels):
+            return name
     return found[0]
 
 
@@ -136,7 +133,7 @@ def _texts(name: str | None, owner: str, attribute: str, table: Table) -> Array:
     default = table.columns[owner].attribute(attribute)
     if name is None:
         return np.array(default)
-    codes, texts = distinct(table.columns[name].values)
+    codes, texts = table.columns[name].distinct()
     texts = [text.strip() or default for text in texts]
     return np.array(texts, dtype=str)[codes] if any(texts) else np.array("")
 
@@ -233,6 +230,6 @@ def _outside_valid_range(column: Column, value: Floats) -> list[Array]:
 def _truths(values: Array) -> Array:
     if values.dtype.kind in "bfiu":
         return np.asarray(np.nan_to_num(values) != 0)
-    codes, texts = distinct(values)
+    codes, texts = Column(values).distinct()
     true = [text.strip().lower() in ("true", "yes", "y", "t", "1") for text in texts]
     return np.array(true, dtype=bool)[codes]
