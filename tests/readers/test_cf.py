@@ -127,6 +127,22 @@ def test_one_station_with_a_scalar_position_and_a_measured_pressure():
     assert found.time.values[-1] == cftime.Datetime360Day(1990, 2, 30)
 
 
+def test_a_variable_on_other_points_does_not_borrow_positions():
+    source = xr.Dataset(
+        {name: ("a", [1.0, 2]) for name in ("lat", "lon", "h")} | {"u": ("b", [5, 6])}
+    )
+    assert list(read_observations(source).value.values) == [1, 2]
+    with pytest.raises(XdaError, match="its own positions"):
+        read_observations(source, variables="u")
+
+
+def test_a_buoy_whose_position_has_dimensions_of_length_one():
+    found = read_observations(
+        xr.Dataset({"u": ("time", [5, 6])}, {"lat": [1], "lon": [2], "depth": [3], "time": [0, 1]})
+    )
+    assert_array_equal([found.value, found.lat, found.depth], [[5, 6], [1, 1], [3, 3]])
+
+
 def test_errors_flags_and_valid_ranges():
     flags = {"flag_values": [1, 4], "flag_meanings": "good_data bad_data"}
     source = xr.Dataset(

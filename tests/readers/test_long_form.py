@@ -64,6 +64,16 @@ def test_rename_and_units():
         assert found.pressure.attrs == {"units": "hPa"}
 
 
+def test_options_may_quote_a_header_in_full():
+    found = read_observations(table(**{"T (C)": [1]}), variables="T (C)", units={"T (C)": "K"})
+    assert (names(found), found["units"].item()) == (["T"], "K")
+
+
+def test_unknown_is_no_standard_name():
+    source = table(variable=["u10"], standard_name="unknown", value=1)
+    assert names(collect_observations(source, Expected({"t2m": "unknown"}))) == ["u10"]
+
+
 def test_rename_can_swap_and_displace():
     found = read_observations(table(u=[1], U10=2), rename={"lat": "lon", "lon": "lat", "U10": "u"})
     assert (found.lat.item(), found.lon.item(), found.value.item()) == (2, 1, 2)

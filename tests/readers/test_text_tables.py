@@ -67,6 +67,7 @@ def test_every_way_of_saving_reads_the_same(read_text, way):
     [
         "lat,lon,T (°C)\n1,2,3\n",
         "lat,lon,T [°C]\n1,2,3\n".encode("cp1252"),
+        "lat,lon,T in °C\n1,2,3\n",
         "lat lon T (°C)\n1 2 3\n",
         "lat,lon,T\ndeg,deg,°C\n1,2,3\n",
         "lat;lon;T\nnorthing;easting;air temperature\n-;-;[°C]\n1;2;3\n",
@@ -116,6 +117,14 @@ def test_an_ambiguous_number_needs_the_option(read_text, decimal, expected):
     with pytest.raises(XdaError, match=r"'1,013'.*decimal="):
         read_text(text)
     assert read_text(text, decimal=decimal).value.item() == expected
+
+
+def test_stray_text_in_a_column_that_nobody_asked_for(read_text):
+    text = "lat,lon,vis,t\n1,2,10+,3\n1,2,5,4\n"
+    with pytest.warns(XdaWarning, match=r"'vis'.*kept as text"):
+        assert list(read_text(text).value.values) == [3, 4]
+    with pytest.raises(XdaError, match=r"'10\+' in data row 1"):
+        read_text(text, variables="vis")
 
 
 def test_legacy_code_pages(read_text):

@@ -119,6 +119,7 @@ def test_model_calendars():
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
+        ({"date": ["2020-01-01"], "time": [13.3]}, "decimal hours"),
         ({"time": ["yesterday"]}, "'yesterday'.*not a time"),
         ({"time": ["2020-01-01 25:00"]}, "no such time of day"),
         ({"time (local)": ["2020-01-01 12:00"]}, "Europe/Berlin"),

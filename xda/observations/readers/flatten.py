@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from xda.arrays import Array
+from xda.errors import XdaError, listing
 from xda.observations.readers.names import DATE_PARTS, POSITION
 from xda.observations.readers.roles import Roles
 from xda.observations.readers.table import Column, Table, is_blank
@@ -18,11 +19,14 @@ def flatten(table: Table, roles: Roles) -> Iterator[tuple[Table, Roles]]:
         yield table, roles
         return
     names = list(roles.observed) or [roles.columns["value"]]
-    names = _samples_only(names, table, roles) if roles.inferred else names
-    base = _dims_of(("lat", "lon") if "lat" in roles.columns else ("x", "y"), table, roles)
+    sizes = _sizes(table.columns.values())
+    # A buoy's one latitude or depth often has a dimension that its variables do not bother with.
+    single = {dim for dim in _dims_of((*POSITION, "time"), table, roles) if sizes[dim] == 1}
+    names = _placed_only(names, single, table, roles)
+    names = _samples_only(names, single, table, roles) if roles.inferred else names
     groups: dict[frozenset[str], list[str]] = {}
     for name in names:
-        groups.setdefault(frozenset(table.columns[name].dims) | base, []).append(name)
+        groups.setdefault(frozenset(table.columns[name].dims) | single, []).append(name)
     for dims, group in groups.items():
         flat = _flat_table(table, dims, group, leaving=set(names) - set(group))
         columns = {role: name for role, name in roles.columns.items() if name in flat.columns}
@@ -35,12 +39,35 @@ def _dims_of(wanted: Iterable[str], table: Table, roles: Roles) -> set[str]:
     return {dim for name in names for dim in table.columns[name].dims}
 
 
-def _samples_only(names: list[str], table: Table, roles: Roles) -> list[str]:
+def _sizes(columns: Iterable[Column]) -> dict[str, int]:
+    return {
+        dim: size
+        for column in columns
+        for dim, size in zip(column.dims, column.values.shape, strict=True)
+    }
+
+
+def _placed_only(names: list[str], single: set[str], table: Table, roles: Roles) -> list[str]:
+    """A variable on other points, such as a staggered wind, must not borrow these positions."""
+    horizontal = ("lat", "lon") if "lat" in roles.columns else ("x", "y")
+    needed = _dims_of(horizontal, table, roles) - single
+    placed = [name for name in names if needed.issubset(table.columns[name].dims)]
+    if not placed or (placed != names and not roles.inferred):
+        name = next(name for name in names if name not in placed)
+        raise XdaError(
+            f"{name!r} in {table.label} has the dimensions {listing(table.columns[name].dims)}, "
+            f"but the positions have {listing(sorted(needed))}. Name its own positions with "
+            "rename={'column': 'lat', ...}."
+        )
+    return placed
+
+
+def _samples_only(names: list[str], single: set[str], table: Table, roles: Roles) -> list[str]:
     """Leave out what describes a whole station, and what has a dimension that nothing places."""
-    dims = {name: set(table.columns[name].dims) for name in names}
+    dims = {name: set(table.columns[name].dims) - single for name in names}
     placed = _dims_of((*POSITION, "time", *DATE_PARTS), table, roles)
     least = _dims_of(("lat", "lon", "time"), table, roles)
-    least = placed if "profile" in table.feature else least
+    least = (placed if "profile" in table.feature else least) - single
     most = max(map(len, dims.values()))
     return (
         [name for name in names if dims[name] and least <= dims[name] <= placed]
@@ -55,9 +82,7 @@ def _flat_table(table: Table, dims: frozenset[str], group: list[str], leaving: s
         for name, column in table.columns.items()
         if dims.issuperset(column.dims) and name not in leaving
     }
-    sizes: dict[str, int] = {}
-    for column in (columns[group[0]], *columns.values()):
-        sizes |= zip(column.dims, column.values.shape, strict=True)
+    sizes = _sizes((columns[group[0]], *columns.values()))
     padded = len(sizes) > 1
     kept = np.full(tuple(sizes.values()) or 1, not padded)
     for name in group if padded else ():

@@ -18,8 +18,9 @@ def match(name: str, standard_name: str, variables: Mapping[str, str]) -> tuple[
     loose = [each for each in variables if key(each) == key(name)]
     if loose:
         return (loose[0], LOOSE) if len(loose) == 1 else None
-    meaning = key(standard_name or name)
-    standard = [each for each, own in variables.items() if own and key(own) == meaning]
+    # cfgrib writes "unknown" wherever it has no standard name.
+    meaning = key(name if standard_name in ("", "unknown") else standard_name)
+    standard = [each for each, own in variables.items() if own and key(own) == meaning != "unknown"]
     if name == "value" and not standard_name:  # says nothing, so it fits anything
         standard = list(variables)
     return (standard[0], STANDARD) if len(standard) == 1 else None

@@ -56,7 +56,7 @@ _IDENTIFIER = re.compile(
     r"(id|code|no|nr|num|number|name)?|id|stid|sid|icao|callsign|name|code|zip|postcode"
 )
 _METADATA = re.compile(
-    r"(station|stations|stn|site)?(elevation|elev|altitude|alt|height|höhe|hoehe)|index|obs|row|n"
+    r"(station|stations|stn|site)?(elevation|elev|altitude|alt|height|höhe|hoehe)|index|row|n"
     r"|no|nr|number|count|fold|member|cycle|cast|profile|trajectory|track|pass|orbit|channel|type"
     r"|source|status|used|step|crs|unnamed:\d+|column\d+|reported\w+"
 )
@@ -65,6 +65,7 @@ _METADATA_WORDS = frozenset(
     | {"std", "stddev", "time", "date"}
 )
 _BRACKETED = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.S)
+_TRAILING = re.compile(r"(\w.{0,80}?)(_|,? in |,? )(°[CFK]|deg_?[CFK]|%|m/s|km/h)")
 _SUFFIXED = re.compile(r"(.+)[ _](hpa|pa|mb|mbar|dbar|m|km|ft|deg|degrees|rad|utc|gmt|local)", re.I)
 
 
@@ -105,6 +106,8 @@ def split_header(header: str) -> tuple[str, str]:
             return name, ""
         if placed or (not qualifier and (found[3] is not None or is_known(note))):
             return name, note
+    if found := _TRAILING.fullmatch(header):  # "t_degC" may well be a variable's whole name
+        return (header if found[2] == "_" else found[1]), found[3]
     found = _SUFFIXED.fullmatch(header)
     if found and usual_role(found[1])[0] in (*POSITION, "time", "date", "hour"):
         return found[1], found[2]

@@ -110,6 +110,14 @@ def is_numeric(name: str, table: Table, request: Request) -> bool:
     return 2 * sum(read) >= len(read) and any(read)
 
 
+def stray_text(name: str, table: Table, request: Request) -> str:
+    """The first cell that has digits but is no number, if there is one."""
+    column = table.columns[name]
+    texts = column.distinct()[1] if column.values.dtype.kind in "OU" else []
+    odd = (text for text in texts if not looks_like_number(text) and not is_missing(text, request))
+    return next((text for text in odd if re.search(r"\d", text)), "")
+
+
 def clean_numbers(values: Array, table: Table, request: Request) -> Floats | None:
     """Text as numbers, or None unless every cell is beyond doubt."""
     codes, texts = Column(values).distinct()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.observations.expected import Expected
-from xda.observations.readers.names import key
+from xda.observations.readers.names import key, split_header
 
 STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*STANDARD_CALENDARS, "noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
@@ -53,6 +53,7 @@ class Request:
     def units_of(self, *names: str) -> str | None:
         """What `units` says about something that goes by any of these names."""
         given = {str(name): unit for name, unit in self.units.items()}
+        given = {split_header(header)[0]: unit for header, unit in given.items()} | given
         exact = [given[name] for name in names if name in given]
         # "T" must not lend its units to "t" where both exist.
         loose = {key(name): unit for name, unit in given.items() if name not in self.met}

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from xda.errors import XdaError, listing
+from xda.errors import XdaError, listing, warn
 from xda.observations.readers.claims import BACKGROUND, claims
 from xda.observations.readers.labels import REPEATED
 from xda.observations.readers.matching import STANDARD, is_sounding_of_surface, match
-from xda.observations.readers.names import DATE_PARTS, VERTICAL, is_metadata, key
-from xda.observations.readers.numbers import is_numeric
+from xda.observations.readers.names import DATE_PARTS, VERTICAL, is_metadata, key, split_header
+from xda.observations.readers.numbers import is_numeric, stray_text
 from xda.observations.readers.request import Request
 from xda.observations.readers.table import Table
 
@@ -74,7 +74,8 @@ def _named_columns(claimed: _Claims, table: Table, request: Request) -> dict[str
     background = request.expected.variables
     wanted = background
     if request.variables:
-        wanted = {name: background.get(name, "") for name in request.variables}
+        names = (each if each in claimed else split_header(each)[0] for each in request.variables)
+        wanted = {name: background.get(name, "") for name in names}
     rivals: dict[str, list[tuple[int, str]]] = {}
     for name, column in table.columns.items():
         found = match(name, column.attribute("standard_name"), wanted)
@@ -123,20 +124,37 @@ def _inferred_roles(claimed: _Claims, table: Table, request: Request) -> Roles:
     columns = _assign(claimed, table)
     if "x" not in columns and "z" in columns and not table.columns[columns["z"]].declared:
         del columns["z"]  # beside a latitude, z is usually geopotential
-    names = [
-        name
-        for name, column in table.columns.items()
-        if name not in columns.values()
-        and not (is_metadata(name) or column.declared or _is_error(name, table))
-        and not {"flag_meanings", "cf_role", "grid_mapping_name"}.intersection(column.attrs)
-        and is_numeric(name, table, request)
-    ]
+    free = [name for name in table.columns if name not in columns.values()]
+    names = [name for name in free if _is_quantity(name, table, request)]
+    names = _without_stray_text(names, table, request)
     if len(names) > 1:
         _take_plain_time(columns, names, table)
         names = [name for name in names if name not in columns.values()]
     if not names:  # with nothing else to place, a pressure or a height is what was measured
         names = [columns.pop(role) for role in (*VERTICAL, "z") if role in columns][:1]
     return Roles(columns, {name: name for name in names}, inferred=True)
+
+
+def _is_quantity(name: str, table: Table, request: Request) -> bool:
+    column = table.columns[name]
+    counts_rows = name == "obs" and column.values.dtype.kind in "iu"
+    described = {"flag_meanings", "cf_role"}.intersection(column.attrs)
+    if counts_rows or described or column.declared or is_metadata(name) or _is_error(name, table):
+        return False
+    return is_numeric(name, table, request)
+
+
+def _without_stray_text(names: list[str], table: Table, request: Request) -> list[str]:
+    """A "10+" in a column that nobody asked for is no reason to refuse the others."""
+    strays = {name: text for name in names if (text := stray_text(name, table, request))}
+    if len(strays) == len(names):
+        return names
+    for name, text in strays.items():
+        warn(
+            f"The column {name!r} of {table.label} is kept as text, because {text[:40]!r} is not "
+            "a number. To observe it, correct such cells or list them in `missing`."
+        )
+    return [name for name in names if name not in strays]
 
 
 def _is_error(name: str, table: Table) -> bool:

@@ -233,6 +233,12 @@ def _read_time_of_day(
     text = _first_text(table.columns[name], request)
     if values.dtype.kind not in "fiu" and not text.strip().isdigit():
         return *parse_clocks(as_text(values), _where(name, table), request), used
+    in_hours = name == roles.get("hour") or factor(_note(used, table, request), "h") == 1
+    if not in_hours and (measurements(name, table, request) % 1 > 0).any():
+        raise XdaError(
+            f"The {_where(name, table)} has fractions, which may be minutes or parts of an hour "
+            "or a day. Write it like 12:30, or give units={'time': 'h'} for decimal hours."
+        )
     digits = len(text) if values.dtype.kind not in "fiu" else 0
     clock = _clock_from_numbers(measurements(name, table, request), digits, _where(name, table))
     for part in ("minute", "second") if name == roles.get("hour") else ():
