@@ -40,3 +40,8 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(name), names, n=1)
     offer = f"Did you mean {close[0]!r}? " if close else ""
     return f"{offer}Choose from: {listing(names, most=20)}."
+
+
+def printable(text: object) -> str:
+    """Text from a file, without the characters that could steer a terminal."""
+    return "".join(each if each.isprintable() else "?" for each in str(text))

@@ -39,6 +39,11 @@ class Space:
         """Whether distances are in kilometres."""
         return self.on_earth or self.kilometres is not None
 
+    @property
+    def wrap(self) -> Floats:
+        """The period as kernels take it: infinite where there is none."""
+        return np.array([length or np.inf for length in self.period])
+
     def points(self, *position: Floats) -> Floats:
         """Points (n, 3), from one array for each axis; the arrays broadcast."""
         if self.on_earth:
@@ -47,4 +52,6 @@ class Space:
         for axis, values in enumerate(position):
             points[..., axis] = values
             points[..., axis] *= self.kilometres[axis] if self.kilometres else 1.0
+            if self.period[axis]:
+                points[..., axis] %= self.period[axis]
         return points.reshape(-1, 3)

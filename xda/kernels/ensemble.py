@@ -15,14 +15,18 @@ import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
+from xda.kernels.dense import exact_transform
 from xda.kernels.householder import solve_by_reduction
 from xda.kernels.krylov import solve_by_lanczos
 from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, load, store
+from xda.kernels.products import apply_own, project
 from xda.kernels.search import Neighbours
 from xda.kernels.tridiagonal import empty_factors, pole_table
 
 # Guaranteed bound on the iteration's error in any member, as a share of the spread.
 _TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
+# From this trace on, forming Sᵀ W S would round too much, and a slow SVD of S takes over.
+_STIFF = 3e8
 
 
 @kernel
@@ -56,7 +60,8 @@ class LocalProblem:
     weights: Floats  # W (entry, lane)
     anomalies: Floats  # S
     strength: Floats  # (observation,) squared lengths of the rows of S
-    innovation: Floats  # d
+    innovation: Floats  # d, or with `targets` the largest in each of their rows
+    targets: Floats | None  # a d for each member, for the Kalman gain; None for the ETKF
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
@@ -81,29 +86,54 @@ class LocalProblem:
         """A bound on |A⁻¹ Sᵀ W d|, by which an error in A⁻¹ x enters the mean."""
         return np.sqrt(self._sums[0][2]) / 2  # type: ignore[no-any-return]
 
-    def solvable(self) -> Booleans:
-        """Where rounding in this precision stays well within the promised accuracy."""
-        if self.weights.dtype == np.float32:
-            return self.trace * np.maximum(self.leverage, 1) < 1000
-        return self.trace < 3e8
+    def needs_float64(self) -> Booleans:
+        """Where rounding would come near the accuracy promised for float32."""
+        return (self.weights.dtype == np.float32) & ~(self.trace * (1 + self.leverage) < 2000)  # type: ignore[no-any-return]
 
-    def solve_rows(self, rows: Floats, chosen: Booleans, square_root: bool, load: int) -> None:
-        """Replace each x of `rows` (tile, row, N, lane), in the chosen columns.
+    def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
+        """For each x of `rows` (tile, row, N, lane); zero in the columns not wanted.
 
-        It becomes dᵀ W S A⁻¹ x plus, with `square_root`, (A^(−1/2) − I) x, which makes the ETKF's
-        increment, or else plus A⁻¹ x. The solver is chosen for `load` rows: a caller with only
-        part of a column passes the size of the whole, so that the parts get the same bits.
+        The ETKF's are dᵀ W S A⁻¹ x + (A^(−1/2) − I) x, and the gain's are Dᵀ W S A⁻¹ x. The way
+        there is chosen for `load` rows: a caller with part of a column passes the size of the
+        whole, so that the parts get the same bits.
         """
-        iterate = chosen & self._lanczos_is_cheaper(load)
+        N = rows.shape[2]
+        if load > 1.25 * N:  # increments are linear in x, so those of N rows give all others
+            identity = empty_lanes((len(rows), N, N), rows.dtype)
+            identity[:] = (np.eye(N) - 1 / N)[:, :, None]
+            return apply_own(self.increments(identity, wanted, N), rows)
+        wanted = wanted & (self.trace > 0)
+        stiff = wanted & (self.trace > _STIFF)
+        iterate = wanted & ~stiff & self._lanczos_is_cheaper(load)
+        out = empty_lanes(rows.shape[:3], rows.dtype)
+        np.multiply(rows, (wanted & ~stiff)[:, None, None], out=out)
         if iterate.any():
-            self._iterate(rows, iterate, square_root)
-        if (chosen & ~iterate).any():
-            self._reduce(rows, chosen & ~iterate, square_root)
+            self._iterate(out, iterate)
+        if (reduce := wanted & ~stiff & ~iterate).any():
+            self._reduce(out, reduce)
+        if self.targets is not None:
+            out = project(self.near, self.weights, self.targets, self.anomalies, out)
+        for tile, lane in zip(*np.nonzero(stiff), strict=True):
+            out[tile, :, :, lane] = np.einsum(
+                "rk,km", rows[tile, :, :, lane], self._exact(tile, lane)[0]
+            )
+        return out
 
-    def freedom(self, chosen: Booleans) -> Floats:
+    def freedom(self, wanted: Booleans) -> Floats:
         """Degrees of freedom for signal, trace(I − A⁻¹)."""
+        wanted = wanted & (self.trace > 0)
         no_rows = empty_lanes((self.near.tiles, 0, self.anomalies.shape[1]), self.weights.dtype)
-        return np.where(chosen, self._reduce(no_rows, chosen, False), 0)
+        freedom = np.where(wanted, self._reduce(no_rows, wanted), 0)
+        for tile, lane in zip(*np.nonzero(wanted & (self.trace > _STIFF)), strict=True):
+            freedom[tile, lane] = self._exact(tile, lane)[1]
+        return freedom
+
+    def _exact(self, tile: int, lane: int) -> tuple[Floats, float]:
+        entries = np.arange(self.near.starts[tile], self.near.starts[tile + 1])
+        entries = entries[self.weights[entries, lane] > 0]
+        index, root = self.near.index[entries], np.sqrt(self.weights[entries, lane])
+        D = self.innovation if self.targets is None else self.targets
+        return exact_transform(self.anomalies[index] * root[:, None], (D[index].T * root).T)
 
     def _lanczos_is_cheaper(self, rows: int) -> Booleans:
         """Compare the two solvers' counts of vector operations, weighted by measured rates."""
@@ -113,16 +143,16 @@ class LocalProblem:
         reduction = N * N * (0.7 * p + 1.4 * N + 4 * rows) + 70 * N * rows
         return lanczos < reduction  # type: ignore[no-any-return]
 
-    def _iterate(self, rows: Floats, chosen: Booleans, square_root: bool) -> None:
+    def _iterate(self, rows: Floats, chosen: Booleans) -> None:
         N, dtype = rows.shape[2], rows.dtype
         # A residual r changes A^(−1/2) x by at most |r| |x|, and |x| is √(N − 1) spreads.
         tolerance = _TOLERANCE[dtype] / (1 + self.leverage) / (N - 1) ** 0.5
         work = empty_lanes((N + 7, N), dtype), empty_lanes((self.near.widest,), dtype)
         solve_by_lanczos(
-            *self._inputs(chosen), tolerance, square_root, rows, *self._scratch(), *work
+            *self._inputs(chosen), tolerance, self.targets is None, rows, *self._scratch(), *work
         )
 
-    def _reduce(self, rows: Floats, chosen: Booleans, square_root: bool) -> Floats:
+    def _reduce(self, rows: Floats, chosen: Booleans) -> Floats:
         (tiles, count, N, _), dtype = rows.shape, rows.dtype
         freedom = empty_lanes((tiles,), dtype)
         work = (
@@ -131,11 +161,13 @@ class LocalProblem:
             empty_lanes((N * (N + 1) // 2,), dtype),
         )
         solve_by_reduction(
-            *self._inputs(chosen), square_root, rows, freedom, *self._scratch(), *work
+            *self._inputs(chosen), self.targets is None, rows, freedom, *self._scratch(), *work
         )
         return freedom
 
-    def _inputs(self, chosen: Booleans) -> tuple[Integers, Integers, Floats, Floats, Floats, Floats]:
+    def _inputs(
+        self, chosen: Booleans
+    ) -> tuple[Integers, Integers, Floats, Floats, Floats, Floats]:
         flags = chosen.astype(self.weights.dtype)
         return self.near.starts, self.near.index, self.weights, self.anomalies, self._sums[1], flags
 

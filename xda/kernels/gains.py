@@ -8,7 +8,7 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
-from xda.kernels.distance import Period, between
+from xda.kernels.distance import between
 from xda.kernels.lanes import Lanes, empty_lanes, filled, fused, load, root, store
 from xda.kernels.products import add_multiple, dot
 from xda.kernels.search import Neighbours
@@ -20,7 +20,7 @@ def _pair_up(
     index: Integers,
     users: Integers,
     points: Floats,
-    period: Period,
+    period: Floats,
     out: Floats,
 ) -> int:
     """Distances between those of a tile's observations that some column uses together."""
@@ -37,22 +37,16 @@ def _pair_up(
 
 @step
 def _fill(matrix: Floats, users: Integers, own: Integers, lane: int, packed: Floats) -> None:
-    """One lane's C, packed by rows, from the tile's matrix. Spare rows are those of I."""
+    """One lane's C, packed by rows, from the tile's matrix."""
     count = 0
     for j in range(len(users)):
         if users[j] >> lane & 1:
             own[count] = j
             count += 1
-    for a in range(len(own)):
-        row = packed[a * (a + 1) // 2 :]
-        if a < count:
-            source = matrix[own[a]]
-            for b in range(a + 1):
-                row[b, lane] = source[np.uint64(own[b])]
-        else:
-            own[a] = -1
-            for b in range(a + 1):
-                row[b, lane] = a == b
+    for a in range(count):
+        source, row = matrix[own[a]], packed[a * (a + 1) // 2 :]
+        for b in range(a + 1):
+            row[b, lane] = source[np.uint64(own[b])]
 
 
 @step
@@ -132,8 +126,8 @@ def _solve(
             _fill(matrix, users[first:stop], own[lane], lane, packed)
             for a in range(size):
                 j = first + own[lane, a]
-                c[a, lane] = gains[j, lane] * scale[index[j]] if j >= first else 0.0
-                work[0, a, lane] = noise[index[j]] if j >= first else 1.0
+                c[a, lane] = gains[j, lane] * scale[index[j]]
+                work[0, a, lane] = noise[index[j]]
         _cholesky(packed, size, size + 1)
         store(diagnosis[0], tile, dot(c, c, size))
         if diagnose:
@@ -141,8 +135,7 @@ def _solve(
         _back_substitute(packed, size, c)
         for lane in range(len(own)):
             for a in range(size):
-                if own[lane, a] >= 0:
-                    gains[first + own[lane, a], lane] = c[a, lane]
+                gains[first + own[lane, a], lane] = c[a, lane]
 
 
 def users_of(near: Neighbours) -> Integers:
@@ -150,7 +143,7 @@ def users_of(near: Neighbours) -> Integers:
     return np.packbits(near.distance < np.inf, bitorder="little")
 
 
-def pair_distances(near: Neighbours, users: Integers, points: Floats, period: Period) -> Floats:
+def pair_distances(near: Neighbours, users: Integers, points: Floats, period: Floats) -> Floats:
     """The distances whose correlations `solve_gains` needs, in its order."""
     out = np.empty(int((np.diff(near.starts) ** 2).sum()) // 2)
     return out[: _pair_up(near.starts, near.index, users, points, period, out)]
@@ -162,7 +155,6 @@ def solve_gains(
     correlations: Floats,
     scale: Floats,
     noise: Floats,
-    most: int,
     diagnose: bool,
     gains: Floats,
 ) -> Floats:
@@ -171,7 +163,7 @@ def solve_gains(
     `scale` is the background error and `noise` the error variance of each observation. Returns
     (2, tile, lane): cᵀ C⁻¹ c, the share of variance explained, and with `diagnose` trace(H K).
     """
-    size = min(most, near.widest)
+    size = int(np.count_nonzero(users[: near.starts[1]] & 1))  # every column has as many
     diagnosis = empty_lanes((2, near.tiles), float)
     work = (
         np.empty((near.widest, near.widest)),

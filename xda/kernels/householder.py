@@ -121,7 +121,7 @@ def solve_by_reduction(
     middle: Floats,
     packed: Floats,
 ) -> None:
-    """See `xda.kernels.ensemble.solve_rows`. `work` is (row + 4, N, lane)."""
+    """Replace each chosen x by the ETKF's increment, or else by A⁻¹ x. `work` is (row + 4, N, lane)."""
     count, members, one = rows.shape[1], rows.shape[2], np.int64(1)
     vectors, pull, band = work[:count], work[count], work[count + 1 : count + 3]
     inverse, shifts = work[count + 3], middle
@@ -142,6 +142,7 @@ def solve_by_reduction(
             solve(factors, members, poles, vectors[row], inverse)
             store(shifts, row, dot(inverse, pull, members))
             if not square_root:
+                store(shifts, row, 0.0)
                 for m in range(members):
                     store(vectors[row], m, load(inverse, m))
         _rotate(packed, vectors, np.bool_(False))

@@ -78,7 +78,7 @@ def solve_by_lanczos(
     work: Floats,
     middle: Floats,
 ) -> None:
-    """See `xda.kernels.ensemble.solve_rows`. `work` is (N + 7, N, lane)."""
+    """Replace each chosen x by the ETKF's increment, or else by A⁻¹ x. `work` is (N + 7, N, lane)."""
     members, one = rows.shape[2], np.int64(1)
     basis, band, pull = work[: members + 1], work[members + 1 : members + 3], work[members + 3]
     shrink, inverse, result = work[members + 4], work[members + 5], work[members + 6]
@@ -98,7 +98,7 @@ def solve_by_lanczos(
                 store(shrink, k, 0.0 if k else 1.0)
             solve(factors, size, factorize(band, size, table, factors), shrink, inverse)
             shift = filled(x, 0.0)
-            for k in range(size):
+            for k in range(size if square_root else 0):
                 shift += load(inverse, k) * dot(basis[k], pull, members)
             for m in range(members):
                 store(result, m, shift)

@@ -71,11 +71,11 @@ def sandwich(
     left: Floats, weights: Floats, right: Floats, vector: Floats, middle: Floats, out: Floats
 ) -> None:
     """out = leftᵀ (weights ∘ (right vector)), for flat (observation, member) matrices."""
-    count, members = len(weights), len(vector)
-    multiply(right, members, np.int64(1), count, members, vector, middle)
+    count = len(weights)
+    multiply(right, len(vector), np.int64(1), count, len(vector), vector, middle)
     for j in range(count):
         store(middle, j, load(middle, j) * load(weights, j))
-    multiply(left, np.int64(1), members, members, count, middle, out)
+    multiply(left, np.int64(1), len(out), len(out), count, middle, out)
 
 
 @kernel
@@ -107,6 +107,7 @@ def _project(
     rows: Floats,
     local: Floats,
     middle: Floats,
+    out: Floats,
 ) -> None:
     for tile in range(len(rows)):
         first, stop = starts[tile], starts[tile + 1]
@@ -114,14 +115,16 @@ def _project(
         take_rows(right, index[first:stop], local[1])
         for row in range(rows.shape[1]):
             vector = rows[tile, row]
-            sandwich(local[0], weights[first:stop], local[1], vector, middle, vector)
+            sandwich(local[0], weights[first:stop], local[1], vector, middle, out[tile, row])
 
 
-def project(near: Neighbours, weights: Floats, left: Floats, right: Floats, rows: Floats) -> None:
-    """Replace each x of `rows` (tile, row, member, lane) by leftᵀ (weights ∘ (right x))."""
-    local = np.empty((2, near.widest * left.shape[1]), rows.dtype)
+def project(near: Neighbours, weights: Floats, left: Floats, right: Floats, rows: Floats) -> Floats:
+    """leftᵀ (weights ∘ (right x)) for each x of `rows` (tile, row, member, lane)."""
+    out = empty_lanes((*rows.shape[:2], left.shape[1]), rows.dtype)
+    local = np.empty((2, near.widest * max(left.shape[1], right.shape[1])), rows.dtype)
     middle = empty_lanes((near.widest,), rows.dtype)
-    _project(near.starts, near.index, weights, left, right, rows, local, middle)
+    _project(near.starts, near.index, weights, left, right, rows, local, middle, out)
+    return out
 
 
 @kernel

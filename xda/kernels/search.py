@@ -11,14 +11,15 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
-from xda.kernels.distance import Period, between, separation, squared_distance
-from xda.kernels.lanes import any_greater, empty_lanes, if_greater, load, root, store
+from xda.kernels.distance import between, separation
+from xda.kernels.lanes import any_greater, empty_lanes, filled, if_greater, load, root, store
 from xda.kernels.nearest import keep_nearest, offer
+from xda.kernels.tiles import spatial_order
 
 LEAF = 8
 _LANES = 8  # of float64; a float32 tile is searched in two parts
 _SLACK = 1 + 1e-9  # on bounds, so that rounding never loses a point
-_CAPACITY = 8192  # observations in one answer, which then stays in the cache
+_CAPACITY = 16384  # entries in one answer, which then stays in the cache
 
 
 @dataclass(frozen=True)
@@ -38,23 +39,32 @@ class Neighbours:
         """The most observations that any tile has."""
         return int(np.diff(self.starts).max(initial=0))
 
+    def counts(self) -> Integers:
+        """(tile, lane): how many observations each column has."""
+        running = np.zeros((len(self.distance) + 1, self.distance.shape[1]), np.int64)
+        np.cumsum(self.distance < np.inf, axis=0, out=running[1:])
+        return np.diff(running[self.starts], axis=0)
+
 
 @step
-def _squared_gap(a: Floats, b: Floats, period: Period) -> float:
+def _squared_gap(a: Floats, b: Floats, period: Floats) -> float:
     """Between two boxes, each its centre and its half-widths."""
-    total = 0.0
-    for axis in range(3):
-        gap = max(separation(a[axis] - b[axis], period[axis]) - a[axis + 3] - b[axis + 3], 0.0)
-        total += gap * gap
+    total, axes = 0.0, len(period)
+    for axis in range(axes):
+        gap = separation(a[axis] - b[axis], period[axis]) - a[axes + axis] - b[axes + axis]
+        total += max(gap, 0.0) * gap
     return total
 
 
 @kernel
-def _leaves_near(boxes: Floats, box: Floats, reach: float, period: Period, out: Integers) -> int:
+def _leaves_near(boxes: Floats, box: Floats, reach: float, period: Floats, out: Integers) -> int:
     """List the leaves within reach of a box, in order, and count them."""
     first_leaf, node, found = len(boxes) // 2, 1, 0
     while node:
-        if boxes[node, 3] >= 0 and _squared_gap(boxes[node], box, period) <= reach * reach * _SLACK:
+        if (
+            boxes[node, -1] >= 0
+            and _squared_gap(boxes[node], box, period) <= reach * reach * _SLACK
+        ):
             if node < first_leaf:
                 node *= 2
                 continue
@@ -72,11 +82,11 @@ def _scan(
     leaves: Integers,
     sites: Floats,
     reach: float,
-    period: Period,
+    period: Floats,
     index: Integers,
     distance: Floats,
 ) -> int:
-    """Write the points in reach of some site (3, lane), and count them; −1 if out of room."""
+    """Write the points in reach of some site (axis, lane), and count them; −1 if out of room."""
     parts, count = sites.shape[1] // _LANES, 0
     for leaf in leaves:
         if count + LEAF > len(index):
@@ -84,10 +94,12 @@ def _scan(
         for j in range(leaf * LEAF, min(leaf * LEAF + LEAF, len(points))):
             wanted = False
             for part in range(parts):
-                dx = load(sites, part) - points[j, 0]
-                dy = load(sites, parts + part) - points[j, 1]
-                dz = load(sites, 2 * parts + part) - points[j, 2]
-                length = root(squared_distance(dx, dy, dz, period))
+                total = filled(sites, 0.0)
+                for axis in range(len(period)):
+                    difference = load(sites, axis * parts + part) - points[j, axis]
+                    apart = separation(difference, period[axis])
+                    total += apart * apart
+                length = root(total)
                 store(distance, count * parts + part, if_greater(reach, length, length, np.inf))
                 wanted |= any_greater(reach, length)
             index[count] = j
@@ -97,18 +109,18 @@ def _scan(
 
 @step
 def _enclose(sites: Floats, box: Floats) -> None:
-    for axis in range(3):
+    for axis in range(len(sites)):
         low = high = sites[axis, 0]
-        for value in sites[axis]:
-            low, high = min(low, value), max(high, value)
-        box[axis], box[axis + 3] = (low + high) / 2, (high - low) / 2
+        for lane in range(sites.shape[1]):
+            low, high = min(low, sites[axis, lane]), max(high, sites[axis, lane])
+        box[axis], box[len(sites) + axis] = (low + high) / 2, (high - low) / 2
 
 
 @kernel
 def _within(
     points: Floats,
     boxes: Floats,
-    period: Period,
+    period: Floats,
     sites: Floats,
     reach: Floats,
     box: Floats,
@@ -132,13 +144,13 @@ def _within(
 
 
 @step
-def _first_guess(points: Floats, boxes: Floats, box: Floats, period: Period, most: int) -> float:
+def _first_guess(points: Floats, boxes: Floats, box: Floats, period: Floats, most: int) -> float:
     """A distance that holds `most` points: those stored around a nearby leaf."""
     node = 1
     while node < len(boxes) // 2:
         node *= 2
         left, right = _squared_gap(boxes[node], box, period), boxes[node + 1]
-        node += right[3] >= 0 and _squared_gap(right, box, period) < left
+        node += right[-1] >= 0 and _squared_gap(right, box, period) < left
     first = min(max((node - len(boxes) // 2) * LEAF - most // 2, 0), len(points) - most)
     farthest = 0.0
     for j in range(first, first + most):
@@ -150,7 +162,7 @@ def _first_guess(points: Floats, boxes: Floats, box: Floats, period: Period, mos
 def _enough(
     points: Floats,
     boxes: Floats,
-    period: Period,
+    period: Floats,
     sites: Floats,
     heap: Floats,
     scratch: Floats,
@@ -161,8 +173,9 @@ def _enough(
     box, previous, known = scratch[0], scratch[1], np.inf
     for tile in range(len(sites)):
         _enclose(sites[tile], box)
-        half_diagonal = np.sqrt(box[3] * box[3] + box[4] * box[4] + box[5] * box[5])
-        box[3] = box[4] = box[5] = 0.0
+        corner = 0.0  # squared distance from the centre, which the box now shrinks to
+        for i in range(len(period), len(box)):
+            corner, box[i] = corner + box[i] * box[i], 0.0
         guess = _first_guess(points, boxes, box, period, len(heap))
         guess = min(guess, known + between(box, previous, period)) * _SLACK
         for i in range(len(heap)):
@@ -171,16 +184,18 @@ def _enough(
             for j in range(leaf * LEAF, min(leaf * LEAF + LEAF, len(points))):
                 offer(heap, between(points[j], box, period))
         known, box, previous = heap[0], previous, box
-        reach[tile] = (known + half_diagonal) * _SLACK + 1e-100
+        reach[tile] = (known + np.sqrt(corner)) * _SLACK + 1e-100
 
 
 def _boxes(points: Floats) -> Floats:
-    """A binary heap (node, 6) of boxes, with the root at 1. Empty nodes have negative widths."""
+    """A binary heap (node, 2 × axis) of boxes, with the root at 1. Empty nodes have negative widths."""
     firsts = np.arange(0, len(points), LEAF)
     leaves = 1 << max(len(firsts) - 1, 0).bit_length()
-    low, high = np.full((2 * leaves, 3), 1e300), np.full((2 * leaves, 3), -1e300)
-    low[leaves : leaves + len(firsts)] = np.minimum.reduceat(points, firsts)
-    high[leaves : leaves + len(firsts)] = np.maximum.reduceat(points, firsts)
+    low = np.full((2 * leaves, points.shape[1]), 1e100)
+    high = -low
+    if len(points):
+        low[leaves : leaves + len(firsts)] = np.minimum.reduceat(points, firsts)
+        high[leaves : leaves + len(firsts)] = np.maximum.reduceat(points, firsts)
     while leaves > 1:
         left, right = slice(leaves, 2 * leaves, 2), slice(leaves + 1, 2 * leaves, 2)
         low[leaves // 2 : leaves] = np.minimum(low[left], low[right])
@@ -195,27 +210,28 @@ def _box(low: Floats, high: Floats) -> Floats:
 
 
 class Tree:
-    """Searches points (n, 3), fastest when they come in `spatial_order`."""
+    """Searches points (n, axis), fastest when they come in `spatial_order`."""
 
-    def __init__(self, points: Floats, rank: Integers, period: Period) -> None:
+    def __init__(self, points: Floats, rank: Integers, period: Floats) -> None:
         self.points = np.ascontiguousarray(points)
         self.rank = rank  # of equally near points, the lower rank is the nearer
         self.period = period
         self._boxes = _boxes(self.points)
 
     def around(self, sites: Floats, reach: float, most: int | None = None) -> Integers:
-        """A superset of the points that count for any of the sites (n, 3)."""
-        box = _box(np.nanmin(sites, axis=0), np.nanmax(sites, axis=0))
+        """A superset of the points that count for any of the sites (n, axis)."""
+        box = _box(sites.min(axis=0), sites.max(axis=0))
         if most is not None and most < len(self.points):
-            centre = np.repeat(box[None, :3, None], _LANES, axis=2)
-            reach = min(reach, float(self._reach_for(centre, most)[0] + np.linalg.norm(box[3:])))
-        leaves = np.empty(len(self._boxes), np.int64)
+            centre, half_widths = np.split(box, 2)
+            enough = self._reach_for(np.repeat(centre[None, :, None], _LANES, axis=2), most)
+            reach = min(reach, float(enough[0] + np.linalg.norm(half_widths)))
+        leaves = self._leaf_list()
         found = leaves[: _leaves_near(self._boxes, box, reach, self.period, leaves)]
         index = (found[:, None] * LEAF + np.arange(LEAF)).ravel()
         return index[index < len(self.points)]
 
     def near(self, sites: Floats, reach: float, most: int | None = None) -> Neighbours:
-        """The points closer than `reach` to sites (tile, 3, lane), at `most` so many for each.
+        """The points closer than `reach` to sites (tile, axis, lane), at `most` so many for each.
 
         The answer covers the first tiles, as many as suit the cache and at least one.
         """
@@ -228,16 +244,19 @@ class Tree:
         )
         return Neighbours(found.starts, found.index[:entries], found.distance[:entries])
 
+    def _leaf_list(self) -> Integers:
+        return np.empty(len(self._boxes) // 2, np.int64)
+
     def _reach_for(self, sites: Floats, most: int) -> Floats:
         reach = np.empty(len(sites))
-        scratch = np.empty(most), np.zeros((2, 6)), np.empty(len(self._boxes), np.int64)
+        scratch = np.empty(most), np.zeros_like(self._boxes[:2]), self._leaf_list()
         _enough(self.points, self._boxes, self.period, sites, *scratch, reach)
         return reach
 
     def _search(self, sites: Floats, reach: Floats) -> Neighbours:
         lanes, capacity = sites.shape[2], _CAPACITY
         starts = np.zeros(len(sites) + 1, np.int64)
-        scratch = np.empty(6), np.empty(len(self._boxes), np.int64)
+        scratch = np.empty_like(self._boxes[0]), self._leaf_list()
         while True:
             index = np.empty(capacity, np.int64)
             distance = empty_lanes((capacity, lanes // _LANES), float).reshape(capacity, lanes)
@@ -247,3 +266,22 @@ class Tree:
                 entries = starts[done]
                 return Neighbours(starts[: done + 1], index[:entries], distance[:entries])
             capacity *= 4
+
+
+def nearest_points(points: Floats, count: int, period: Floats) -> Integers:
+    """For each point, the `count` nearest others: (n, count), in no order."""
+    order = spatial_order(points, LEAF)
+    tree = Tree(points[order], order, period)
+    padded = np.append(order, np.full(-len(order) % _LANES, order[-1])).reshape(-1, _LANES)
+    found, first = np.empty((len(points), count), np.int64), 0
+    while first < len(padded):
+        tiles = padded[first : first + 128]
+        near = tree.near(np.ascontiguousarray(points[tiles].swapaxes(1, 2)), np.inf, count + 1)
+        entry, lane = np.nonzero(near.distance < np.inf)
+        site = (np.searchsorted(near.starts, entry, side="right") - 1) * _LANES + lane
+        other = order[near.index[entry]]
+        # Within each site's group, itself comes last and is cut off.
+        ranked = other[np.lexsort((other == tiles.ravel()[site], site))].reshape(-1, count + 1)
+        found[tiles[: near.tiles].ravel()] = ranked[:, :count]
+        first += near.tiles
+    return found

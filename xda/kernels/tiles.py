@@ -11,7 +11,7 @@ from xda.kernels.compiling import kernel, step
 @step
 def _longest_axis(points: Floats, order: Integers, first: int, stop: int) -> int:
     longest, extent = 0, -1.0
-    for axis in range(3):
+    for axis in range(points.shape[1]):
         low = high = points[order[first], axis]
         for i in range(first, stop, 1 + (stop - first) // 64):  # a sample is enough
             low, high = min(low, points[order[i], axis]), max(high, points[order[i], axis])
@@ -68,7 +68,7 @@ def grid_tiles(points: Floats, shape: tuple[int, ...], lanes: int) -> Integers:
 
     On a structured grid they are patches in the order of storage, which memory serves fastest.
     """
-    placed = np.isfinite(points[:, 0])
+    placed = np.isfinite(points.sum(axis=1))
     height, width = lanes // 4, 4
     if len(shape) < 2 or shape[-2] < height or shape[-1] < width or not placed.all():
         return scattered_tiles(points, np.flatnonzero(placed), lanes)

@@ -1,0 +1,5 @@
+"""`python -m xda`."""
+
+from xda.cli import main
+
+main()

@@ -1,0 +1,80 @@
+"""`ds.xda`: the door from xarray."""
+
+from collections.abc import Mapping
+from typing import Any, Generic, TypeVar
+
+import xarray as xr
+
+from xda import methods
+from xda.analysis import pipeline, results
+from xda.grids import assignment
+from xda.grids.assignment import Holder, Periodic
+from xda.grids.background import recognise
+from xda.grids.description import describe
+from xda.methods import Method
+from xda.observations.readers import Source
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+
+class Accessor(Generic[Labelled]):
+    """Data assimilation on a Dataset or a DataArray.
+
+    `obs` is a path, a DataFrame or a Dataset, wide or long, or a list of them. `method` is a name
+    or a method object, and `options` are that method's.
+    """
+
+    def __init__(self, background: Labelled) -> None:
+        self._background: Labelled = background
+
+    def analyze(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Labelled:
+        """The analysis: shaped like the background, and lazy if it is."""
+        run = pipeline.run(recognise(self._dataset()), obs, methods.build(method, options))
+        return self._like_background(results.analysis(run), results.estimates(run))
+
+    def assimilate(
+        self, obs: Source, method: str | Method = "letkf", **options: Any
+    ) -> xr.DataTree:
+        """The groups `analysis`, `observations` and `diagnostics`."""
+        built = methods.build(method, options)
+        return results.tree(pipeline.run(recognise(self._dataset()), obs, built, diagnosed=True))
+
+    def observe(self, obs: Source, *, operators: Mapping[str, Any] | None = None) -> xr.DataArray:
+        """H(x) on (member, obs), or on obs alone; NaN where the background has no value."""
+        return pipeline.observe(self._dataset(), obs, operators or {})
+
+    def describe(self) -> str:
+        """Print what was recognised, and return the same text."""
+        description = describe(recognise(self._dataset(), strict=False))
+        print(description)
+        return description
+
+    def assign_roles(self, *, periodic: Periodic | None = None, **roles: Holder | None) -> Labelled:
+        """Name what xda does not recognise by itself.
+
+        The roles are member, lat, lon, x, y, z, time, pressure, depth, height and mask. Each takes
+        the name of a dimension or variable, a DataArray, or for staggered grids a list of these.
+        A mask is true, or positive, where there are values. `periodic` is True, the names of the
+        Cartesian axes that wrap, or a mapping from them to their periods.
+        """
+        return self._like_background(assignment.assign_roles(self._dataset(), roles, periodic), {})
+
+    def _dataset(self) -> xr.Dataset:
+        if isinstance(self._background, xr.Dataset):
+            return self._background
+        return self._background.to_dataset(name=self._name())
+
+    def _name(self) -> str:
+        name = getattr(self._background, "name", None)
+        return "value" if name is None else str(name)
+
+    def _like_background(self, dataset: xr.Dataset, attrs: Mapping[str, Any]) -> Labelled:
+        if isinstance(self._background, xr.Dataset):
+            return dataset
+        array = dataset[self._name()].assign_attrs(attrs)
+        array.name = self._background.name
+        return array
+
+
+xr.register_dataset_accessor("xda")(Accessor)  # type: ignore[no-untyped-call]
+xr.register_dataarray_accessor("xda")(Accessor)  # type: ignore[no-untyped-call]

@@ -1,0 +1,89 @@
+"""An analysis from files to files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xda.analysis import pipeline, results
+from xda.analysis.execution import Progress, compute, scheduler
+from xda.analysis.opening import open_file
+from xda.analysis.restarts import is_netcdf, member_paths, overwrite_copy
+from xda.analysis.saving import check_outputs, replacing, write_later
+from xda.errors import XdaError
+from xda.grids.background import recognise
+from xda.methods import Method
+from xda.observations.matching import expected_by
+from xda.observations.readers import collect_observations
+
+
+@dataclass(frozen=True)
+class Paths:
+    backgrounds: Sequence[Path]
+    observations: Sequence[Path]
+    output: str  # a file, a folder, or a pattern with {member}
+    diagnostics: Path | None = None
+
+
+@dataclass(frozen=True)
+class Summary:
+    observations: xr.Dataset
+    estimated: Mapping[str, Any]
+    written: Sequence[Path]
+
+
+def analyze_files(
+    dataset: xr.Dataset,
+    paths: Paths,
+    reading: Mapping[str, Any],
+    method: Method,
+    address: str | None,
+    progress: Progress,
+) -> Summary:
+    """`dataset` is the opened background, and `reading` holds the options for the observations."""
+    background = recognise(dataset)
+    by_member = member_paths(paths.output, paths.backgrounds, background.members)
+    outputs = [*(by_member or [Path(paths.output)]), *filter(None, [paths.diagnostics])]
+    check_outputs(outputs, [*paths.backgrounds, *paths.observations])
+    if by_member and "{member}" not in paths.output and Path(paths.output).parent.is_dir():
+        Path(paths.output).mkdir(exist_ok=True)
+    table = collect_observations(list(paths.observations), expected_by(background, ()), **reading)
+    with replacing(outputs) as drafts, scheduler(address) as client:
+        run = pipeline.run(background, table, method, diagnosed=paths.diagnostics is not None)
+        analysis = results.analysis(run).assign_attrs(results.record(run))
+        whole = drafts[0].with_name("all.nc") if by_member else drafts[0]
+        work = [write_later(analysis, whole)]
+        observations = results.observations(run)
+        if paths.diagnostics is not None:
+            work.append(write_later(results.tree(run, observations), drafts[-1]))
+        lazy = [name for name, each in observations.variables.items() if each.chunks]
+        computed = compute([*(observations[name].data for name in lazy), *work], client, progress)
+        for name, values in zip(lazy, computed, strict=False):
+            observations.variables[name].data = values
+        if by_member:
+            _split(run, whole, paths.backgrounds, drafts[: len(by_member)])
+    return Summary(observations, run.estimated, outputs)
+
+
+def _split(run: pipeline.Run, whole: Path, inputs: Sequence[Path], drafts: Sequence[Path]) -> None:
+    """Going through one file lets each member's be written whole, one variable at a time."""
+    member, members = run.plan.background.member, run.plan.background.members
+    updated = [layout.name for layout in run.plan.targets]
+    if members % len(drafts):
+        raise XdaError("The inputs hold different numbers of members. Write to one file instead.")
+    share = members // len(drafts)
+    with open_file(whole) as analysis:
+        for number, draft in enumerate(drafts):
+            own = slice(number * share, (number + 1) * share) if share > 1 else number
+            part = analysis if member is None else analysis.isel({member: own})
+            if len(inputs) == len(drafts) and is_netcdf(inputs[number]) and draft.suffix != ".zarr":
+                overwrite_copy(inputs[number], draft, _with_dimension(part, member, share), updated)
+            else:
+                write_later(part, draft).compute()
+
+
+def _with_dimension(part: xr.Dataset, member: Any, share: int) -> xr.Dataset:
+    """The input may have a member dimension of length one."""
+    return part if member is None or share > 1 else part.expand_dims(member)

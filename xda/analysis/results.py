@@ -1,0 +1,168 @@
+"""Assembling what a run gives: the analysis, the observations' fate, and the diagnostics."""
+
+import json
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from functools import reduce
+from operator import getitem
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.pipeline import Run
+from xda.analysis.tasks import Promise
+from xda.grids.background import Layout
+from xda.methods import Method
+from xda.observations.status import flag_attributes, is_used
+
+FORMAT_VERSION = 1
+_PACKING = ("dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+_ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
+
+
+def analysis(run: Run) -> xr.Dataset:
+    result = run.state.copy()
+    for layout in run.plan.targets:
+        _unpack(result.variables[layout.name])
+    # An earlier analysis's record would be wrong for this one.
+    kept = {key: value for key, value in result.attrs.items() if not str(key).startswith("xda_")}
+    result.attrs = kept | estimates(run)
+    return result
+
+
+def estimates(run: Run) -> dict[str, Any]:
+    return {f"xda_{option}": value for option, value in run.estimated.items()}
+
+
+def _unpack(variable: xr.Variable) -> None:
+    """The background's packing fits only the background's range, so saving would wrap around."""
+    encoding = variable.encoding
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    if stored.kind != "f" or "scale_factor" in encoding or "add_offset" in encoding:
+        # Ranges of a packed variable are in packed units, and readers mask what lies beyond them.
+        variable.attrs = {key: each for key, each in variable.attrs.items() if key not in _RANGES}
+        encoding = {key: each for key, each in encoding.items() if key not in _PACKING}
+    variable.encoding = {key: each for key, each in encoding.items() if key not in _ROUNDING}
+
+
+def record(run: Run) -> dict[str, Any]:
+    """Attributes that say how a saved result was made."""
+    return {
+        "xda_format_version": FORMAT_VERSION,
+        "xda_method": run.plan.method.name,
+        "xda_options": _options_as_json(run.plan.method),
+        **estimates(run),
+    }
+
+
+def _options_as_json(method: Method) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic) and not isinstance(value, np.timedelta64):
+            return value.item()
+        if isinstance(value, xr.DataArray) or (isinstance(value, np.ndarray) and value.ndim > 1):
+            return "<array>"
+        if isinstance(value, np.ndarray):
+            return value.tolist()
+        return (
+            dict(value)
+            if isinstance(value, Mapping)
+            else "<function>"
+            if callable(value)
+            else str(value)
+        )
+
+    return json.dumps(method._options(), default=plain)
+
+
+def observations(run: Run) -> xr.Dataset:
+    tasks, matched = run.tasks, run.plan.matched
+
+    def column(promise: Promise, dtype: type, meaning: str) -> xr.Variable:
+        data = tasks.join({(0,): promise}, ((len(matched.value),),), dtype)
+        return xr.Variable("obs", data, {"long_name": meaning})
+
+    status, error, mean, spread = (tasks.add("column", getitem, run.outcome, i) for i in range(4))
+    observed = run.observed_analysis()
+    after = [tasks.add("column", getitem, observed, i) for i in range(2)]
+    own = {
+        "value": xr.Variable("obs", matched.value, {"long_name": "observed value"}),
+        "error": column(error, np.float64, "standard deviation of the observation's error"),
+        "background": column(mean, np.float64, "mean of H(background)"),
+        "analysis": column(after[0], np.float64, "mean of H(analysis)"),
+        "background_spread": column(spread, np.float64, "spread of H(background), inflated"),
+        "analysis_spread": column(after[1], np.float64, "spread of H(analysis)"),
+        "used": column(tasks.add("used", is_used, status), np.bool_, "whether it was assimilated"),
+        "status": column(status, np.int8, ""),
+    }
+    own["status"].attrs = flag_attributes()
+    riding = {}
+    for name, variable in matched.table.variables.items():
+        if name not in ("value", "error"):
+            riding[f"input_{name}" if name in own else name] = variable
+    return xr.Dataset(riding | own)
+
+
+def diagnostics(run: Run) -> xr.Dataset:
+    dataset, variables = run.plan.background.dataset, {}
+    sharing: dict[object, list[Layout]] = defaultdict(list)
+    for layout in run.plan.targets:
+        sharing[layout.grid, layout.time].append(layout)
+        variables |= _of_variable(run, layout)
+    for number, layouts in enumerate(sharing.values()):
+        prefix = f"{layouts[0].name}_" if number else ""
+        variables |= {prefix + kind: each for kind, each in _of_columns(run, layouts).items()}
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    coords = {
+        name: each.variable for name, each in dataset.coords.items() if set(each.dims) <= dims
+    }
+    for layout in run.plan.targets:  # positions that the file keeps as data
+        for _, name in layout.grid.axes:
+            if name in dataset.data_vars:
+                coords[name] = run.plan.background.catalogue.static(name)
+    return xr.Dataset(variables, coords)
+
+
+def _like(run: Run, layout: Layout, variable: xr.Variable, **attrs: Any) -> xr.Variable:
+    order = [dim for dim in run.state.variables[layout.name].dims if dim in variable.dims]
+    return xr.Variable(order, variable.transpose(*order).data, attrs)
+
+
+def _of_variable(run: Run, layout: Layout) -> dict[Hashable, xr.Variable]:
+    name, passes = layout.name, [each[layout.name] for each in run.passes]
+    attrs = run.state.variables[name].attrs
+    unit = {"units": attrs["units"]} if "units" in attrs else {}
+    increment = reduce(np.add, (each["increment"] for each in passes))
+    found: dict[Hashable, xr.Variable] = {
+        f"{name}_increment": _like(
+            run, layout, increment, long_name="analysis minus background", **unit
+        ),
+        f"{name}_error": _like(
+            run, layout, passes[-1]["error"], long_name="analysis standard deviation", **unit
+        ),
+    }
+    if "bounded" in passes[-1]:
+        moved = reduce(np.maximum, (each["bounded"] for each in passes))
+        found[f"{name}_bounded"] = _like(run, layout, moved, long_name="values moved onto a bound")
+    return found
+
+
+def _of_columns(run: Run, layouts: list[Layout]) -> dict[str, xr.Variable]:
+    """An ensemble's variables share their observations; otherwise each has its own."""
+    combine = np.maximum if run.plan.method._ensemble else np.add
+    meanings = {"n_obs": "observations used", "dfs": "degrees of freedom for signal"}
+    found = {}
+    for kind, meaning in meanings.items():
+        own = (
+            reduce(np.maximum, (each[layout.name][kind] for each in run.passes))
+            for layout in layouts
+        )
+        found[kind] = _like(run, layouts[0], reduce(combine, own), long_name=meaning)
+    return found
+
+
+def tree(run: Run, observed: xr.Dataset | None = None) -> xr.DataTree:
+    observed = observations(run) if observed is None else observed
+    groups = {"analysis": analysis(run), "observations": observed, "diagnostics": diagnostics(run)}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=record(run)), **groups})

@@ -1,0 +1,153 @@
+"""Which variables a method updates, and its options that vary over their grids."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xda import units
+from xda.errors import XdaError, listing, suggestion
+from xda.grids.background import Background, Layout
+from xda.grids.mesh import Mesh
+from xda.grids.names import text
+from xda.methods import Method
+from xda.methods.options import FieldOption
+from xda.observations.matching import Matched
+
+
+def find_targets(method: Method, background: Background, matched: Matched) -> list[Layout]:
+    layouts = background.layouts
+    asked = [method.variables] if isinstance(method.variables, str) else method.variables
+    for option, names in (("variables", asked), ("bounds", method.bounds)):
+        for name in names or ():
+            if name not in layouts:
+                raise XdaError(
+                    f"{option} names {name!r}, which is no variable with a position. "
+                    f"{suggestion(name, layouts)}"
+                )
+    if method._ensemble:
+        chosen = _for_ensemble(method, background, asked)
+    else:
+        chosen = _for_single_fields(method, background, matched, asked)
+    for layout in chosen:
+        _check_updatable(method, background, layout)
+    return chosen
+
+
+def _for_ensemble(method: Method, background: Background, asked: object) -> list[Layout]:
+    if background.member is None:
+        raise XdaError(
+            f"{method.name} needs an ensemble, and none of {listing(background.dataset.dims)} is "
+            "recognised as its member dimension. Name it with ds.xda.assign_roles(member=...), or "
+            'use method="oi" for a single field.'
+        )
+    if background.members < 2:
+        raise XdaError(
+            f"{method.name} needs at least two members, and {background.member!r} has one. Give "
+            'more, or use method="oi" for a single field.'
+        )
+    if isinstance(asked, list | tuple):
+        return [background.layouts[name] for name in dict.fromkeys(asked)]
+    chosen = [
+        layout
+        for name, layout in background.layouts.items()
+        if layout.member is not None and background.dataset.variables[name].dtype.kind == "f"
+    ]
+    if not chosen:
+        raise XdaError(
+            f"No floating-point variable has both a position and {background.member!r}. See "
+            "ds.xda.describe(); convert integers with astype(float)."
+        )
+    return chosen
+
+
+def _for_single_fields(
+    method: Method, background: Background, matched: Matched, asked: object
+) -> list[Layout]:
+    if derived := [name for name in method.operators or () if name in matched.names]:
+        raise XdaError(
+            f"{method.name} corrects each variable with its own observations, so it cannot use "
+            f"an operator for {listing(derived)}. Use an ensemble method, or add the quantity to "
+            "the Dataset as a variable."
+        )
+    wanted = asked if isinstance(asked, list | tuple) else matched.names
+    return [
+        layout
+        for name, layout in background.layouts.items()
+        if name in matched.names and name in wanted
+    ]
+
+
+def _check_updatable(method: Method, background: Background, layout: Layout) -> None:
+    dtype = background.dataset.variables[layout.name].dtype
+    if dtype.kind != "f":
+        raise XdaError(
+            f"{layout.name!r} holds {dtype}, which cannot take an increment. Convert it with "
+            "astype(float), or leave it out with variables=."
+        )
+    if method._ensemble and layout.member is None:
+        raise XdaError(
+            f"{layout.name!r} has no dimension {background.member!r}, so {method.name} cannot "
+            "update it. Leave it out of variables=."
+        )
+    if getattr(method, "stride", 1) > 1 and isinstance(layout.grid.geometries[0], Mesh):
+        raise XdaError("stride needs a grid with rows and columns. Leave it out for this one.")
+
+
+def resolve_field(
+    option: str, value: FieldOption, background: Background, layout: Layout
+) -> xr.Variable:
+    """An option's value for one variable, as something that broadcasts against it."""
+    own = value
+    if isinstance(value, Mapping):
+        if layout.name not in value:
+            raise XdaError(f"{option} has no entry for {layout.name!r}. Add one.")
+        own = value[str(layout.name)]
+    if isinstance(own, str):
+        if own not in background.dataset.variables:
+            known = background.dataset.data_vars
+            raise XdaError(
+                f"{option}={own!r} is no number and no variable. {suggestion(own, known)}"
+            )
+        own = background.dataset[own]
+    if not isinstance(own, xr.DataArray):
+        return xr.Variable((), np.float64(own))  # type: ignore[arg-type]
+    field = _aligned(option, own, background, layout).variable.to_base_variable()
+    stated = text(field.attrs, "units")
+    target = text(background.dataset.variables[layout.name].attrs, "units")
+    scale = units.factor(stated, target) if stated and target and stated != target else None
+    field = field * scale if scale and option.endswith("error") else field
+    if field.chunks is None:
+        check_not_negative(option, field.values)
+    return field
+
+
+def check_not_negative(option: Hashable, values: np.ndarray) -> None:
+    if (values < 0).any() or np.isinf(values).any():
+        raise XdaError(f"{option} has negative or infinite values. Use 0 or NaN for no update.")
+
+
+def _aligned(
+    option: str, field: xr.DataArray, background: Background, layout: Layout
+) -> xr.DataArray:
+    allowed = [dim for dim in layout.dims[1:] if dim in background.dataset.dims]
+    field = field.squeeze(
+        [dim for dim in field.dims if dim not in allowed and field.sizes[dim] == 1]
+    )
+    for dim in field.dims:
+        if dim not in allowed or field.sizes[dim] != background.dataset.sizes[dim]:
+            raise XdaError(
+                f"{option} has sizes {dict(field.sizes)}, but may vary only along {tuple(allowed)}, "
+                f"on the grid of {layout.name!r}. Bring it there, as with field.interp_like(ds)."
+            )
+        ours, theirs = background.dataset.indexes.get(dim), field.indexes.get(dim)
+        if ours is None or theirs is None or ours.equals(theirs):
+            continue
+        if theirs.is_unique and ours.isin(theirs).all():
+            field = field.sel({dim: ours})
+        elif ours.dtype.kind != "f" or not np.allclose(ours, theirs, rtol=1e-6, atol=1e-9):
+            raise XdaError(
+                f"{option} has other values of {dim!r} than the background. Bring it onto the "
+                "same grid, as with field.interp_like(ds)."
+            )
+    return field

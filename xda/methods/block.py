@@ -1,0 +1,165 @@
+"""What a method is given: a block of columns, and the observations near it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from xda.arrays import Array, Floats, Integers
+from xda.grids.geometry import Corners
+from xda.grids.space import Space
+from xda.kernels.columns import add_back, centre, gather
+from xda.kernels.lanes import empty_lanes
+from xda.kernels.search import Tree
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Filled in by the method, as far as it defines them."""
+
+    n_obs: Integers  # (column,)
+    dfs: Floats  # (column,)
+    error: Floats  # (row, column)
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable's part of a block. A row is a level, or a level at a time."""
+
+    name: str
+    values: Floats  # (member, row, column), updated in place
+    extras: Mapping[str, Floats]  # as in `Innovations`, each (row or 1, column or 1)
+    diagnosis: Diagnosis | None = None
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Coarse nodes around a block's columns, the same whichever block asks."""
+
+    points: Floats  # (node, 3)
+    corners: Corners  # (column, corner)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Facts about the whole grid. Choices made from these alone do not depend on chunks."""
+
+    rows: int  # in a column
+    variables: int
+    dtype: DTypeLike  # float32 only if every variable is
+
+
+@dataclass(frozen=True)
+class Block:
+    fields: Sequence[Field]
+    points: Floats  # (column, 3)
+    shape: tuple[int, ...]  # of the columns
+    space: Space
+    workload: Workload
+    threads: int = 1
+    lattice: Lattice | None = None
+
+    @property
+    def members(self) -> int:
+        return len(self.fields[0].values)
+
+    def layers(self, keys: Sequence[str] = (), apart: bool = False) -> Iterator["Layer"]:
+        """Group the rows that agree in these extras, keeping variables `apart` if asked."""
+        groups: dict[object, tuple[dict[str, Floats], dict[int, list[int]]]] = {}
+        for number, each in enumerate(self.fields):
+            held = {key: each.extras[key] for key in keys if key in each.extras}
+            for row in range(each.values.shape[1]):
+                place = {key: extra[row % len(extra)] for key, extra in held.items()}
+                label = (apart and each.name, *((k, v.tobytes()) for k, v in place.items()))
+                groups.setdefault(label, (place, {}))[1].setdefault(number, []).append(row)
+        for place, rows in groups.values():
+            yield Layer([(self.fields[number], np.array(rows[number])) for number in rows], place)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Rows that share their weights, and so one solve for each column."""
+
+    parts: Sequence[tuple[Field, Integers]]
+    place: Mapping[str, Floats]  # each (column or 1,)
+
+    @property
+    def rows(self) -> int:
+        return sum(len(rows) for _, rows in self.parts)
+
+    def _spans(self) -> Iterator[tuple[Field, Integers, int]]:
+        offset = 0
+        for each, rows in self.parts:
+            yield each, rows, offset
+            offset += len(rows)
+
+    def anomalies(self, tiles: Integers, dtype: DTypeLike) -> Floats:
+        """(tile, row, member, lane)."""
+        out = empty_lanes((len(tiles), self.rows, len(self.parts[0][0].values)), dtype)
+        for each, rows, offset in self._spans():
+            gather(each.values, rows, tiles, offset, out)
+        centre(out.reshape(-1, *out.shape[2:]))
+        return out
+
+    def add(self, tiles: Integers, change: Floats) -> None:
+        """Add (tile, row, member, lane) to the fields, except in lanes marked −1."""
+        for each, rows, offset in self._spans():
+            add_back(each.values, rows, tiles, offset, change)
+
+    def extra(self, key: str, tiles: Integers) -> Floats:
+        """(tile, row, 1, lane)."""
+        parts = []
+        for each, rows in self.parts:
+            whole = np.broadcast_to(each.extras[key], each.values.shape[1:])
+            parts.append(whole[rows[:, None], tiles[:, None]])
+        return np.concatenate(parts, axis=1)[:, :, None]
+
+    @property
+    def diagnosed(self) -> bool:
+        return self.parts[0][0].diagnosis is not None
+
+    def record(self, tiles: Integers, count: Array, freedom: Array | float = np.nan) -> None:
+        """Note (tile, lane) figures. A column keeps the largest of its layers'."""
+        real, columns = tiles >= 0, tiles[tiles >= 0]
+        count, freedom = (np.broadcast_to(each, tiles.shape)[real] for each in (count, freedom))
+        for each, _ in self.parts:
+            if (found := each.diagnosis) is not None:
+                found.n_obs[columns] = np.maximum(found.n_obs[columns], count)
+                found.dfs[columns] = np.maximum(found.dfs[columns], freedom)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Observations as a method has prepared them, in spatial order."""
+
+    points: Floats  # (observation, axis)
+    rank: Integers  # their order in the table
+    period: Floats
+    each: Mapping[str, Array] = field(default_factory=dict)  # one row for each observation
+    shared: Mapping[str, Array] = field(default_factory=dict)
+    diagnosed: bool = False  # whether blocks will ask for a diagnosis
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(self.points, self.rank, self.period)
+
+    def take(self, index: Integers) -> "Evidence":
+        each = {key: values[index] for key, values in self.each.items()}
+        return replace(self, points=self.points[index], rank=self.rank[index], each=each)
+
+    def around(self, points: Floats, reach: float, most: int | None = None) -> "Evidence":
+        """At least the observations that count for any of these points."""
+        points = points[np.isfinite(points).all(axis=1)]
+        if not (len(points) and len(self.rank)):
+            return self.take(np.arange(0))
+        index = self.tree.around(points, reach, most)
+        return self if len(index) == len(self.rank) else self.take(index)
+
+    def astype(self, dtype: DTypeLike) -> "Evidence":
+        if dtype == np.float64:
+            return self
+        # Columns near observations that need the limit are left to float64.
+        each = {key: np.clip(each, -1e15, 1e15).astype(dtype) for key, each in self.each.items()}
+        return replace(self, each=each)

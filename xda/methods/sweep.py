@@ -1,0 +1,48 @@
+"""The one loop over a block's columns: in batches of tiles, on several threads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+from xda.kernels.search import Neighbours, Tree
+
+Job = TypeVar("Job")
+
+# A batch is large enough to hide Python's share, and small enough to stay in the cache.
+_MOST_TILES = 128
+_MOST_VECTORS = 32_768  # of 64 bytes
+
+
+def in_parallel(work: Callable[[Job], object], jobs: Sequence[Job], threads: int) -> None:
+    if threads < 2 or len(jobs) < 2:
+        for job in jobs:
+            work(job)
+        return
+    pool = ThreadPoolExecutor(min(threads, len(jobs)), "xda")
+    try:
+        list(pool.map(work, jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C stops the rest
+
+
+def sweep(tiles: Integers, size: int, threads: int, work: Callable[[Integers], object]) -> None:
+    """Call `work` on batches of tiles (tile, lane), which hold `size` numbers for each column."""
+    count = max(min(_MOST_TILES, _MOST_VECTORS // size, -(-len(tiles) // threads)), 1)
+    threads = threads if len(tiles) * size > 4096 else 1  # starting threads takes longer
+    batches = [tiles[first : first + count] for first in range(0, len(tiles), count)]
+    in_parallel(work, batches, threads)
+
+
+def neighbourhoods(
+    tree: Tree, points: Floats, tiles: Integers, reach: float, most: int | None = None
+) -> Iterator[tuple[Integers, Neighbours]]:
+    """The tiles with their observations, in as many parts as the search answers in."""
+    filled = np.where(tiles >= 0, tiles, tiles[:, :1])  # spare lanes repeat the first
+    sites = np.ascontiguousarray(points[filled].swapaxes(1, 2))
+    while len(tiles):
+        near = tree.near(sites, reach, most)
+        yield tiles[: near.tiles], near
+        tiles, sites = tiles[near.tiles :], sites[near.tiles :]

@@ -1,0 +1,85 @@
+"""Warnings about observations that would give a plausible but wrong field."""
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+from xda.errors import warn
+from xda.grids.background import Background
+from xda.observations.innovations import Innovations
+from xda.observations.status import Status, is_used, reasons
+
+_SAMPLE = 2000
+# Observed = scale × background + offset.
+_MIX_UPS = (
+    ("°C against K", 1.0, -273.15),
+    ("K against °C", 1.0, 273.15),
+    ("°F against °C", 1.8, 32.0),
+    ("°F against K", 1.8, -459.67),
+    ("a factor of 100, like hPa against Pa or a fraction against per cent", 0.01, 0.0),
+    ("a factor of 100, like Pa against hPa or per cent against a fraction", 100.0, 0.0),
+    ("a factor of 1000, like km against m or kg against g", 0.001, 0.0),
+    ("a factor of 1000, like mm against m or g against kg", 1000.0, 0.0),
+    ("height against geopotential", 1 / 9.80665, 0.0),
+    ("knots against m/s", 1.943844, 0.0),
+    ("km/h against m/s", 3.6, 0.0),
+)
+
+
+def report_dropped(status: Integers, before: Integers | None = None) -> None:
+    """Warn of what was dropped since `before`. Other columns of a wide table do not count."""
+    counted = status != Status.UNKNOWN_VARIABLE
+    dropped = reasons(status[counted if before is None else is_used(before)])
+    if dropped:
+        causes = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+        ending = "" if is_used(status).any() else " None is left to use."
+        warn(
+            f"Dropped {sum(dropped.values()):,} of {int(counted.sum()):,} observations: {causes}."
+            f"{ending} The status in the result of assimilate tells which."
+        )
+
+
+def check_units(found: Innovations) -> None:
+    """Warn where a usual confusion of units explains most of a large misfit."""
+    for code in np.unique(found.variable):
+        rows = np.flatnonzero(found.variable == code)
+        rows = rows[:: 1 + len(rows) // _SAMPLE]
+        value, background = found.value[rows], found.background[rows].mean(axis=1)
+        if (mix_up := _mix_up(value, background)) is not None:
+            warn(
+                f"The observations of {found.names[code]!r} are about {np.median(value):.4g} where "
+                f"the background is about {np.median(background):.4g}. That looks like a mix-up "
+                f"of units: {mix_up}. State the table's with units=... (--units), and check the "
+                "background's units attribute."
+            )
+
+
+def _mix_up(value: Floats, background: Floats) -> str | None:
+    misfit = np.median(np.abs(value - background))
+    scale, offset = np.array([each[1:] for each in _MIX_UPS]).T[:, :, None]
+    # Judged in the finer of the two units, or shrinking the numbers would always seem to help.
+    mended = np.median(np.abs(value - offset - scale * background), axis=1) / np.minimum(scale, 1).T
+    mended = mended.ravel() / np.where(scale > 1, scale, 1).ravel()
+    # A few observations can fit a small factor by chance.
+    unlikely = (np.abs(offset) > 100) | (scale > 50) | (scale < 0.02) | (len(value) >= 20)
+    mended[~unlikely.ravel()] = np.inf
+    best = int(mended.argmin())
+    level = np.median(np.abs(background)) + abs(offset[best, 0])
+    return _MIX_UPS[best][0] if mended[best] < min(misfit / 4, level / 3) else None
+
+
+def check_swap(background: Background, lat: Floats, lon: Floats, status: Integers) -> None:
+    """Warn if far more observations would be usable with latitude and longitude exchanged."""
+    lost = (status == Status.OUTSIDE_GRID) | (status == Status.INVALID_POSITION)
+    rows = np.flatnonzero(lost | is_used(status))
+    rows = rows[:: 1 + len(rows) // _SAMPLE]
+    if not rows.size or lost[rows].mean() < 0.25:
+        return
+    geometry = next(iter(background.layouts.values())).grid.geometries[0]
+    turned = (lon[rows] + 180) % 360 - 180 if np.nanmax(lon[rows], initial=0) > 360 else lon[rows]
+    inside = geometry.locate(turned, lat[rows]).weight.any(axis=1)
+    if inside.mean() > max(0.5, 1.2 - lost[rows].mean()) or inside.all():
+        warn(
+            f"{lost[rows].mean():.0%} of the observations are off the grid, but {inside.mean():.0%} "
+            "would be on it with latitude and longitude swapped. Check the two columns, and "
+            "exchange them with rename=... (--rename)."
+        )

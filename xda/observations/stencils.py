@@ -1,0 +1,142 @@
+"""Which grid values make up each observation's H, from coordinates alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+from xda.errors import XdaError, listing
+from xda.grids.background import Layout
+from xda.grids.geometry import Corners
+from xda.grids.levels import Levels
+from xda.grids.rectilinear import bracket
+from xda.observations.matching import Matched
+from xda.observations.positions import vertical_position
+from xda.observations.schedule import Schedule
+from xda.observations.status import Status, flag
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """H of some observations of one variable, as a product of three interpolations."""
+
+    rows: Integers  # (n,) of the table
+    time: Corners  # (n, 1 or 2)
+    level: Corners  # (n, 1 or 2)
+    place: Corners  # (n, 1 or as many as times, corner): a grid may move
+    # Where levels differ by column, the data decide: H is then linear in `levels` at `target`.
+    levels: Levels | None = None
+    target: Floats | None = None
+
+    def take(self, index: Integers) -> "Stencil":
+        time, level, place = (
+            Corners(each.node[index], each.weight[index])
+            for each in (self.time, self.level, self.place)
+        )
+        target = None if self.target is None else self.target[index]
+        return Stencil(self.rows[index], time, level, place, self.levels, target)
+
+    def terms(self) -> tuple[Integers, Integers, Integers, Floats]:
+        """Time, level, node and weight, which broadcast to (n, time, level, corner)."""
+        time, level = self.time.node[:, :, None, None], self.level.node[:, None, :, None]
+        weight = self.time.weight[:, :, None, None] * self.level.weight[:, None, :, None]
+        return time, level, self.place.node[:, :, None], weight * self.place.weight[:, :, None]
+
+
+def build_stencils(
+    matched: Matched,
+    rows: Integers,
+    layout: Layout,
+    sizes: dict[str, int],
+    position: tuple[Floats, ...],
+    schedule: Schedule,
+    status: Integers,
+) -> list[Stencil]:
+    """One stencil for each kind of vertical position. Rows that get none are flagged in `status`.
+
+    `sizes` are those of the variable's row dimensions.
+    """
+    time = _single(len(rows))
+    if layout.time is not None:
+        time = Corners(schedule.corners.node[rows], schedule.corners.weight[rows])
+    place = _locate(layout, time, [each[rows] for each in position])
+    inside = (place.weight.any(axis=2) | (time.weight == 0)).all(axis=1)
+    flag(status, rows[~inside], Status.OUTSIDE_GRID)
+    stencil = Stencil(rows, time, _single(len(rows)), place)
+    stencil = stencil if inside.all() else stencil.take(np.flatnonzero(inside))
+    _check_rows(matched, rows, layout, sizes)
+    found = list(_with_levels(matched, stencil, layout, status)) if layout.levels else [stencil]
+    return [each for each in found if len(each.rows)]
+
+
+def _single(count: int) -> Corners:
+    return Corners(np.zeros((count, 1), np.int64), np.ones((count, 1)))
+
+
+def _locate(layout: Layout, time: Corners, position: list[Floats]) -> Corners:
+    if not layout.grid.moves:
+        corners = layout.grid.geometries[0].locate(*position)
+        return Corners(corners.node[:, None], corners.weight[:, None])
+    node, weight = np.zeros((*time.node.shape, 4), np.int64), np.zeros((*time.node.shape, 4))
+    for step in np.unique(time.node):
+        rows, which = np.nonzero(time.node == step)
+        corners = layout.grid.geometries[step].locate(*(each[rows] for each in position))
+        width = corners.node.shape[1]
+        node[rows, which, :width], weight[rows, which, :width] = corners
+    return Corners(node, weight)
+
+
+def _check_rows(matched: Matched, rows: Integers, layout: Layout, sizes: dict[str, int]) -> None:
+    vertical = {str(each.dim) for each in layout.levels.values() if each.dim}
+    if loose := [dim for dim, size in sizes.items() if size > 1 and dim not in vertical]:
+        raise XdaError(
+            f"{layout.name!r} is observed, but varies along {listing(loose)}, where the "
+            f"observations have no position. Select one, as in ds.isel({loose[0]}=0), or name its "
+            "role with ds.xda.assign_roles (member, time, pressure, depth or height)."
+        )
+    placed = (~np.isnan(vertical_position(matched, each)[rows]) for each in layout.levels.values())
+    if vertical and len(rows) and not any(each.any() for each in placed):
+        first = next(iter(layout.levels.values()))
+        kinds = [each.name if kind == "level" else kind for kind, each in layout.levels.items()]
+        raise XdaError(
+            f"{layout.name!r} has levels along {first.dim!r}, but its observations have no "
+            f"vertical position to match. Add a column {' or '.join(map(repr, kinds))}, select one "
+            f"level as in ds.isel({first.dim}=0), or say what the levels are with "
+            "ds.xda.assign_roles(pressure=...), height=... or depth=...."
+        )
+
+
+def _with_levels(
+    matched: Matched, stencil: Stencil, layout: Layout, status: Integers
+) -> Iterator[Stencil]:
+    waiting = np.ones(len(stencil.rows), bool)
+    for levels in layout.levels.values():
+        position = vertical_position(matched, levels)[stencil.rows]
+        if levels.dim is None:
+            low, high = levels.extent()
+            beyond = (position < low) | (position > high)
+            flag(status, stencil.rows[beyond], Status.OUTSIDE_LEVELS)
+            yield stencil.take(np.flatnonzero(~beyond))
+            return
+        own = np.flatnonzero(waiting & ~np.isnan(position))
+        waiting[own] = False
+        if own.size:
+            yield _between_levels(stencil.take(own), levels, position[own], status)
+    flag(status, stencil.rows[waiting], Status.NO_VERTICAL_POSITION)
+
+
+def _between_levels(stencil: Stencil, levels: Levels, at: Floats, status: Integers) -> Stencil:
+    if levels.by_column:
+        return replace(stencil, levels=levels, target=levels.scaled(at))
+    values = levels.coordinate.values
+    own = np.abs(values) if levels.kind == "depth" else values
+    # Levels stored in float32 are a rounding error away from the numbers that people type.
+    slack = 2e-7 * np.abs(at) if values.dtype == np.float32 else 1e-12 * np.abs(at)
+    nearest = np.clip(at, float(own.min()), float(own.max()))
+    with np.errstate(invalid="ignore"):
+        at = np.where(np.isfinite(at) & (np.abs(nearest - at) <= slack), nearest, at)
+    corners = bracket(levels.scaled(own), levels.scaled(at))
+    inside = corners.weight.any(axis=1)
+    flag(status, stencil.rows[~inside], Status.OUTSIDE_LEVELS)
+    return replace(stencil, level=corners).take(np.flatnonzero(inside))
