@@ -15,7 +15,7 @@ from benchmarks.baseline import Baseline
 from benchmarks.workloads import Array, Workload, answer
 
 REPEATS = 5
-PATIENCE = 15.0  # seconds after which a slow call is not repeated again
+PATIENCE = 10.0  # seconds after which a slow call is not repeated again
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ def time_xda(
 
 def time_baseline(workload: Workload) -> Timing:
     background, table = workload.build()
-    result = answer(Baseline(background, table).analyze(), workload.sample())
-    seconds = best_seconds(lambda: Baseline(background, table).analyze(), 2 * PATIENCE)
+    result = Baseline(background, table).columns(workload.sample())  # also the warm-up
+    seconds = best_seconds(lambda: Baseline(background, table).analyze())
     return Timing(seconds, peak_bytes(), result)
 
 

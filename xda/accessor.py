@@ -76,5 +76,5 @@ class Accessor(Generic[Labelled]):
         return array
 
 
-xr.register_dataset_accessor("xda")(Accessor)  # type: ignore[no-untyped-call]
-xr.register_dataarray_accessor("xda")(Accessor)  # type: ignore[no-untyped-call]
+xr.register_dataset_accessor("xda")(Accessor)
+xr.register_dataarray_accessor("xda")(Accessor)

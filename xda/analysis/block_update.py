@@ -42,8 +42,8 @@ def update_block(job: Job, patch: Patch, inputs: list[list[Any]]) -> list[dict[s
     """For each piece the new "values" and the diagnostics, from its members, masks and extras."""
     threads = max(available_threads() // job.siblings, 1)
     copies = [
-        _WorkingCopy(job, piece, *arrays, threads=threads)
-        for piece, arrays in zip(job.pieces, inputs, strict=True)
+        _WorkingCopy(job, piece, members, masks, extras, threads)
+        for piece, (members, masks, extras) in zip(job.pieces, inputs, strict=True)
     ]
     together: dict[tuple[int, Case, Workload], list[Field]] = defaultdict(list)
     for copy in copies:

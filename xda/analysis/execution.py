@@ -44,7 +44,7 @@ def _is_block(key: Any) -> bool:
 
 class _Counter(Callback):
     def __init__(self, progress: Progress) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._progress, self._done, self._total = progress, 0, 0
 
     def _start_state(self, graph: Any, state: Any) -> None:
@@ -60,7 +60,7 @@ def compute(work: Sequence[Any], client: Any, progress: Progress) -> Sequence[An
     """All in one graph, so that the outputs share their blocks."""
     if client is None:
         with _Counter(progress):
-            return dask.compute(*work)  # type: ignore[attr-defined, no-any-return]
+            return dask.compute(*work)  # type: ignore[attr-defined, no-any-return, no-untyped-call]
     from distributed import Future
 
     futures = client.compute(list(work))

@@ -22,14 +22,14 @@ from xda.observations.stencils import Stencil
 
 def alongside(tasks: Tasks, layout: Layout, variable: xr.Variable, chunks: Chunks) -> Blocks:
     """The blocks of a variable that broadcasts against a field in these chunks."""
-    array = layout.arranged(variable).data
+    array = layout.arranged(variable)
     own = [sizes if size > 1 else (1,) for size, sizes in zip(array.shape, chunks, strict=True)]
     return tasks.cut(array, ((array.shape[0],), *own[1:]))
 
 
 def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable) -> Promise:
     """H (observation, member)."""
-    array = layout.arranged(variable).data
+    array = layout.arranged(variable)
     blocks, vertical = tasks.cut(array), None
     if stencil.levels is not None:
         blocks = tasks.cut(array, (*blocks.chunks[:2], (array.shape[2],), *blocks.chunks[3:]))

@@ -97,7 +97,7 @@ def _nested(argument: Any) -> Any:
 
 def _is_persisted(array: da.Array) -> bool:
     """Whether the graph starts from results that a cluster holds, which cannot be read anew."""
-    graph = array.__dask_graph__()
+    graph: Any = array.__dask_graph__()
     roots = (layer for name, layer in graph.layers.items() if not graph.dependencies[name])
     firsts = (next(iter(each.values()), None) for each in roots if each.is_materialized())
     return any(isinstance(first, TaskRef | Alias) for first in firsts)

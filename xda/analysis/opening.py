@@ -146,7 +146,7 @@ def _join_members(first: Background, files: list[xr.Dataset]) -> xr.Dataset:
             name for name in scalars if len({file[name].item() for file in files}) == len(files)
         ]
         dim = next(iter(distinct), "member")
-        files = [file.drop_vars(dim, errors="ignore") if not distinct else file for file in files]
+        files = [file.drop_vars([dim], errors="ignore") if not distinct else file for file in files]
     varying = [
         name
         for name in files[0].data_vars

@@ -73,9 +73,9 @@ def _lattice(grid: Grid, window: Window, stride: int, time: int) -> Lattice:
         low = index // stride * stride
         high = np.minimum(low + stride, size - 1)
         share = (index - low) / np.maximum(high - low, 1)
-        inner = np.column_stack([low, high]), np.column_stack([1 - share, share])
+        node, weight = np.column_stack([low, high]), np.column_stack([1 - share, share])
         repeated = Corners(*(np.repeat(each, len(index), axis=0) for each in outer))
-        tiled = Corners(*(np.tile(each, (len(outer.node), 1)) for each in inner))
+        tiled = Corners(np.tile(node, (len(outer.node), 1)), np.tile(weight, (len(outer.node), 1)))
         return product(repeated, tiled, size)
 
     origin = Corners(np.zeros((1, 1), np.int64), np.ones((1, 1)))

@@ -120,11 +120,9 @@ def _field_at(tasks: Tasks, plan: Plan, source: sources.Interpolated, option: st
 
 
 def _with_values(state: xr.Dataset, values: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
-    result = state.copy()
     for name, new in values.items():
-        variable = result.variables[name]
-        variable.data = new.transpose(*variable.dims).data
-    return result
+        new.attrs, new.encoding = state.variables[name].attrs, state.variables[name].encoding
+    return state.assign(values)
 
 
 def observe(dataset: xr.Dataset, obs: Source, operators: Mapping[str, Any]) -> xr.DataArray:

@@ -54,7 +54,7 @@ def place(
     """Rows with no value are placed too, since H does not need one."""
     status = np.where(matched.status == Status.UNKNOWN_VARIABLE, matched.status, Status.USED)
     status, position = status.astype(np.int8), horizontal_position(matched, background)
-    flag(status, np.isnan(position[:2]).any(axis=0), Status.INVALID_POSITION)
+    flag(status, np.isnan(np.sum(position[:2], axis=0)), Status.INVALID_POSITION)
     purpose = _need_for_times(matched, background, operators, window)
     timing = schedule(matched, background.times, window, purpose)
     flag(status, ~timing.in_time, Status.OUTSIDE_TIME)

@@ -10,6 +10,7 @@ import xarray as xr
 from xda.analysis.placement import Placement, place
 from xda.analysis.screening import Case, Screening, rows_by_case
 from xda.analysis.targets import find_targets, resolve_field
+from xda.arrays import Integers
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.grids.background import Background, Layout
 from xda.methods import Method
@@ -65,7 +66,8 @@ class Plan:
     @cached_property
     def screening(self) -> Screening:
         matched, placement, count = self.matched, self.placement, len(self.matched.value)
-        cell = layer = identity = np.zeros(count, np.int64)
+        zeros: Integers = np.zeros(count, np.int64)
+        cell = layer = identity = zeros
         if chosen_checks(self.method.qc):
             cell, layer = placement.nearest()
             keys = ("time", "pressure", "depth", "height", "level")

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from functools import reduce
-from operator import getitem
+from operator import add, getitem
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,8 @@ def observations(run: Run) -> xr.Dataset:
 
 
 def diagnostics(run: Run) -> xr.Dataset:
-    dataset, variables = run.plan.background.dataset, {}
+    dataset = run.plan.background.dataset
+    variables: dict[Hashable, xr.Variable] = {}
     sharing: dict[object, list[Layout]] = defaultdict(list)
     for layout in run.plan.targets:
         sharing[layout.grid, layout.time].append(layout)
@@ -124,41 +125,41 @@ def diagnostics(run: Run) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def _like(run: Run, layout: Layout, variable: xr.Variable, **attrs: Any) -> xr.Variable:
-    order = [dim for dim in run.state.variables[layout.name].dims if dim in variable.dims]
-    return xr.Variable(order, variable.transpose(*order).data, attrs)
+def _larger(first: xr.Variable, second: xr.Variable) -> xr.Variable:
+    return np.maximum(first, second)
+
+
+def _described(variable: Any, **attrs: Any) -> xr.Variable:
+    return xr.Variable(variable.dims, variable.data, attrs)
 
 
 def _of_variable(run: Run, layout: Layout) -> dict[Hashable, xr.Variable]:
     name, passes = layout.name, [each[layout.name] for each in run.passes]
     attrs = run.state.variables[name].attrs
     unit = {"units": attrs["units"]} if "units" in attrs else {}
-    increment = reduce(np.add, (each["increment"] for each in passes))
+    increment = reduce(add, (each["increment"] for each in passes))
     found: dict[Hashable, xr.Variable] = {
-        f"{name}_increment": _like(
-            run, layout, increment, long_name="analysis minus background", **unit
-        ),
-        f"{name}_error": _like(
-            run, layout, passes[-1]["error"], long_name="analysis standard deviation", **unit
+        f"{name}_increment": _described(increment, long_name="analysis minus background", **unit),
+        f"{name}_error": _described(
+            passes[-1]["error"], long_name="analysis standard deviation", **unit
         ),
     }
     if "bounded" in passes[-1]:
-        moved = reduce(np.maximum, (each["bounded"] for each in passes))
-        found[f"{name}_bounded"] = _like(run, layout, moved, long_name="values moved onto a bound")
+        moved = reduce(_larger, (each["bounded"] for each in passes))
+        found[f"{name}_bounded"] = _described(moved, long_name="values moved onto a bound")
     return found
 
 
 def _of_columns(run: Run, layouts: list[Layout]) -> dict[str, xr.Variable]:
     """An ensemble's variables share their observations; otherwise each has its own."""
-    combine = np.maximum if run.plan.method._ensemble else np.add
+    combine = _larger if run.plan.method._ensemble else add
     meanings = {"n_obs": "observations used", "dfs": "degrees of freedom for signal"}
     found = {}
     for kind, meaning in meanings.items():
         own = (
-            reduce(np.maximum, (each[layout.name][kind] for each in run.passes))
-            for layout in layouts
+            reduce(_larger, (each[layout.name][kind] for each in run.passes)) for layout in layouts
         )
-        found[kind] = _like(run, layouts[0], reduce(combine, own), long_name=meaning)
+        found[kind] = _described(reduce(combine, own), long_name=meaning)
     return found
 
 

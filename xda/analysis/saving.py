@@ -101,7 +101,7 @@ def _writable(variable: xr.Variable) -> dict[Any, Any]:
         lengths = [sizes[0] for sizes in variable.chunks]
         encoding["chunksizes"] = (*[1] * max(len(lengths) - 2, 0), *lengths[-2:])
     if "_FillValue" in encoding and not np.array_equal(
-        encoding.get("missing_value"), encoding["_FillValue"]
+        encoding.get("missing_value", ()), encoding["_FillValue"]
     ):
         encoding.pop("missing_value", None)
     stored = np.dtype(encoding.get("dtype", variable.dtype))

@@ -50,7 +50,7 @@ class Derived(Interpolated):
             state = state.copy()
             for layout in (each for each in self.read if each.member is not None):
                 variable = state[layout.name].astype(np.float64)
-                anomalies = variable - variable.mean(layout.member, skipna=False)
+                anomalies = variable - variable.mean([layout.member], skipna=False)
                 state[layout.name] = variable.copy(
                     data=(variable + (inflation - 1) * anomalies).data
                 )
@@ -120,7 +120,7 @@ def _collect(shape: tuple[int, int], rows: tuple[Integers, ...], parts: list[Flo
 
 
 def _inflated(values: Floats, inflation: float) -> Floats:
-    return values + (inflation - 1) * (values - values.mean(axis=1, keepdims=True))
+    return values + (inflation - 1) * (values - values.mean(axis=1, keepdims=True))  # type: ignore[no-any-return]
 
 
 def _at_points(

@@ -137,8 +137,9 @@ def _aligned(
     for dim in field.dims:
         if dim not in allowed or field.sizes[dim] != background.dataset.sizes[dim]:
             raise XdaError(
-                f"{option} has sizes {dict(field.sizes)}, but may vary only along {tuple(allowed)}, "
-                f"on the grid of {layout.name!r}. Bring it there, as with field.interp_like(ds)."
+                f"{option} has sizes {dict(field.sizes)}, but may vary only along "
+                f"{tuple(allowed)}, on the grid of {layout.name!r}. Bring it there, as with "
+                "field.interp_like(ds)."
             )
         ours, theirs = background.dataset.indexes.get(dim), field.indexes.get(dim)
         if ours is None or theirs is None or ours.equals(theirs):

@@ -21,7 +21,7 @@ from xda.methods import Method
 from xda.methods.block import Workload
 
 # Levels and variables share a task, and so their solves, up to this size.
-_MOST_BYTES = 512_000_000
+_MOST_BYTES = 256_000_000
 _BY_COLUMN = ("n_obs", "dfs")
 
 
@@ -30,6 +30,7 @@ class _Target:
     """A variable cut into blocks, with what goes along."""
 
     layout: Layout
+    order: tuple[Hashable, ...]  # of its dimensions
     dtype: np.dtype[Any]
     blocks: Blocks
     masks: list[Blocks]
@@ -98,11 +99,13 @@ def update(
 
 def _cut(tasks: Tasks, plan: Plan, layout: Layout, state: xr.Dataset, gate: Promise) -> _Target:
     variable = state.variables[layout.name]
-    blocks = tasks.cut(layout.arranged(variable).data, after=gate)
+    blocks = tasks.cut(layout.arranged(variable), after=gate)
     masks = [alongside(tasks, layout, mask, blocks.chunks) for mask in layout.masks.values()]
     fields = plan.fields[layout.name].items()
     extras = {key: alongside(tasks, layout, field, blocks.chunks) for key, field in fields}
-    return _Target(layout, variable.dtype, blocks, masks, extras, _workload(plan, layout))
+    return _Target(
+        layout, variable.dims, variable.dtype, blocks, masks, extras, _workload(plan, layout)
+    )
 
 
 def _workload(plan: Plan, layout: Layout) -> Workload:
@@ -157,7 +160,12 @@ def _join(
 ) -> xr.Variable:
     layout, chunks = target.layout, target.blocks.chunks
     precision = np.float32 if target.dtype.itemsize <= 4 else np.float64
-    dtypes = {"values": target.dtype, "n_obs": np.int32, "bounded": np.int32, "dfs": np.float64}
+    dtypes: dict[str, Any] = {
+        "values": target.dtype,
+        "n_obs": np.int32,
+        "bounded": np.int32,
+        "dfs": np.float64,
+    }
     if kind == "values":
         dims, chunks = layout.dims, ((sum(chunks[0]),), *chunks[1:])
     elif kind in _BY_COLUMN:
@@ -174,16 +182,12 @@ def _join(
         index: tasks.add("pick", _pick, kind, tuple(n for _, n in own), [each for each, _ in own])
         for index, own in sources.items()
     }
-    joined = xr.Variable(dims, tasks.join(blocks, chunks, dtypes.get(kind, precision)))
-    added = [
-        dim
-        for dim, own in zip(layout.dims, (layout.member, layout.time), strict=False)
-        if own is None
-    ]
-    return joined.isel({dim: 0 for dim in added if dim in dims})
+    return layout.labelled(
+        tasks.join(blocks, chunks, dtypes.get(kind, precision)), dims, target.order
+    )
 
 
 def _pick(kind: str, numbers: tuple[int, ...], results: list[list[dict[str, Array]]]) -> Array:
     """One piece's array; or of a column's figures, the largest over its pieces."""
     arrays = [result[number][kind] for number, result in zip(numbers, results, strict=True)]
-    return arrays[0] if len(arrays) == 1 else np.maximum.reduce(arrays)  # type: ignore[no-any-return]
+    return arrays[0] if len(arrays) == 1 else np.maximum.reduce(arrays)

@@ -18,7 +18,8 @@ def sample_groups(points: Floats, random: np.random.Generator) -> Integers:
     # In this order, points k apart lie about as far apart as a patch of k points is wide.
     steps = np.exp(random.uniform(-1, np.log(len(order)), (_GROUPS, _GROUP_SIZE)))
     steps *= random.choice([-1, 1], steps.shape)
-    return order[(random.integers(len(order), size=(_GROUPS, 1)) + steps.astype(int)) % len(order)]
+    anchors = random.integers(len(order), size=(_GROUPS, 1))
+    return np.take(order, anchors + steps.astype(int), mode="wrap")  # type: ignore[no-any-return]
 
 
 def squared_correlations(points: Floats, values: Floats, period: Floats) -> Floats:

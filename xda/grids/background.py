@@ -1,7 +1,8 @@
 """Recognition: what each dimension of each variable is for."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import xarray as xr
 
@@ -31,13 +32,22 @@ class Layout:
     def dims(self) -> tuple[Hashable, ...]:
         return (self.member or "xda_member", self.time or "xda_time", *self.rows, *self.grid.dims)
 
-    def arranged(self, variable: xr.Variable) -> xr.Variable:
-        """A view with these dimensions, of length one where `variable` has none."""
-        lacking = [dim for dim in self.dims if dim not in variable.dims]
-        widened = variable.to_base_variable()
-        if lacking:
-            widened = xr.Variable((*lacking, *widened.dims), widened.data[(None,) * len(lacking)])
-        return widened.transpose(*self.dims)
+    def arranged(self, variable: xr.Variable) -> Any:
+        """A view of the array with these dimensions, of length one where `variable` has none."""
+        dims = (*(dim for dim in self.dims if dim not in variable.dims), *variable.dims)
+        data = variable.values if variable.chunks is None else variable.data
+        widened = data[(None,) * (len(dims) - variable.ndim)]
+        return widened.transpose([dims.index(dim) for dim in self.dims])
+
+    @staticmethod
+    def labelled(array: Any, dims: tuple[Hashable, ...], order: Iterable[Hashable]) -> xr.Variable:
+        """The reverse, for an array with some of these dimensions, to be put in this order."""
+        kept = [dim for dim in order if dim in dims]
+        arranged = array.transpose(
+            [*map(dims.index, kept), *(i for i, dim in enumerate(dims) if dim not in kept)]
+        )
+        # The fast path skips a check for which xarray would import dask.array, which is slow.
+        return xr.Variable(kept, arranged[(..., *[0] * (len(dims) - len(kept)))], fastpath=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ class Catalogue:
         self.variables: dict[Hashable, xr.Variable] = dict(dataset.variables)
         for dim, size in dataset.sizes.items():
             if dim not in self.variables:
-                self.variables[dim] = xr.Variable(dim, np.arange(size))
+                self.variables[dim] = xr.Variable(dim, np.arange(size), fastpath=True)
         self.bounds = {
             text(source, key)
             for variable in self.variables.values()

@@ -67,6 +67,9 @@ def earth_grid(catalogue: Catalogue, lat: Hashable, lon: Hashable, time: Hashabl
 def _by_time(
     lat: xr.Variable, lon: xr.Variable, time: Hashable | None
 ) -> list[tuple[xr.Variable, xr.Variable]]:
+    if time not in (*lat.dims, *lon.dims):
+        return [(lat, lon)]
+    lat, lon = lat.compute(), lon.compute()
     steps = range(max(lat.sizes.get(time, 1), lon.sizes.get(time, 1)))
     pairs = [(lat.isel({time: step}, "ignore"), lon.isel({time: step}, "ignore")) for step in steps]
     still = all(a.equals(pairs[0][0]) and b.equals(pairs[0][1]) for a, b in pairs[1:])
@@ -84,7 +87,7 @@ def _earth_geometry(lat: xr.Variable, lon: xr.Variable, dims: tuple[Hashable, ..
 
 
 def _degrees(catalogue: Catalogue, name: Hashable) -> xr.Variable:
-    variable = catalogue.static(name).to_base_variable().compute()
+    variable = catalogue.static(name).to_base_variable()
     unit = text(variable.attrs, "units").lower()
     from_mpas = not unit and str(name).endswith(("Cell", "Edge", "Vertex"))
     if unit.startswith("rad") or (from_mpas and abs(variable).max() <= 2.001 * np.pi):

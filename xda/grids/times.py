@@ -120,11 +120,13 @@ def _valid_times(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
     variable = catalogue.variables[name]
     stated = text(variable.attrs, "standard_name") == "time" or name == "valid_time"
     if not stated and catalogue.sureness(name) != Basis.ASSIGNED and variable.dtype.kind in "MO":
-        lead = _lead_time(catalogue)
-        if lead is not None:
-            as_objects = lead.copy(data=lead.values.astype("m8[us]").astype(datetime.timedelta))
-            variable = variable + (as_objects if variable.dtype.kind == "O" else lead)
-            variable.attrs = {}
+        if (period := _lead_time(catalogue)) is not None:
+            start, lead = xr.broadcast(xr.DataArray(variable), xr.DataArray(period))
+            step = lead.values.astype("m8[us]")
+            valid = start.values + (
+                step.astype(datetime.timedelta) if start.dtype == object else step
+            )
+            variable = xr.Variable(start.dims, valid)
     if catalogue.member not in variable.dims:
         return variable
     first = variable.isel({catalogue.member: 0})
@@ -135,7 +137,7 @@ def _lead_time(catalogue: Catalogue) -> xr.Variable | None:
     for name, array in catalogue.dataset.coords.items():
         if name in _LEAD_NAMES or text(array.attrs, "standard_name") == "forecast_period":
             if array.dtype.kind == "m":
-                return array.variable.to_base_variable()
+                return array.variable.to_base_variable()  # type: ignore[no-any-return]
             if seconds := units.factor(text(array.attrs, "units"), "s"):
                 return xr.Variable(array.dims, np.round(array.values * seconds).astype("m8[s]"))
     return None

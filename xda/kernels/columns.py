@@ -4,35 +4,56 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel
-from xda.kernels.lanes import filled, if_greater, load, store
+from xda.kernels.lanes import filled, if_greater, load, move_four, prefetch, store
+
+# Members lie too far apart for the processor to see a pattern, so they are asked for in advance.
+_AHEAD = 2
+
+
+def runs_in(tiles: Integers) -> Integers:
+    """For each four lanes, their first column if they are stored side by side, or else −1."""
+    fours = tiles.reshape(len(tiles), -1, 4)
+    in_a_row = (fours - fours[..., :1] == np.arange(4)).all(axis=-1)
+    return np.where(in_a_row, fours[..., 0], -1)
 
 
 @kernel
-def gather(field: Floats, rows: Integers, tiles: Integers, offset: int, out: Floats) -> None:
-    """Copy the rows to `out` (tile, row, member, lane), from its row `offset` on.
+def exchange(
+    field: Floats,
+    rows: Integers,
+    tiles: Integers,
+    runs: Integers,
+    lanes: Floats,
+    offset: int,
+    back: bool,
+) -> None:
+    """Copy the rows to `lanes` (tile, row, member, lane) from its row `offset` on, or add `back`.
 
-    Lanes marked −1 repeat the field's first column. The loops follow the field's storage.
+    Lanes marked −1 get zeros and give nothing. A value whose change is zero keeps its bits. The
+    loops follow the field's storage.
     """
+    members, width = len(field), tiles.shape[1]
     for row in range(len(rows)):
-        for member in range(len(field)):
-            source = field[member, rows[row]]
+        for member in range(members):
+            later = member + _AHEAD
+            ahead = field[later % members, rows[min(row + later // members, len(rows) - 1)]]
+            line = field[member, rows[row]]
             for tile in range(len(tiles)):
-                columns, target = tiles[tile], out[tile, offset + row, member]
-                for lane in range(len(columns)):
-                    target[lane] = source[np.uint64(max(columns[lane], 0))]
-
-
-@kernel
-def add_back(field: Floats, rows: Integers, tiles: Integers, offset: int, change: Floats) -> None:
-    """The reverse of `gather`, adding. A value whose change is zero keeps its bits."""
-    for row in range(len(rows)):
-        for member in range(len(field)):
-            target = field[member, rows[row]]
-            for tile in range(len(tiles)):
-                columns, source = tiles[tile], change[tile, offset + row, member]
-                for lane in range(len(columns)):
-                    if columns[lane] >= 0 and source[lane] != 0:
-                        target[np.uint64(columns[lane])] += source[lane]
+                own = lanes[np.uint64(tile), np.uint64(offset + row), np.uint64(member)]
+                for first in range(0, width, 4):
+                    start = runs[np.uint64(tile), np.uint64(first >> 2)]
+                    prefetch(ahead, start)
+                    if start >= 0 and back:
+                        move_four(own, first, line, start, True)
+                    elif start >= 0:
+                        move_four(line, start, own, first, False)
+                    else:
+                        for lane in range(first, first + 4):
+                            column = tiles[tile, lane]
+                            if not back:
+                                own[lane] = line[column] if column >= 0 else 0.0
+                            elif column >= 0 and own[lane] != 0:
+                                line[column] += own[lane]
 
 
 @kernel

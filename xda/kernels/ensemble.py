@@ -9,7 +9,8 @@ x   (N,) anomalies of one row of the state: one variable at one level
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from xda.kernels.compiling import kernel
 from xda.kernels.dense import exact_transform
 from xda.kernels.householder import solve_by_reduction
 from xda.kernels.krylov import solve_by_lanczos
-from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, load, store
-from xda.kernels.products import apply_own, project
+from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, lane_count, load, store
+from xda.kernels.products import project
 from xda.kernels.search import Neighbours
 from xda.kernels.tridiagonal import empty_factors, pole_table
 
@@ -50,6 +51,13 @@ def _summarise(
         store(out[0], tile, count)
         store(out[1], tile, trace)
         store(out[2], tile, misfit)
+
+
+@lru_cache(maxsize=4)
+def _centred_identity(members: int, dtype: np.dtype[Any]) -> Floats:
+    """One tile, which stands for all."""
+    rows = (np.eye(members) - 1 / members).astype(dtype)
+    return np.repeat(rows[None, :, :, None], lane_count(dtype), axis=3)
 
 
 @dataclass(frozen=True)
@@ -88,25 +96,27 @@ class LocalProblem:
 
     def needs_float64(self) -> Booleans:
         """Where rounding would come near the accuracy promised for float32."""
-        return (self.weights.dtype == np.float32) & ~(self.trace * (1 + self.leverage) < 2000)  # type: ignore[no-any-return]
+        return (self.weights.dtype == np.float32) & ~(self.trace * (1 + self.leverage) < 2000)
+
+    def transforms(self, wanted: Booleans) -> Floats:
+        """G (tile, N, N, lane) such that x G is the increment: the increments of N unit rows."""
+        N = self.anomalies.shape[1]
+        return self.increments(_centred_identity(N, self.weights.dtype), wanted, N)
 
     def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
         """For each x of `rows` (tile, row, N, lane); zero in the columns not wanted.
 
-        The ETKF's are dᵀ W S A⁻¹ x + (A^(−1/2) − I) x, and the gain's are Dᵀ W S A⁻¹ x. The way
-        there is chosen for `load` rows: a caller with part of a column passes the size of the
-        whole, so that the parts get the same bits.
+        The ETKF's are dᵀ W S A⁻¹ x + (A^(−1/2) − I) x, and the gain's are Dᵀ W S A⁻¹ x. The solver
+        is chosen for `load` rows: a caller with part of a column passes the size of the whole, so
+        that the parts get the same bits.
         """
-        N = rows.shape[2]
-        if load > 1.25 * N:  # increments are linear in x, so those of N rows give all others
-            identity = empty_lanes((len(rows), N, N), rows.dtype)
-            identity[:] = (np.eye(N) - 1 / N)[:, :, None]
-            return apply_own(self.increments(identity, wanted, N), rows)
         wanted = wanted & (self.trace > 0)
         stiff = wanted & (self.trace > _STIFF)
         iterate = wanted & ~stiff & self._lanczos_is_cheaper(load)
-        out = empty_lanes(rows.shape[:3], rows.dtype)
-        np.multiply(rows, (wanted & ~stiff)[:, None, None], out=out)
+        out = empty_lanes((self.near.tiles, *rows.shape[1:3]), rows.dtype)
+        out[:] = rows
+        tile, lane = np.nonzero(~wanted | stiff)
+        out[tile, :, :, lane] = 0
         if iterate.any():
             self._iterate(out, iterate)
         if (reduce := wanted & ~stiff & ~iterate).any():
@@ -115,7 +125,7 @@ class LocalProblem:
             out = project(self.near, self.weights, self.targets, self.anomalies, out)
         for tile, lane in zip(*np.nonzero(stiff), strict=True):
             out[tile, :, :, lane] = np.einsum(
-                "rk,km", rows[tile, :, :, lane], self._exact(tile, lane)[0]
+                "rk,km", rows[tile % len(rows), :, :, lane], self._exact(tile, lane)[0]
             )
         return out
 
@@ -141,7 +151,8 @@ class LocalProblem:
         steps = np.minimum(np.minimum(p + 1, N), 5 + 1.3 * np.sqrt(self.trace))
         lanczos = rows * steps * N * (2.4 * p + 2 * steps + 10)
         reduction = N * N * (0.7 * p + 1.4 * N + 4 * rows) + 70 * N * rows
-        return lanczos < reduction  # type: ignore[no-any-return]
+        # Near a tie, staying with one solver spares tiles from running both.
+        return lanczos < reduction * (1.4 if rows == 1 else 1.0)  # type: ignore[no-any-return]
 
     def _iterate(self, rows: Floats, chosen: Booleans) -> None:
         N, dtype = rows.shape[2], rows.dtype

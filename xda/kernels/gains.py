@@ -165,12 +165,22 @@ def solve_gains(
     """
     size = int(np.count_nonzero(users[: near.starts[1]] & 1))  # every column has as many
     diagnosis = empty_lanes((2, near.tiles), float)
-    work = (
+    work: tuple[Floats, Integers, Floats, Floats] = (
         np.empty((near.widest, near.widest)),
         np.empty((gains.shape[1], size), np.int64),
         empty_lanes(((size + 1) * (size + 2) // 2,), float),
         empty_lanes((2, size), float),
     )
-    entries = near.starts, near.index, users
-    _solve(*entries, correlations, scale, noise, diagnose, gains, diagnosis, *work)
+    _solve(
+        near.starts,
+        near.index,
+        users,
+        correlations,
+        scale,
+        noise,
+        diagnose,
+        gains,
+        diagnosis,
+        *work,
+    )
     return diagnosis

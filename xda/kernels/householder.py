@@ -9,7 +9,7 @@ import numpy as np
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import Lanes, any_greater, filled, fused, if_greater, load, root, store
-from xda.kernels.products import add_multiple, dot, multiply, take_rows
+from xda.kernels.products import ONE, add_multiple, dot, multiply, take_rows
 from xda.kernels.tridiagonal import factorize, solve
 
 _NEGLIGIBLE = 1e-28  # a squared entry of Sᵀ W S that cannot matter beside I
@@ -20,7 +20,7 @@ def _gram(S: Floats, W: Floats, members: int, middle: Floats, packed: Floats) ->
     for a in range(members):
         for j in range(len(W)):
             store(middle, j, load(W, j) * S[np.uint64(j * members + a)])
-        multiply(S, np.int64(1), members, a + 1, len(W), middle, packed[a * (a + 1) // 2 :])
+        multiply(S, ONE, members, a + 1, len(W), middle, packed[a * (a + 1) // 2 :])
 
 
 @step
@@ -65,7 +65,7 @@ def _reduce(packed: Floats, members: int, band: Floats, w: Floats) -> None:
 
 
 @step
-def _rotate(packed: Floats, rows: Floats, forward: bool) -> None:
+def _rotate(packed: Floats, rows: Floats, forward: bool | np.bool_) -> None:
     """x ← Qᵀ x if `forward`, else Q x, four rows at a time so that they share each load of v."""
     count, members = rows.shape[0], rows.shape[1]
     for first in range(0, count, 4):
@@ -121,8 +121,11 @@ def solve_by_reduction(
     middle: Floats,
     packed: Floats,
 ) -> None:
-    """Replace each chosen x by the ETKF's increment, or else by A⁻¹ x. `work` is (row + 4, N, lane)."""
-    count, members, one = rows.shape[1], rows.shape[2], np.int64(1)
+    """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
+
+    `work` is (row + 4, N, lane).
+    """
+    count, members = rows.shape[1], rows.shape[2]
     vectors, pull, band = work[:count], work[count], work[count + 1 : count + 3]
     inverse, shifts = work[count + 3], middle
     for tile in range(len(rows)):
@@ -133,7 +136,7 @@ def solve_by_reduction(
         _gram(local, weights[first:stop], members, middle, packed)
         _reduce(packed, members, band, inverse)
         store(freedom, tile, _freedom(band, members, inverse))
-        multiply(local, one, members, members, stop - first, pulls[first:stop], pull)
+        multiply(local, ONE, members, members, stop - first, pulls[first:stop], pull)
         for i in range(count * members):
             store(vectors, i, load(rows[tile], i))
         _rotate(packed, work[: count + 1], np.bool_(True))

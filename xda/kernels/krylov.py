@@ -3,12 +3,10 @@
 A = I + Sᵀ W S is never formed: one step costs two products with the tile's S.
 """
 
-import numpy as np
-
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import Lanes, any_greater, filled, if_greater, load, root, store
-from xda.kernels.products import add_multiple, dot, multiply, sandwich, take_rows
+from xda.kernels.products import ONE, add_multiple, dot, multiply, sandwich, take_rows
 from xda.kernels.tridiagonal import factorize, solve
 
 
@@ -37,7 +35,7 @@ def _lanczos(
     A lane that is done gets zero vectors from then on, so the others do not affect it. The basis
     is kept orthogonal, so N steps are exact however accurate the observations.
     """
-    members = basis.shape[1]
+    members: int = basis.shape[1]
     residual, pivot, beta = filled(W, 1.0), filled(W, 1.0), filled(W, 0.0)
     for k in range(members):
         v, following = basis[k], basis[k + 1]
@@ -78,8 +76,11 @@ def solve_by_lanczos(
     work: Floats,
     middle: Floats,
 ) -> None:
-    """Replace each chosen x by the ETKF's increment, or else by A⁻¹ x. `work` is (N + 7, N, lane)."""
-    members, one = rows.shape[2], np.int64(1)
+    """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
+
+    `work` is (N + 7, N, lane).
+    """
+    members = rows.shape[2]
     basis, band, pull = work[: members + 1], work[members + 1 : members + 3], work[members + 3]
     shrink, inverse, result = work[members + 4], work[members + 5], work[members + 6]
     for tile in range(len(rows)):
@@ -87,7 +88,7 @@ def solve_by_lanczos(
         if not any_greater(wanted, 0.0):
             continue
         take_rows(anomalies, index[first:stop], local)
-        multiply(local, one, members, members, stop - first, pulls[first:stop], pull)
+        multiply(local, ONE, members, members, stop - first, pulls[first:stop], pull)
         for row in range(rows.shape[1]):
             x = rows[tile, row]
             length = _start(x, wanted, basis[0])

@@ -8,6 +8,8 @@ thing, and at these matrix sizes it spends much of its time packing.
 An array of lanes is C-contiguous, with the lanes as its last axis.
 """
 
+import ctypes
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -32,10 +34,9 @@ def lane_count(dtype: DTypeLike) -> int:
 
 def empty_lanes(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
     """An array (*shape, lanes) in which no value straddles two cache lines."""
-    size = _BYTES * int(np.prod(shape))
-    raw = np.empty(size + _BYTES, np.uint8)
-    start = -raw.ctypes.data % _BYTES
-    return raw[start : start + size].view(dtype).reshape(*shape, lane_count(dtype))
+    raw = np.empty(_BYTES * (math.prod(shape) + 1), np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _BYTES
+    return np.ndarray((*shape, lane_count(dtype)), dtype, raw, start)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -92,11 +93,47 @@ def _filled(_: Any, array: Any, value: Any) -> Any:
     return _LanesType(array.dtype)(array, value), emit
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]  # to read, into all caches, data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
+def _move_four(_: Any, source: Any, start: Any, target: Any, at: Any, add: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def four(array: Any, value: Any, index: Any) -> Any:
+            data = context.make_array(array)(context, builder, value).data
+            kind = ir.VectorType(context.get_value_type(array.dtype), 4)
+            return builder.bitcast(builder.gep(data, [index]), kind.as_pointer()), kind
+
+        (origin, _), (goal, kind) = four(source, *arguments[:2]), four(target, *arguments[2:4])
+        value, old = builder.load(origin, align=4), builder.load(goal, align=4)
+        wide = value.type if source.dtype.bitwidth > target.dtype.bitwidth else kind
+        value, old = builder.fpext(value, wide), builder.fpext(old, wide)
+        changes = builder.fcmp_unordered("!=", value, wide(None))
+        total = builder.select(changes, builder.fadd(old, value), old)
+        builder.store(builder.fptrunc(builder.select(arguments[4], total, value), kind), goal, 4)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, target, types.intp, types.boolean), emit
+
+
 # load(array, i) and store(array, i, value) count in whole lanes from the start of the array.
 load: Callable[[Floats, int], Lanes] = intrinsic(_load)
 store: Callable[[Floats, int, Lanes], None] = intrinsic(_store)
 # filled(array, value) repeats a number, in the precision of the array.
 filled: Callable[[Floats, float], Lanes] = intrinsic(_filled)
+# prefetch(array, i) asks for the i-th number ahead of time. Beyond the array it does no harm.
+prefetch: Callable[[Floats, int], None] = intrinsic(_prefetch)
+# move_four(source, i, target, j, add) copies four numbers in a row, or adds those that are not 0.
+move_four: Callable[[Floats, int, Floats, int, bool], None] = intrinsic(_move_four)
 
 
 def fused(a: Lanes, b: Lanes, c: Lanes) -> Lanes:

@@ -1,11 +1,16 @@
 """Matrix products in which one factor differs from lane to lane."""
 
+from typing import cast
+
 import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
-from xda.kernels.lanes import Lanes, empty_lanes, filled, fused, load, store
+from xda.kernels.lanes import Lanes, empty_lanes, filled, fused, load, prefetch, store
 from xda.kernels.search import Neighbours
+
+# numba would compile `multiply` once more for each literal argument.
+ONE = cast(int, np.int64(1))
 
 
 @step
@@ -72,10 +77,10 @@ def sandwich(
 ) -> None:
     """out = leftᵀ (weights ∘ (right vector)), for flat (observation, member) matrices."""
     count = len(weights)
-    multiply(right, len(vector), np.int64(1), count, len(vector), vector, middle)
+    multiply(right, len(vector), ONE, count, len(vector), vector, middle)
     for j in range(count):
         store(middle, j, load(middle, j) * load(weights, j))
-    multiply(left, np.int64(1), len(out), len(out), count, middle, out)
+    multiply(left, ONE, len(out), len(out), count, middle, out)
 
 
 @kernel
@@ -86,7 +91,7 @@ def _weighted_sums(
     for tile in range(len(starts) - 1):
         first, stop = starts[tile], starts[tile + 1]
         take_rows(table, index[first:stop], local)
-        multiply(local, np.int64(1), size, size, stop - first, weights[first:stop], out[tile])
+        multiply(local, ONE, size, size, stop - first, weights[first:stop], out[tile])
 
 
 def weighted_sums(near: Neighbours, weights: Floats, table: Floats) -> Floats:
@@ -131,7 +136,7 @@ def project(near: Neighbours, weights: Floats, left: Floats, right: Floats, rows
 def _apply_shared(matrix: Floats, rows: Floats, out: Floats) -> None:
     members = rows.shape[1]
     for row in range(len(rows)):
-        multiply(matrix, np.int64(1), members, members, members, rows[row], out[row])
+        multiply(matrix, ONE, members, members, members, rows[row], out[row])
 
 
 def apply_shared(transform: Floats, rows: Floats) -> Floats:
@@ -146,13 +151,14 @@ def apply_shared(transform: Floats, rows: Floats) -> Floats:
 def _transform_rows(transform: Floats, rows: Floats, out: Floats) -> None:
     """Two rows by three members at a time: six sums from five loads."""
     count, members = rows.shape[0], rows.shape[1]
-    for r0 in range(0, count, 2):
-        r1 = min(r0 + 1, count - 1)
-        for m0 in range(0, members, 3):
-            m1, m2 = min(m0 + 1, members - 1), min(m0 + 2, members - 1)
+    for m0 in range(0, members, 3):
+        m1, m2 = min(m0 + 1, members - 1), min(m0 + 2, members - 1)
+        for r0 in range(0, count, 2):
+            r1 = min(r0 + 1, count - 1)
             a0 = a1 = a2 = b0 = b1 = b2 = filled(out, 0.0)
             for k in range(members):
                 a, b = load(rows, r0 * members + k), load(rows, r1 * members + k)
+                prefetch(transform, (k * members + m0 + 3 + (r0 >> 1)) * rows.shape[2])
                 t = load(transform, k * members + m0)
                 a0, b0 = fused(a, t, a0), fused(b, t, b0)
                 t = load(transform, k * members + m1)
@@ -170,7 +176,8 @@ def _transform_rows(transform: Floats, rows: Floats, out: Floats) -> None:
 @kernel
 def _apply_own(transforms: Floats, rows: Floats, out: Floats) -> None:
     for tile in range(len(rows)):
-        _transform_rows(transforms[tile], rows[tile], out[tile])
+        for first in range(0, rows.shape[1], 8):  # so many rows stay in the first cache
+            _transform_rows(transforms[tile], rows[tile][first : first + 8], out[tile][first:])
 
 
 def apply_own(transforms: Floats, rows: Floats) -> Floats:

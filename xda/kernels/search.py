@@ -188,7 +188,7 @@ def _enough(
 
 
 def _boxes(points: Floats) -> Floats:
-    """A binary heap (node, 2 × axis) of boxes, with the root at 1. Empty nodes have negative widths."""
+    """A binary heap of boxes, with the root at 1. Empty nodes have negative widths."""
     firsts = np.arange(0, len(points), LEAF)
     leaves = 1 << max(len(firsts) - 1, 0).bit_length()
     low = np.full((2 * leaves, points.shape[1]), 1e100)

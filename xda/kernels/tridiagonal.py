@@ -5,6 +5,7 @@ functions (Hale, Higham and Trefethen 2008). So T^(−1/2) y is a sum of shifted
 number of poles grows only as log κ.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -18,19 +19,33 @@ RANGES = 17  # range r serves κ up to 4^(r + 1)
 _MOST_POLES = 32
 
 
+def _elliptic(shares: Floats, condition: float) -> tuple[float, Floats]:
+    """The quarter period K, and the amplitudes at these shares of it, for 1 − m = 1 / κ.
+
+    By the arithmetic-geometric mean: importing scipy.special takes longer than a small analysis.
+    """
+    a, b, ratios = 1.0, condition**-0.5, []
+    for _ in range(9):
+        ratios.append((a - b) / (a + b))
+        a, b = (a + b) / 2, math.sqrt(a * b)
+    amplitude = 2 ** len(ratios) * shares * np.pi / 2
+    for ratio in reversed(ratios):
+        amplitude = (amplitude + np.arcsin(ratio * np.sin(amplitude))) / 2
+    return np.pi / (2 * a), amplitude
+
+
 @cache
 def pole_table(dtype: DTypeLike) -> Floats:
     """Shifts and weights (range, 2, pole), padded with zeros. Pole 0 is the plain inverse."""
-    from scipy.special import ellipj, ellipkm1
-
     tolerance = 1e-9 if np.dtype(dtype) == np.float64 else 1e-6
     table = np.zeros((RANGES, 2, _MOST_POLES))
     for row, condition in zip(table, 4.0 ** np.arange(1, RANGES + 1), strict=True):
-        count = int(np.ceil(np.log(16 * condition) * np.log(4 / tolerance) / (2 * np.pi**2)))
-        step_size = ellipkm1(1 / condition) / count
+        count = math.ceil(np.log(16 * condition) * np.log(4 / tolerance) / (2 * np.pi**2))
         # The upper half of the poles mirrors the lower, where the functions are most accurate.
-        sn, cn, dn, _ = ellipj((np.arange((count + 1) // 2) + 0.5) * step_size, 1 - 1 / condition)
-        shift, weight = (sn / cn) ** 2, 2 / np.pi * step_size * dn / cn**2
+        K, amplitude = _elliptic((np.arange((count + 1) // 2) + 0.5) / count, condition)
+        sn, cn = np.sin(amplitude), np.cos(amplitude)
+        shift = (sn / cn) ** 2
+        weight = 2 * K / (np.pi * count) * np.sqrt(cn**2 + sn**2 / condition) / cn**2
         mirrored = np.array([condition / shift, weight * np.sqrt(condition) / shift])
         row[:, 1 : count + 1] = np.hstack([[shift, weight], mirrored[:, : count // 2]])
     return table.astype(dtype)

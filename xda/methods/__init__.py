@@ -3,22 +3,33 @@
 Members that start with an underscore are for the pipeline, not for users.
 """
 
+import importlib
+import inspect
+import pkgutil
 from typing import Any
 
 from xda.errors import XdaError, suggestion
-from xda.methods.barnes import Barnes
 from xda.methods.base import Method
-from xda.methods.cressman import Cressman
-from xda.methods.enkf import EnKF
-from xda.methods.etkf import ETKF
-from xda.methods.letkf import LETKF
-from xda.methods.oi import OI
 
-__all__ = ["ETKF", "LETKF", "METHODS", "OI", "Barnes", "Cressman", "EnKF", "Method", "build"]
+__all__ = ["METHODS", "Method", "build"]
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Cressman, Barnes, OI, ETKF, LETKF, EnKF)
-}
+
+def _discover() -> dict[str, type[Method]]:
+    """Every class in this folder that has a name of its own, so a new method is one file."""
+    modules = [
+        importlib.import_module(f"{__name__}.{each.name}")
+        for each in pkgutil.iter_modules(__path__)
+    ]
+    classes = [
+        each for module in modules for _, each in inspect.getmembers(module, inspect.isclass)
+    ]
+    named = {
+        each.name: each for each in classes if issubclass(each, Method) and "name" in vars(each)
+    }
+    return dict(sorted(named.items()))
+
+
+METHODS = _discover()
 
 
 def build(method: str | Method, options: dict[str, Any]) -> Method:

@@ -60,7 +60,7 @@ class Barnes(SuccessiveCorrection):
     def _weights(self, distance: Floats, space: Space) -> Floats:
         # The floor keeps a lone far observation from underflowing to 0 / 0.
         exponent = np.maximum(-0.5 * (distance / self._scale(space)) ** 2, -700)
-        return np.exp(exponent) * (distance < np.inf)  # type: ignore[no-any-return]
+        return np.exp(exponent) * (distance < np.inf)
 
 
 def _times(length: lengths.Length, factor: float) -> lengths.Length:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import xarray as xr
 
 from xda import lengths
 from xda.arrays import Floats
@@ -63,7 +64,7 @@ class Method(ABC):
         for error in errors if self.obs_error is not None else ():
             check_number(error, "obs_error", "a standard deviation")
         if not isinstance(self.variables, str | Sequence | None):
-            object.__setattr__(self, "variables", list(np.ravel(list(self.variables))))  # type: ignore[arg-type]
+            object.__setattr__(self, "variables", list(np.ravel(list(self.variables))))
         if not isinstance(self.operators, Mapping | None):
             raise XdaError("operators maps names to functions, as in {'speed': lambda ds: ...}.")
         if self.window is not None:
@@ -96,8 +97,16 @@ class Method(ABC):
         return ()
 
     def _scales(self) -> Mapping[str, str]:
-        """The options that set the units of the extras "vertical" and "time", if any."""
+        """Asks for the extras "vertical" and "time": each names the option that is its unit."""
         return {}
+
+    def _columns(self) -> Sequence[str]:
+        """Columns of the table to have as extras "column:NAME", if present. Text is numbered."""
+        return ()
+
+    def _static_ensemble(self) -> xr.Dataset | xr.DataArray | None:
+        """Members that lend their covariance, as `Innovations.static` and `Block.static`."""
+        return None
 
     def _check(self, count: int, space: Space) -> None:  # noqa: B027
         """Refuse what cannot work with so many observations in one analysis, or in this space."""

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from xda.arrays import Array, Floats, Integers
 from xda.grids.geometry import Corners
 from xda.grids.space import Space
-from xda.kernels.columns import add_back, centre, gather
+from xda.kernels.columns import centre, exchange, runs_in
 from xda.kernels.lanes import empty_lanes
 from xda.kernels.search import Tree
 
@@ -60,6 +60,7 @@ class Block:
     workload: Workload
     threads: int = 1
     lattice: Lattice | None = None
+    static: int = 0  # how many of the last members are a static ensemble's, and are discarded
 
     @property
     def members(self) -> int:
@@ -85,7 +86,7 @@ class Layer:
     parts: Sequence[tuple[Field, Integers]]
     place: Mapping[str, Floats]  # each (column or 1,)
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return sum(len(rows) for _, rows in self.parts)
 
@@ -95,18 +96,32 @@ class Layer:
             yield each, rows, offset
             offset += len(rows)
 
+    def split(self, most: int) -> Iterator["Layer"]:
+        """Layers of at most so many rows."""
+        parts: list[tuple[Field, Integers]] = []
+        for each, rows, offset in self._spans():
+            for own in np.split(rows, range(-offset % most or most, len(rows), most)):
+                parts.append((each, own))
+                offset += len(own)
+                if offset % most == 0 or offset == self.rows:
+                    yield Layer(parts, self.place)
+                    parts = []
+
     def anomalies(self, tiles: Integers, dtype: DTypeLike) -> Floats:
         """(tile, row, member, lane)."""
         out = empty_lanes((len(tiles), self.rows, len(self.parts[0][0].values)), dtype)
-        for each, rows, offset in self._spans():
-            gather(each.values, rows, tiles, offset, out)
+        self._exchange(tiles, out, back=False)
         centre(out.reshape(-1, *out.shape[2:]))
         return out
 
     def add(self, tiles: Integers, change: Floats) -> None:
         """Add (tile, row, member, lane) to the fields, except in lanes marked −1."""
+        self._exchange(tiles, change, back=True)
+
+    def _exchange(self, tiles: Integers, lanes: Floats, back: bool) -> None:
+        runs = runs_in(tiles)
         for each, rows, offset in self._spans():
-            add_back(each.values, rows, tiles, offset, change)
+            exchange(each.values, rows, tiles, runs, lanes, offset, back)
 
     def extra(self, key: str, tiles: Integers) -> Floats:
         """(tile, row, 1, lane)."""

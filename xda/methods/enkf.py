@@ -1,6 +1,7 @@
 """The stochastic ensemble Kalman filter."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -12,10 +13,13 @@ from xda.errors import XdaError
 from xda.grids.space import Space
 from xda.kernels.dense import one_blas_thread
 from xda.kernels.distance import distances
+from xda.kernels.lanes import lane_count
 from xda.kernels.products import project
+from xda.kernels.tiles import grid_tiles
 from xda.methods.block import Block, Evidence, Layer
 from xda.methods.localized import LocalizedMethod
 from xda.methods.options import check_choice
+from xda.methods.sweep import sweep
 from xda.observations.innovations import Innovations
 
 
@@ -43,7 +47,7 @@ class EnKF(LocalizedMethod):
         shape = (int(found.row.max()) + 1, found.background.shape[1])
         noise = np.random.default_rng(self.seed).standard_normal(shape)[found.row]
         noise -= noise.mean(axis=1, keepdims=True)
-        return found.value[:, None] + found.error[:, None] * noise - found.background  # type: ignore[no-any-return]
+        return found.value[:, None] + found.error[:, None] * noise - found.background
 
     @property
     def _tapers_covariance(self) -> bool:
@@ -78,12 +82,11 @@ class EnKF(LocalizedMethod):
             return
         S, solution = evidence.each["anomalies"], evidence.each["targets"]
 
-        def increments(batch: Integers, anomalies: Floats) -> Floats:
-            parts, first = [], 0
+        def work(batch: Integers) -> None:
             for tiles, problem in self._problems(block, layer, evidence, batch, np.float64):
-                rows, first = anomalies[first : first + len(tiles)], first + len(tiles)
-                parts.append(project(problem.near, problem.weights, solution, S, rows))
+                increments = partial(project, problem.near, problem.weights, solution, S)
+                self._apply([layer], tiles, np.float64, increments)
                 self._diagnose(layer, tiles, problem)
-            return np.concatenate(parts)
 
-        self._transform(block, layer, increments)
+        tiles = grid_tiles(block.points, block.shape, lane_count(np.float64))
+        sweep(tiles, layer.rows * block.members, block.threads, work)

@@ -1,10 +1,12 @@
 """What ensemble methods share, in the symbols of `xda.kernels.ensemble`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xda.arrays import Floats, Integers
 from xda.grids.space import Space
@@ -14,9 +16,16 @@ from xda.kernels.products import apply_shared
 from xda.kernels.tiles import grid_tiles
 from xda.methods.base import Method
 from xda.methods.block import Block, Evidence, Layer
-from xda.methods.options import FieldOption, check_number
+from xda.methods.options import check_number
 from xda.methods.sweep import sweep
 from xda.observations.innovations import Innovations
+
+# From anomalies (tile, row, member, lane) to their increments.
+Increments: TypeAlias = Callable[[Floats], Floats]
+
+# A ready transform is applied to a few rows of many columns at a time: memory is much faster to
+# read in long runs, and these rows are still in the cache when their increments are added.
+ROWS_AT_ONCE = 24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,9 +42,6 @@ class EnsembleMethod(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number(self.inflation, "inflation", "the factor on anomalies")
-
-    def _fields(self) -> Mapping[str, FieldOption]:
-        return {}
 
     def _member_innovations(self, found: Innovations) -> Floats | None:
         """What the gain multiplies, for each member. None asks for the square-root transform."""
@@ -61,37 +67,30 @@ class EnsembleMethod(Method):
 
     def _update(self, block: Block, evidence: Evidence) -> None:
         (layer,) = block.layers()
-        if not evidence.shared:
-            self._transform(block, layer, None)
-            return
-
-        def increments(tiles: Integers, anomalies: Floats) -> Floats:
-            if layer.diagnosed:
-                layer.record(tiles, *evidence.shared["figures"])
-            return apply_shared(evidence.shared["transform"], anomalies)
-
-        self._transform(block, layer, increments)
-
-    def _transform(
-        self, block: Block, layer: Layer, increments: Callable[[Integers, Floats], Floats] | None
-    ) -> None:
-        """Add the increments, if there are any, to all columns, in float64."""
+        transform = evidence.shared.get("transform")
+        increments = np.zeros_like if transform is None else partial(apply_shared, transform)
 
         def work(tiles: Integers) -> None:
-            anomalies = layer.anomalies(tiles, np.float64)
-            change = increments(tiles, anomalies) if increments else np.zeros_like(anomalies)
-            self._finish(layer, tiles, anomalies, change)
+            self._apply(parts, tiles, np.float64, increments)
+            if layer.diagnosed and transform is not None:
+                layer.record(tiles, *evidence.shared["figures"])
 
-        if increments or self._changes_unobserved():
+        if transform is not None or self._changes_unobserved():
+            parts = list(layer.split(ROWS_AT_ONCE))
             tiles = grid_tiles(block.points, block.shape, lane_count(np.float64))
-            sweep(tiles, layer.rows * block.members, block.threads, work)
+            sweep(tiles, parts[0].rows * block.members, block.threads, work)
 
     def _changes_unobserved(self) -> bool:
         return self.inflation != 1
 
-    def _finish(self, layer: Layer, tiles: Integers, anomalies: Floats, change: Floats) -> None:
-        """Add increments that were computed for anomalies not yet inflated, and are linear in them."""
-        if self.inflation != 1:
-            change *= self.inflation
-            change += anomalies * anomalies.dtype.type(self.inflation - 1)
-        layer.add(tiles, change)
+    def _apply(
+        self, parts: Sequence[Layer], tiles: Integers, dtype: DTypeLike, increments: Increments
+    ) -> None:
+        """Increments are linear in the anomalies, so these are inflated afterwards."""
+        for part in parts:
+            anomalies = part.anomalies(tiles, dtype)
+            change = increments(anomalies)
+            if self.inflation != 1:
+                change *= self.inflation
+                change += anomalies * anomalies.dtype.type(self.inflation - 1)
+            part.add(tiles, change)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,11 +14,12 @@ from xda.errors import XdaError
 from xda.grids.space import Space
 from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import lane_count
+from xda.kernels.products import apply_own
 from xda.kernels.tiles import grid_tiles, scattered_tiles
 from xda.methods.block import Block, Evidence, Layer
-from xda.methods.ensemble import EnsembleMethod
+from xda.methods.ensemble import ROWS_AT_ONCE, EnsembleMethod, Increments
 from xda.methods.options import AUTO, check_count, is_auto
-from xda.methods.stride import interpolated_transforms
+from xda.methods.stride import Transforms, coarse_transforms
 from xda.methods.sweep import neighbourhoods, sweep
 from xda.observations.innovations import Innovations
 
@@ -93,8 +95,10 @@ class LocalizedMethod(EnsembleMethod):
         self, block: Block, layer: Layer, evidence: Evidence, tiles: Integers, dtype: DTypeLike
     ) -> Integers:
         """Update the tiles, and return the columns that float32 would not get right."""
-        left = [np.arange(0)]
-        evidence = evidence.astype(dtype)
+        left: list[Integers] = [np.arange(0)]
+        evidence, load = evidence.astype(dtype), block.workload.rows
+        by_transform = load > 1.25 * block.members
+        parts = list(layer.split(ROWS_AT_ONCE)) if by_transform else [layer]
 
         def work(batch: Integers) -> None:
             for tiles, problem in self._problems(block, layer, evidence, batch, dtype):
@@ -103,12 +107,14 @@ class LocalizedMethod(EnsembleMethod):
                 deferred = (tiles >= 0) & problem.needs_float64()
                 left.append(tiles[deferred])
                 tiles = np.where(deferred, -1, tiles)
-                anomalies = layer.anomalies(tiles, dtype)
-                change = problem.increments(anomalies, tiles >= 0, block.workload.rows)
-                self._finish(layer, tiles, anomalies, change)
+                increments: Increments = partial(problem.increments, wanted=tiles >= 0, load=load)
+                if by_transform:
+                    increments = partial(apply_own, problem.transforms(tiles >= 0))
+                self._apply(parts, tiles, dtype, increments)
                 self._diagnose(layer, tiles, problem)
 
-        sweep(tiles, layer.rows * block.members, block.threads, work)
+        rows = block.members if by_transform else layer.rows
+        sweep(tiles, rows * block.members, block.threads, work)
         return np.concatenate(left)
 
     def _problems(
@@ -135,13 +141,12 @@ class LocalizedMethod(EnsembleMethod):
         def solve_nodes(coarse: Block) -> None:
             exact._update_layer(coarse, replace(next(coarse.layers()), place=layer.place), evidence)
 
-        for stripe, increments in interpolated_transforms(block, solve_nodes):
+        def work(transforms: Transforms, batch: Integers) -> None:
+            for tiles, problem in self._problems(block, layer, evidence_here, batch, dtype):
+                own = transforms.at(tiles, problem.count > 0)
+                self._apply(parts, tiles, dtype, partial(apply_own, own))
+                self._diagnose(layer, tiles, problem)
 
-            def work(batch: Integers, increments=increments) -> None:  # type: ignore[no-untyped-def]
-                for tiles, problem in self._problems(block, layer, evidence_here, batch, dtype):
-                    anomalies = layer.anomalies(tiles, dtype)
-                    change = increments(tiles, problem.count > 0, anomalies)
-                    self._finish(layer, tiles, anomalies, change)
-                    self._diagnose(layer, tiles, problem)
-
-            sweep(stripe, max(layer.rows, block.members) * block.members, block.threads, work)
+        parts = list(layer.split(ROWS_AT_ONCE))
+        for stripe, transforms in coarse_transforms(block, solve_nodes):
+            sweep(stripe, block.members**2, block.threads, partial(work, transforms))

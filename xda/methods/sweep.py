@@ -30,6 +30,9 @@ def in_parallel(work: Callable[[Job], object], jobs: Sequence[Job], threads: int
 
 def sweep(tiles: Integers, size: int, threads: int, work: Callable[[Integers], object]) -> None:
     """Call `work` on batches of tiles (tile, lane), which hold `size` numbers for each column."""
+    # Once it has freed a block this large, glibc keeps the batches' memory instead of handing it
+    # back and faulting it in again for each.
+    np.empty(16 << 20, np.uint8)
     count = max(min(_MOST_TILES, _MOST_VECTORS // size, -(-len(tiles) // threads)), 1)
     threads = threads if len(tiles) * size > 4096 else 1  # starting threads takes longer
     batches = [tiles[first : first + count] for first in range(0, len(tiles), count)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,13 +25,14 @@ class Innovations:
     # "vertical" and "time", in the units of their radii, and the method's own fields at H.
     extras: Mapping[str, Floats]
     names: tuple[str, ...]
+    static: Floats | None = None  # (n, member): H of a static ensemble
 
     def __len__(self) -> int:
         return len(self.row)
 
     def take(self, index: Integers) -> "Innovations":
         columns = {each.name: getattr(self, each.name) for each in fields(self)}
-        taken = {
+        taken: dict[str, Any] = {
             name: each[index] for name, each in columns.items() if isinstance(each, np.ndarray)
         }
         return replace(

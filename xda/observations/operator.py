@@ -49,7 +49,7 @@ def _in_columns(
     time, _, *rest = (each[part] for each in terms.index)
     whole = (time, np.arange(block.shape[2])[None], *rest)
     values = _at(block, whole).astype(np.float64)  # (member, n, level)
-    valid = np.isfinite(values).all(axis=0)
+    valid: Array = np.logical_and.reduce(np.isfinite(values))
     for mask in masks:
         valid &= _at(mask, whole)[0]
     target = terms.target[part, None]

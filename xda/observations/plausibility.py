@@ -79,7 +79,7 @@ def check_swap(background: Background, lat: Floats, lon: Floats, status: Integer
     inside = geometry.locate(turned, lat[rows]).weight.any(axis=1)
     if inside.mean() > max(0.5, 1.2 - lost[rows].mean()) or inside.all():
         warn(
-            f"{lost[rows].mean():.0%} of the observations are off the grid, but {inside.mean():.0%} "
-            "would be on it with latitude and longitude swapped. Check the two columns, and "
-            "exchange them with rename=... (--rename)."
+            f"{lost[rows].mean():.0%} of the observations are off the grid, but "
+            f"{inside.mean():.0%} would be on it with latitude and longitude swapped. Check the "
+            "two columns, and exchange them with rename=... (--rename)."
         )
