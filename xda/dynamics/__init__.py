@@ -1,0 +1,1 @@
+"""Assimilation in time."""

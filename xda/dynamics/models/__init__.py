@@ -1,0 +1,1 @@
+"""Small models, and tools for twin experiments. `xda.models` is their door."""
