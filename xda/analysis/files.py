@@ -25,6 +25,7 @@ class Paths:
     observations: Sequence[Path]
     output: str  # a file, a folder, or a pattern with {member}
     diagnostics: Path | None = None
+    others: Sequence[Path] = ()  # further inputs, which must not be overwritten either
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def analyze_files(
     background = recognise(dataset)
     by_member = member_paths(paths.output, paths.backgrounds, background.members)
     outputs = [*(by_member or [Path(paths.output)]), *filter(None, [paths.diagnostics])]
-    check_outputs(outputs, [*paths.backgrounds, *paths.observations])
+    check_outputs(outputs, [*paths.backgrounds, *paths.observations, *paths.others])
     if by_member and "{member}" not in paths.output and Path(paths.output).parent.is_dir():
         Path(paths.output).mkdir(exist_ok=True)
     table = collect_observations(list(paths.observations), expected_by(background, ()), **reading)
@@ -55,9 +56,12 @@ def analyze_files(
         analysis = results.analysis(run).assign_attrs(results.record(run))
         whole = drafts[0].with_name("all.nc") if by_member else drafts[0]
         work = [write_later(analysis, whole)]
-        observations = results.observations(run)
-        if paths.diagnostics is not None:
-            work.append(write_later(results.tree(run, observations), drafts[-1]))
+        if paths.diagnostics is None:
+            observations = results.observations(run)
+        else:
+            tree = results.tree(run)
+            observations = tree["observations"].to_dataset().copy()
+            work.append(write_later(tree, drafts[-1]))
         lazy = [name for name, each in observations.variables.items() if each.chunks]
         computed = compute([*(observations[name].data for name in lazy), *work], client, progress)
         for name, values in zip(lazy, computed, strict=False):

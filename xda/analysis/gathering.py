@@ -20,11 +20,13 @@ from xda.observations.operator import Terms, evaluate
 from xda.observations.stencils import Stencil
 
 
-def alongside(tasks: Tasks, layout: Layout, variable: xr.Variable, chunks: Chunks) -> Blocks:
+def alongside(
+    tasks: Tasks, layout: Layout, variable: xr.Variable, chunks: Chunks, after: Promise = None
+) -> Blocks:
     """The blocks of a variable that broadcasts against a field in these chunks."""
     array = layout.arranged(variable)
     own = [sizes if size > 1 else (1,) for size, sizes in zip(array.shape, chunks, strict=True)]
-    return tasks.cut(array, ((array.shape[0],), *own[1:]))
+    return tasks.cut(array, ((array.shape[0],), *own[1:]), after)
 
 
 def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable) -> Promise:

@@ -37,8 +37,7 @@ class Patch:
     evidence: Mapping[Case, Evidence]
 
     def evidence_for(self, case: Case) -> Evidence:
-        nothing = Evidence(np.empty((0, 3)), np.arange(0), self.space.wrap)
-        return self.evidence.get(case, nothing)
+        return self.evidence.get(case) or Evidence.empty(self.space)
 
 
 def cut_patch(
@@ -74,7 +73,7 @@ def _lattice(grid: Grid, window: Window, stride: int, time: int) -> Lattice:
         high = np.minimum(low + stride, size - 1)
         share = (index - low) / np.maximum(high - low, 1)
         node, weight = np.column_stack([low, high]), np.column_stack([1 - share, share])
-        repeated = Corners(*(np.repeat(each, len(index), axis=0) for each in outer))
+        repeated = Corners(outer.node.repeat(len(index), 0), outer.weight.repeat(len(index), 0))
         tiled = Corners(np.tile(node, (len(outer.node), 1)), np.tile(weight, (len(outer.node), 1)))
         return product(repeated, tiled, size)
 

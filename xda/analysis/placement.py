@@ -50,12 +50,16 @@ def place(
     background: Background,
     operators: Mapping[str, Any],
     window: lengths.Duration | None,
+    timed: str | None = None,
 ) -> Placement:
-    """Rows with no value are placed too, since H does not need one."""
+    """Rows with no value are placed too, since H does not need one.
+
+    `timed` names an option, if there is one, that needs the observations' times.
+    """
     status = np.where(matched.status == Status.UNKNOWN_VARIABLE, matched.status, Status.USED)
     status, position = status.astype(np.int8), horizontal_position(matched, background)
     flag(status, np.isnan(np.sum(position[:2], axis=0)), Status.INVALID_POSITION)
-    purpose = _need_for_times(matched, background, operators, window)
+    purpose = _need_for_times(matched, background, operators, timed if window is None else "window")
     timing = schedule(matched, background.times, window, purpose)
     flag(status, ~timing.in_time, Status.OUTSIDE_TIME)
     placer, sources = _Placer(matched, background, position, timing, status), []
@@ -75,10 +79,10 @@ def _need_for_times(
     matched: Matched,
     background: Background,
     operators: Mapping[str, Any],
-    window: lengths.Duration | None,
+    option: str | None,
 ) -> str | None:
-    if window is not None:
-        return "window limits the observations' times"
+    if option is not None:
+        return f"{option} needs times"
     if background.times is None or background.times.size == 1 or not len(matched.value):
         return None
     layouts = background.layouts
@@ -122,7 +126,7 @@ class _Placer:
         flag(self.status, rows[np.isnan(z[rows])], Status.NO_VERTICAL_POSITION)
 
     def by_interpolation(self, name: str, layout: Layout) -> list[Interpolated]:
-        _check_decoded(self.background, layout)
+        check_decoded(self.background, layout)
         stencils = self._stencils(name, layout, self.background.dataset.sizes)
         return [Interpolated(stencil, layout) for stencil in stencils]
 
@@ -148,10 +152,10 @@ class _Placer:
         if len(self.position) == 3:
             flag(self.status, rows[np.isnan(self.position[2][rows])], Status.NO_VERTICAL_POSITION)
         usable = is_used(self.status[rows])
-        return [Given(rows[usable], values[usable], self.background.dataset)]
+        return [Given(rows[usable], values[usable])]
 
 
-def _check_decoded(background: Background, layout: Layout) -> None:
+def check_decoded(background: Background, layout: Layout) -> None:
     attrs = background.dataset.variables[layout.name].attrs
     for key in ("scale_factor", "add_offset", "_FillValue", "missing_value"):
         if key in attrs and np.isfinite(np.asarray(attrs[key], dtype=float)).any():

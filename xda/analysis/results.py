@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.pipeline import Run
+from xda.analysis.screening import moments
 from xda.analysis.tasks import Promise
 from xda.grids.background import Layout
 from xda.methods import Method
@@ -33,7 +34,11 @@ def analysis(run: Run) -> xr.Dataset:
 
 
 def estimates(run: Run) -> dict[str, Any]:
-    return {f"xda_{option}": value for option, value in run.estimated.items()}
+    """As attributes, which cannot hold a mapping but as JSON."""
+    return {
+        f"xda_{option}": json.dumps(dict(value)) if isinstance(value, Mapping) else value
+        for option, value in run.estimated.items()
+    }
 
 
 def _unpack(variable: xr.Variable) -> None:
@@ -76,7 +81,8 @@ def _options_as_json(method: Method) -> str:
     return json.dumps(method._options(), default=plain)
 
 
-def observations(run: Run) -> xr.Dataset:
+def observations(run: Run, analysed: Promise = None) -> xr.Dataset:
+    """`analysed` is `run.observed_analysis()`, for a caller who needs that as well."""
     tasks, matched = run.tasks, run.plan.matched
 
     def column(promise: Promise, dtype: type, meaning: str) -> xr.Variable:
@@ -84,7 +90,9 @@ def observations(run: Run) -> xr.Dataset:
         return xr.Variable("obs", data, {"long_name": meaning})
 
     status, error, mean, spread = (tasks.add("column", getitem, run.outcome, i) for i in range(4))
-    observed = run.observed_analysis()
+    observed = tasks.add(
+        "moments", moments, run.observed_analysis() if analysed is None else analysed
+    )
     after = [tasks.add("column", getitem, observed, i) for i in range(2)]
     own = {
         "value": xr.Variable("obs", matched.value, {"long_name": "observed value"}),
@@ -126,7 +134,7 @@ def diagnostics(run: Run) -> xr.Dataset:
 
 
 def _larger(first: xr.Variable, second: xr.Variable) -> xr.Variable:
-    return np.maximum(first, second)
+    return np.maximum(first, second)  # type: ignore[return-value]
 
 
 def _described(variable: Any, **attrs: Any) -> xr.Variable:
@@ -144,6 +152,10 @@ def _of_variable(run: Run, layout: Layout) -> dict[Hashable, xr.Variable]:
             passes[-1]["error"], long_name="analysis standard deviation", **unit
         ),
     }
+    spread = passes[0]["background_error"]
+    found[f"{name}_background_error"] = _described(
+        spread, long_name="background standard deviation, not inflated", **unit
+    )
     if "bounded" in passes[-1]:
         moved = reduce(_larger, (each["bounded"] for each in passes))
         found[f"{name}_bounded"] = _described(moved, long_name="values moved onto a bound")
@@ -163,7 +175,27 @@ def _of_columns(run: Run, layouts: list[Layout]) -> dict[str, xr.Variable]:
     return found
 
 
-def tree(run: Run, observed: xr.Dataset | None = None) -> xr.DataTree:
-    observed = observations(run) if observed is None else observed
-    groups = {"analysis": analysis(run), "observations": observed, "diagnostics": diagnostics(run)}
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=record(run)), **groups})
+def _members(run: Run, analysed: Promise) -> xr.Dataset:
+    """H of every member. It has a group of its own, which leaves `observations` a plain table."""
+    chunks = tuple((size,) for size in run.plan.shape)
+    promises = {
+        "background": run.tasks.add("members", getitem, run.outcome, 4),
+        "analysis": analysed,
+    }
+    arrays = {
+        name: run.tasks.join({(0, 0): each}, chunks, float) for name, each in promises.items()
+    }
+    return xr.Dataset({name: (("obs", "member"), each) for name, each in arrays.items()})
+
+
+def tree(run: Run) -> xr.DataTree:
+    analysed = run.observed_analysis()
+    groups = {
+        "/": xr.Dataset(attrs=record(run)),
+        "analysis": analysis(run),
+        "observations": observations(run, analysed),
+        "diagnostics": diagnostics(run),
+    }
+    if run.plan.background.members > 1:
+        groups["observations/members"] = _members(run, analysed)
+    return xr.DataTree.from_dict(groups)

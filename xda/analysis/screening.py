@@ -8,6 +8,7 @@ import numpy as np
 
 from xda.analysis.targets import check_not_negative
 from xda.arrays import Floats, Integers
+from xda.covariance.transforms import chosen_transforms
 from xda.grids.space import Space
 from xda.kernels.search import LEAF
 from xda.kernels.tiles import spatial_order
@@ -34,7 +35,8 @@ class Outcome(NamedTuple):
     status: Integers
     error: Floats
     mean: Floats
-    spread: Floats
+    spread: Floats  # of the members, or else the background error that the method assumes
+    members: Floats | None = None  # H(x) itself, if it is to be saved
 
 
 @dataclass(frozen=True)
@@ -46,40 +48,79 @@ class Screening:
     space: Space
     identity: Integers
     attributes: Mapping[str, Mapping[Any, Any]]  # of the observed variables
+    advise: bool = True  # whether to warn of suspicious innovations
+
+
+class Observed(NamedTuple):
+    """H, for each row of the table."""
+
+    background: Floats  # (row, member)
+    fields: Sequence[Floats] = ()  # (row, 1) for each of the method's `_fields_at_observations`
+    static: Floats | None = None  # (row, member) of a static ensemble
 
 
 def screen(
-    method: Method,
-    screening: Screening,
-    background: Floats,
-    fields: Sequence[Floats],
-    earlier: Outcome | None = None,
+    method: Method, screening: Screening, observed: Observed, earlier: Outcome | None = None
 ) -> tuple[Outcome, Innovations]:
     """Drop what cannot be used or fails a check. A later pass keeps the `earlier` verdicts."""
-    extras = dict(screening.table.extras)
     status = screening.status.copy() if earlier is None else earlier.status.copy()
     status[status == Status.SUPEROBBED] = Status.USED
-    mean, spread = moments(background)
+    mean, spread = moments(observed.background)
     flag(status, ~np.isfinite(mean), Status.MASKED)
-    for option, values in zip(method._fields_at_observations(), fields, strict=True):
-        check_not_negative(option, values)
-        extras[option] = values[:, 0]
-        flag(status, np.isnan(extras[option]), Status.MASKED)
-    found = replace(screening.table, background=background, extras=extras)
+    found = _beside(method, screening.table, observed, status)
+    if observed.static is not None or not method._ensemble:
+        spread = np.sqrt(found.variance) if found.states_variance else spread
     found = found if is_used(status).all() else found.take(np.flatnonzero(is_used(status)))
+    advise = earlier is None and screening.advise
+    mixed_up = plausibility.check_units(found) if advise else []
     checks = chosen_checks(method.qc)
-    if earlier is None:
-        plausibility.check_units(found)
-    else:
-        checks = {name: size for name, size in checks.items() if name == "superob"}
+    checks = {name: each for name, each in checks.items() if earlier is None or name == "superob"}
+    stated, limits = screening.table.value, _limits(found, screening.attributes, checks)
+    found = _transformed(method, found, status)
     if checks:
-        limits = _limits(found, screening.attributes, checks)
-        found = Control(checks, screening.space, limits, screening.identity)(found, status)
+        found = Control(checks, screening.space, limits, screening.identity, stated)(found, status)
     if earlier is None:
         plausibility.report_dropped(status, screening.status)
+    if advise and method._needs_errors and not mixed_up:
+        plausibility.check_spread(found, method._ensemble)
     error = screening.table.error.copy()
-    error[found.row] = found.error
+    same_units = np.array([name not in (method.transforms or ()) for name in found.names], bool)[
+        found.variable
+    ]
+    error[found.row[same_units]] = found.error[same_units]
     return Outcome(status, error, mean, spread), found
+
+
+def _beside(
+    method: Method, table: Innovations, observed: Observed, status: Integers
+) -> Innovations:
+    extras = dict(table.extras)
+    for option, values in zip(method._fields_at_observations(), observed.fields, strict=True):
+        if option == "background_error":
+            check_not_negative(option, values)
+        extras[option] = values[:, 0]
+        flag(status, np.isnan(extras[option]), Status.MASKED)
+    if observed.static is not None:
+        flag(status, ~np.isfinite(observed.static.sum(axis=1)), Status.MASKED)
+    return replace(table, background=observed.background, extras=extras, static=observed.static)
+
+
+def _transformed(method: Method, found: Innovations, status: Integers) -> Innovations:
+    """Errors follow by the slope at the observed value."""
+    transforms = chosen_transforms(method.transforms)
+    if not transforms.keys() & set(found.names):
+        return found
+    found = found.take(np.arange(len(found)))  # a copy
+    ensembles = [found.background, *([] if found.static is None else [found.static])]
+    with np.errstate(all="ignore"):
+        for name in transforms.keys() & set(found.names):
+            rows, transform = found.variable == found.names.index(name), transforms[name]
+            found.error[rows] *= transform.slope(found.value[rows])
+            for values in (found.value, *ensembles):
+                values[rows] = transform.forward(values[rows])
+        possible = np.isfinite(found.value + sum(each.sum(axis=1) for each in ensembles))
+    flag(status, found.row[~possible], Status.OUT_OF_RANGE)
+    return found.take(np.flatnonzero(possible))
 
 
 def moments(values: Floats) -> tuple[Floats, Floats]:

@@ -83,11 +83,9 @@ class Given:
 
     rows: Integers
     values: Floats
-    state: xr.Dataset
 
     def observe(self, tasks: Tasks, state: xr.Dataset, inflation: float) -> Promise:
-        values = self.values if state is self.state else np.full_like(self.values, np.nan)
-        return tasks.add("inflate", _inflated, values, inflation)
+        return tasks.add("inflate", _inflated, self.values, inflation)
 
 
 def observe(

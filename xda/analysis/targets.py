@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xda import units
+from xda.analysis.placement import check_decoded
+from xda.analysis.static import Static
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.background import Background, Layout
 from xda.grids.mesh import Mesh
@@ -15,18 +17,38 @@ from xda.methods.options import FieldOption
 from xda.observations.matching import Matched
 
 
-def find_targets(method: Method, background: Background, matched: Matched) -> list[Layout]:
-    layouts = background.layouts
-    asked = [method.variables] if isinstance(method.variables, str) else method.variables
+def _asked(method: Method) -> list[str] | None:
+    names = [method.variables] if isinstance(method.variables, str) else method.variables
+    return None if names is None else list(dict.fromkeys(names))
+
+
+def find_parameters(method: Method, background: Background) -> list[Hashable]:
+    """The variables asked for that have members and no position."""
+    variables = background.dataset.variables
+    return [
+        name
+        for name in _asked(method) or ()
+        if method._ensemble
+        and name in background.dataset.data_vars
+        and name not in background.layouts
+        and background.member in variables[name].dims
+        and variables[name].dtype.kind == "f"
+    ]
+
+
+def find_targets(
+    method: Method, background: Background, matched: Matched, static: Static | None
+) -> list[Layout]:
+    layouts, asked = background.layouts, _asked(method)
+    known = [*layouts, *find_parameters(method, background)]
     for option, names in (("variables", asked), ("bounds", method.bounds)):
-        for name in names or ():
-            if name not in layouts:
-                raise XdaError(
-                    f"{option} names {name!r}, which is no variable with a position. "
-                    f"{suggestion(name, layouts)}"
-                )
+        for name in (name for name in names or () if name not in known):
+            raise XdaError(
+                f"{option} names {name!r}, which is no variable with a position. "
+                f"{suggestion(name, known)}"
+            )
     if method._ensemble:
-        chosen = _for_ensemble(method, background, asked)
+        chosen = _for_ensemble(method, background, static.background if static else background)
     else:
         chosen = _for_single_fields(method, background, matched, asked)
     for layout in chosen:
@@ -34,28 +56,36 @@ def find_targets(method: Method, background: Background, matched: Matched) -> li
     return chosen
 
 
-def _for_ensemble(method: Method, background: Background, asked: object) -> list[Layout]:
-    if background.member is None:
+def _for_ensemble(method: Method, background: Background, source: Background) -> list[Layout]:
+    """`source` holds the members: the background itself, or a static ensemble."""
+    if source.member is None:
         raise XdaError(
             f"{method.name} needs an ensemble, and none of {listing(background.dataset.dims)} is "
             "recognised as its member dimension. Name it with ds.xda.assign_roles(member=...), or "
             'use method="oi" for a single field.'
         )
-    if background.members < 2:
+    if source.members < 2:
         raise XdaError(
-            f"{method.name} needs at least two members, and {background.member!r} has one. Give "
+            f"{method.name} needs at least two members, and {source.member!r} has one. Give "
             'more, or use method="oi" for a single field.'
         )
-    if isinstance(asked, list | tuple):
-        return [background.layouts[name] for name in dict.fromkeys(asked)]
+    having = [name for name, layout in source.layouts.items() if layout.member is not None]
+    if (asked := _asked(method)) is not None:
+        chosen = [background.layouts[name] for name in asked if name in background.layouts]
+        if lacking := [layout.name for layout in chosen if layout.name not in having]:
+            raise XdaError(
+                f"{listing(lacking)} has no members along {source.member!r}, so {method.name} "
+                "cannot update it. Leave it out of variables=."
+            )
+        return chosen
     chosen = [
         layout
         for name, layout in background.layouts.items()
-        if layout.member is not None and background.dataset.variables[name].dtype.kind == "f"
+        if name in having and background.dataset.variables[name].dtype.kind == "f"
     ]
     if not chosen:
         raise XdaError(
-            f"No floating-point variable has both a position and {background.member!r}. See "
+            f"No floating-point variable has both a position and {source.member!r}. See "
             "ds.xda.describe(); convert integers with astype(float)."
         )
     return chosen
@@ -85,17 +115,13 @@ def _check_updatable(method: Method, background: Background, layout: Layout) -> 
             f"{layout.name!r} holds {dtype}, which cannot take an increment. Convert it with "
             "astype(float), or leave it out with variables=."
         )
-    if method._ensemble and layout.member is None:
-        raise XdaError(
-            f"{layout.name!r} has no dimension {background.member!r}, so {method.name} cannot "
-            "update it. Leave it out of variables=."
-        )
+    check_decoded(background, layout)
     if getattr(method, "stride", 1) > 1 and isinstance(layout.grid.geometries[0], Mesh):
         raise XdaError("stride needs a grid with rows and columns. Leave it out for this one.")
 
 
 def resolve_field(
-    option: str, value: FieldOption, background: Background, layout: Layout
+    option: str, value: FieldOption, background: Background, layout: Layout, signed: bool = False
 ) -> xr.Variable:
     """An option's value for one variable, as something that broadcasts against it."""
     own = value
@@ -115,9 +141,10 @@ def resolve_field(
     field = _aligned(option, own, background, layout).variable.to_base_variable()
     stated = text(field.attrs, "units")
     target = text(background.dataset.variables[layout.name].attrs, "units")
-    scale = units.factor(stated, target) if stated and target and stated != target else None
-    field = field * scale if scale and option.endswith("error") else field
-    if field.chunks is None:
+    target = "km" if option == "radius" else target if option.endswith("error") else ""
+    if stated and target and stated != target:
+        field = field * (units.factor(stated, target) or 1.0)
+    if field.chunks is None and not signed:
         check_not_negative(option, field.values)
     return field
 

@@ -33,6 +33,7 @@ class _Target:
     order: tuple[Hashable, ...]  # of its dimensions
     dtype: np.dtype[Any]
     blocks: Blocks
+    static: Blocks | None
     masks: list[Blocks]
     extras: dict[str, Blocks]
     workload: Workload
@@ -50,11 +51,16 @@ class _Target:
         beside = (
             [each.members(index) for each in group] for group in (self.masks, self.extras.values())
         )
-        return [self.blocks.members(index), *beside]
+        return [
+            self.blocks.members(index),
+            self.static.members(index) if self.static else [],
+            *beside,
+        ]
 
     def size(self, index: Index) -> int:
         lengths = (sizes[i] for sizes, i in zip(self.blocks.chunks[1:], index, strict=True))
-        return sum(self.blocks.chunks[0]) * math.prod(lengths) * self.dtype.itemsize
+        members = sum(self.blocks.chunks[0]) + (sum(self.static.chunks[0]) if self.static else 0)
+        return members * math.prod(lengths) * self.dtype.itemsize
 
 
 Results = dict[Hashable, dict[str, xr.Variable]]  # by variable: "values", and its diagnostics
@@ -67,9 +73,10 @@ def update(
     state: xr.Dataset,
     evidence: Promise,
     diagnosed: bool,
+    reread: bool,
 ) -> Results:
-    # Only the background itself is worth reading anew; an earlier pass's result is held.
-    gate = tasks.add("gate", id, evidence) if state is plan.background.dataset else None
+    """`reread` reads the state anew, in place of holding its blocks since H was gathered."""
+    gate = tasks.add("gate", id, evidence) if reread else None
     groups: dict[object, list[_Target]] = defaultdict(list)
     targets = [_cut(tasks, plan, layout, state, gate) for layout in plan.targets]
     for target in targets:
@@ -87,7 +94,10 @@ def update(
         result = tasks.add("update", update_block, job, patch, inputs)
         for number, (target, index) in enumerate(pack):
             done[target.layout.name][index] = result, number
-    kinds = ["values", *(["increment", "error", *_BY_COLUMN] if diagnosed else [])]
+    kinds = [
+        "values",
+        *(["increment", "error", "background_error", *_BY_COLUMN] if diagnosed else []),
+    ]
     return {
         target.layout.name: {
             kind: _join(tasks, target, kind, done[target.layout.name])
@@ -101,10 +111,21 @@ def _cut(tasks: Tasks, plan: Plan, layout: Layout, state: xr.Dataset, gate: Prom
     variable = state.variables[layout.name]
     blocks = tasks.cut(layout.arranged(variable), after=gate)
     masks = [alongside(tasks, layout, mask, blocks.chunks) for mask in layout.masks.values()]
+    static = None
+    if plan.static is not None:
+        members = plan.static.background.dataset.variables[layout.name]
+        static = alongside(tasks, plan.static.layout(layout), members, blocks.chunks, gate)
     fields = plan.fields[layout.name].items()
     extras = {key: alongside(tasks, layout, field, blocks.chunks) for key, field in fields}
     return _Target(
-        layout, variable.dims, variable.dtype, blocks, masks, extras, _workload(plan, layout)
+        layout,
+        variable.dims,
+        variable.dtype,
+        blocks,
+        static,
+        masks,
+        extras,
+        _workload(plan, layout),
     )
 
 

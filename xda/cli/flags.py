@@ -4,10 +4,12 @@ import inspect
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import click
 
+from xda.analysis.opening import open_background
 from xda.errors import XdaError
 from xda.methods import METHODS
 
@@ -53,8 +55,17 @@ def pairs(texts: Sequence[str], flag: str, example: str) -> list[tuple[str, str]
     return [(name.strip(), value.strip()) for name, _, value in (p.rpartition("=") for p in parts)]
 
 
+def files_named(given: dict[str, Sequence[str]]) -> list[Path]:
+    return [Path(text) for text in given.get("ensemble", ())]
+
+
 def method_options(given: dict[str, Sequence[str]]) -> dict[str, Any]:
-    return {name: merge([parse(text) for text in texts]) for name, texts in given.items() if texts}
+    options = {
+        name: merge([parse(text) for text in texts]) for name, texts in given.items() if texts
+    }
+    if files := files_named(given):
+        options["ensemble"] = open_background(files, {})
+    return options
 
 
 def with_method_flags(command: Callable[..., Any]) -> Callable[..., Any]:

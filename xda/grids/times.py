@@ -119,18 +119,21 @@ def _preference(catalogue: Catalogue, name: Hashable, variable: xr.Variable) -> 
 def _valid_times(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
     variable = catalogue.variables[name]
     stated = text(variable.attrs, "standard_name") == "time" or name == "valid_time"
-    if not stated and catalogue.sureness(name) != Basis.ASSIGNED and variable.dtype.kind in "MO":
-        if (period := _lead_time(catalogue)) is not None:
-            start, lead = xr.broadcast(xr.DataArray(variable), xr.DataArray(period))
-            step = lead.values.astype("m8[us]")
-            valid = start.values + (
-                step.astype(datetime.timedelta) if start.dtype == object else step
-            )
-            variable = xr.Variable(start.dims, valid)
+    assigned = catalogue.sureness(name) == Basis.ASSIGNED
+    period = None if stated or assigned or not _has_dates(variable) else _lead_time(catalogue)
+    if period is not None:
+        start, lead = xr.broadcast(xr.DataArray(variable), xr.DataArray(period))
+        step = lead.values.astype("m8[us]")
+        valid = start.values + (step.astype(datetime.timedelta) if start.dtype == object else step)
+        variable = xr.Variable(start.dims, valid)
     if catalogue.member not in variable.dims:
         return variable
     first = variable.isel({catalogue.member: 0})
     return first if (variable == first).all() else None  # the starts of a lagged ensemble
+
+
+def _has_dates(variable: xr.Variable) -> bool:
+    return variable.dtype.kind == "M" or hasattr(np.ravel(variable.values)[0], "calendar")
 
 
 def _lead_time(catalogue: Catalogue) -> xr.Variable | None:

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda import lengths
 from xda.arrays import Floats
+from xda.covariance.transforms import chosen_transforms
 from xda.errors import XdaError, suggestion
 from xda.grids.space import Space
 from xda.methods.block import Block, Evidence
@@ -28,6 +29,7 @@ class Method(ABC):
     variables: what to update.
     qc: True for the standard checks, or a list of checks.
     bounds: the lowest and highest value allowed, by variable.
+    transforms: by variable, "log", "log1p" or "logit": the scale on which to analyse it.
     operators: by observed quantity, a function of the Dataset, or H(x) itself.
     times: "separate" analyses each background time alone, "joint" all together.
     window: how far in time an observation may be from the nearest background time.
@@ -42,6 +44,7 @@ class Method(ABC):
     variables: str | Sequence[str] | None = None
     qc: Checks = None
     bounds: Limits | None = None
+    transforms: Mapping[str, str] | None = None
     operators: Mapping[str, Any] | None = None
     times: str = "separate"
     window: lengths.Duration | None = None
@@ -72,6 +75,7 @@ class Method(ABC):
         if self.seed is None:
             object.__setattr__(self, "seed", 0)
         chosen_checks(self.qc)
+        chosen_transforms(self.transforms)
         checked_limits({} if self.bounds is None else self.bounds, "bounds")
         check_choice(self.times, "times", ("separate", "joint"))
         check_count(self.seed, "seed", least=0)
@@ -83,6 +87,15 @@ class Method(ABC):
         return replace(self, **options)
 
     # The steps, in the order in which the pipeline takes them.
+
+    @property
+    def _joint(self) -> bool:
+        """Whether all variables form one analysis."""
+        return self._ensemble
+
+    def _named_variables(self) -> Mapping[str, Iterable[str]]:
+        """By option, the names in it that the background or an operator must have."""
+        return {"transforms": self.transforms or ()}
 
     def _unknowns(self) -> list[str]:
         """The options to estimate."""

@@ -156,6 +156,10 @@ class Evidence:
     shared: Mapping[str, Array] = field(default_factory=dict)
     diagnosed: bool = False  # whether blocks will ask for a diagnosis
 
+    @classmethod
+    def empty(cls, space: Space) -> "Evidence":
+        return cls(np.empty((0, 3)), np.arange(0), space.wrap)
+
     @cached_property
     def tree(self) -> Tree:
         return Tree(self.points, self.rank, self.period)

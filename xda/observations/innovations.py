@@ -43,3 +43,19 @@ class Innovations:
     def departure(self) -> Floats:
         """Observed minus the background's mean."""
         return self.value - self.background.mean(axis=1)  # type: ignore[no-any-return]
+
+    @property
+    def ensemble(self) -> Floats:
+        """H of the members that carry the covariance."""
+        return self.background if self.static is None else self.static
+
+    @property
+    def states_variance(self) -> bool:
+        return "background_error" in self.extras or self.ensemble.shape[1] > 1
+
+    @property
+    def variance(self) -> Floats:
+        """Of the background: as the method is given it, or else the members'."""
+        if "background_error" in self.extras:
+            return self.extras["background_error"] ** 2
+        return self.ensemble.var(axis=1, ddof=1)  # type: ignore[no-any-return]

@@ -38,8 +38,34 @@ def report_dropped(status: Integers, before: Integers | None = None) -> None:
         )
 
 
-def check_units(found: Innovations) -> None:
-    """Warn where a usual confusion of units explains most of a large misfit."""
+def spread_advice(
+    name: str, departure: Floats, error: Floats, spread: Floats, ensemble: bool
+) -> str | None:
+    """What to change, if the innovations are over twice the size that the errors allow."""
+    expected = np.sqrt(error**2 + spread**2)
+    ratio = 1.4826 * float(np.median(np.abs(departure) / expected)) if len(departure) >= 30 else 0
+    if not ratio > 2:
+        return None
+    cure = 'Raise inflation (or set inflation="adaptive")' if ensemble else "Raise background_error"
+    return (
+        f"The spread is too small for the innovations of {name!r}: they are {ratio:.1f} times "
+        f"what the background and observation errors allow. {cure} or obs_error, and check for a "
+        "bias."
+    )
+
+
+def check_spread(found: Innovations, ensemble: bool) -> None:
+    for code in np.unique(found.variable) if found.states_variance else ():
+        rows = np.flatnonzero(found.variable == code)
+        own = found.take(rows[:: 1 + len(rows) // _SAMPLE])
+        figures = own.departure, own.error, np.sqrt(own.variance)
+        if advice := spread_advice(found.names[code], *figures, ensemble):
+            warn(advice)
+
+
+def check_units(found: Innovations) -> list[str]:
+    """Warn where a usual confusion of units explains most of a large misfit, and say where."""
+    suspects = []
     for code in np.unique(found.variable):
         rows = np.flatnonzero(found.variable == code)
         rows = rows[:: 1 + len(rows) // _SAMPLE]
@@ -51,6 +77,8 @@ def check_units(found: Innovations) -> None:
                 f"of units: {mix_up}. State the table's with units=... (--units), and check the "
                 "background's units attribute."
             )
+            suspects.append(found.names[code])
+    return suspects
 
 
 def _mix_up(value: Floats, background: Floats) -> str | None:
@@ -64,7 +92,15 @@ def _mix_up(value: Floats, background: Floats) -> str | None:
     mended[~unlikely.ravel()] = np.inf
     best = int(mended.argmin())
     level = np.median(np.abs(background)) + abs(offset[best, 0])
+    # Without some correlation, any bias of the right size would pass for a small factor.
+    if 1 < scale[best, 0] < 5 and not offset[best, 0] and not _correlated(value, background):
+        return None
     return _MIX_UPS[best][0] if mended[best] < min(misfit / 4, level / 3) else None
+
+
+def _correlated(first: Floats, second: Floats) -> bool:
+    product = np.mean((first - first.mean()) * (second - second.mean()))
+    return bool(product > 0.5 * first.std() * second.std())
 
 
 def check_swap(background: Background, lat: Floats, lon: Floats, status: Integers) -> None:

@@ -71,6 +71,7 @@ class Control:
     space: Space
     limits: Mapping[str, tuple[float, float]]  # by variable, for the range check
     identity: Integers  # for each table row; equal for the same position, level and time
+    stated: Floats  # each table row's value, before any transform
 
     def __call__(self, found: Innovations, status: Integers) -> Innovations:
         """Record each verdict in the table's `status`, and return what is left to use."""
@@ -97,7 +98,8 @@ class Control:
 
     def _out_of_range(self, found: Innovations, _: object) -> Booleans:
         low, high = np.array([self.limits.get(name, (-np.inf, np.inf)) for name in found.names]).T
-        return (found.value < low[found.variable]) | (found.value > high[found.variable])  # type: ignore[no-any-return]
+        value = self.stated[found.row]
+        return (value < low[found.variable]) | (value > high[found.variable])  # type: ignore[no-any-return]
 
     def _repeated(self, found: Innovations, _: object) -> Booleans:
         return ~_first_of_each(label(found.variable, self.identity[found.row]))
@@ -148,7 +150,11 @@ class Control:
             value=mean(found.value),
             error=np.where(kept.error > 0, total**-0.5, kept.error),
             background=mean(found.background),
-            extras={key: mean(each) for key, each in found.extras.items()},
+            static=None if found.static is None else mean(found.static),
+            extras={
+                key: kept.extras[key] if ":" in key else mean(each)
+                for key, each in found.extras.items()
+            },
         )
 
     def _boxes(self, found: Innovations, size: lengths.Length | None) -> Integers:
@@ -194,10 +200,8 @@ def _own_error(found: Innovations) -> Floats:
 
 def _background_variance(found: Innovations) -> Floats:
     """The method's if it has one. Otherwise what the departures show beyond their errors."""
-    if "background_error" in found.extras:
-        return found.extras["background_error"] ** 2
-    if found.background.shape[1] > 1:
-        return found.background.var(axis=1, ddof=1)  # type: ignore[no-any-return]
+    if found.states_variance:
+        return found.variance
     variance, departure = np.zeros(len(found)), found.departure
     for group in _groups(found.variable):
         variance[group] = _robust_spread(departure[group]) ** 2
