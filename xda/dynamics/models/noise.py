@@ -100,7 +100,7 @@ def _moment(time: Any) -> object:
 
 def _spreads(state: xr.Dataset, spread: Spread, option: str) -> dict[Hashable, Any]:
     if isinstance(spread, Mapping):
-        spreads: dict[Hashable, Any] = {name: each for name, each in spread.items()}
+        spreads: dict[Hashable, Any] = dict(spread.items())
     else:
         fixed = (catalogue := Catalogue(state)).named("lat", "lon", "mask")
         spreads = {
