@@ -26,7 +26,7 @@ def check_dense(count: int, what: str, alternative: str) -> None:
         )
 
 
-def cholesky(size: int, rows: Callable[[slice], Floats]) -> Floats:
+def cholesky(size: int, rows: Callable[[slice], Floats], problem: str = NOT_POSITIVE) -> Floats:
     """The lower factor of the matrix whose rows are given, a few at a time to save memory."""
     import scipy.linalg
 
@@ -37,7 +37,7 @@ def cholesky(size: int, rows: Callable[[slice], Floats]) -> Floats:
         try:
             return scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
         except np.linalg.LinAlgError as error:
-            raise XdaError(NOT_POSITIVE) from error
+            raise XdaError(problem) from error
 
 
 def whiten(factor: Floats, values: Floats) -> Floats:
@@ -63,3 +63,12 @@ def inverse_diagonal(factor: Floats) -> Floats:
     with one_blas_thread():
         inverse, _ = dtrtri(factor, lower=1)
     return np.einsum("ij,ij->j", inverse, inverse)  # type: ignore[no-any-return]
+
+
+def last_inverse_rows(factor: Floats, count: int) -> Floats:
+    """The last rows of L⁻¹."""
+    from scipy.linalg import solve_triangular
+
+    ends = np.eye(len(factor), count, count - len(factor))
+    with one_blas_thread():
+        return solve_triangular(factor, ends, trans="T", lower=True, check_finite=False).T
