@@ -7,6 +7,9 @@ import xarray as xr
 
 from xda import methods
 from xda.analysis import pipeline, results
+from xda.diagnostics.cross_validation import cross_validate
+from xda.diagnostics.folds import Folds
+from xda.diagnostics.tuning import tune
 from xda.grids import assignment
 from xda.grids.assignment import Holder, Periodic
 from xda.grids.background import recognise
@@ -42,6 +45,21 @@ class Accessor(Generic[Labelled]):
     def observe(self, obs: Source, *, operators: Mapping[str, Any] | None = None) -> xr.DataArray:
         """H(x) on (member, obs), or on obs alone; NaN where the background has no value."""
         return pipeline.observe(self._dataset(), obs, operators or {})
+
+    def cross_validate(
+        self, obs: Source, method: str | Method = "letkf", *, folds: Folds = 5, **options: Any
+    ) -> xr.Dataset:
+        """On obs: `value`, `background`, and the `analysis` made without the row's fold.
+
+        `folds` is a count, a label for each row, a column's name, "loo" for one row at a time, or
+        the width of spatial blocks, such as "300 km". Estimates use the training rows alone.
+        """
+        built = methods.build(method, options)
+        return cross_validate(recognise(self._dataset()), obs, built, folds)
+
+    def tune(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Method:
+        """The method with its options fitted to withheld observations. Those given stay fixed."""
+        return tune(recognise(self._dataset()), obs, methods.build(method, options), options)[0]
 
     def describe(self) -> str:
         """Print what was recognised, and return the same text."""

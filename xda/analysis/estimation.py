@@ -1,81 +1,132 @@
 """Estimating the options that were left out. This reads data, also from a lazy background."""
 
 import logging
-import math
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
-from xda.analysis.gathering import gather
+from xda.analysis import sampling
+from xda.analysis.ensemble_radius import GridSample, ensemble_radius, grid_samples
 from xda.analysis.plan import Plan
-from xda.analysis.tasks import Promise, Tasks
-from xda.arrays import Floats, Integers
-from xda.covariance.radius import estimate_radius, sample_groups, squared_correlations
+from xda.analysis.screening import Observed
+from xda.analysis.static_covariance import FEWEST, OPTIONS, static_covariance, too_few
+from xda.analysis.tasks import Tasks
+from xda.analysis.trials import Trial
+from xda.covariance.minimizing import minimize
 from xda.errors import XdaError
-from xda.grids.background import Layout
-from xda.grids.geometry import Corners
-from xda.observations.stencils import Stencil
+from xda.methods import Method
+from xda.observations.innovations import Innovations
 
 logger = logging.getLogger("xda")
 
-_MOST_NODES = 500_000
+_LENGTHS = ("radius", "length_scale")
 
 
-def estimate(tasks: Tasks, plan: Plan) -> dict[str, float]:
-    unknown = plan.method._unknowns()
+@dataclass(frozen=True)
+class Readings:
+    """All that estimates need of the background. It serves any subset of the observations."""
+
+    observed: Observed
+    samples: Sequence[GridSample]
+
+
+def read_background(tasks: Tasks, plan: Plan) -> Readings:
+    localizes = "radius" in plan.unknowns and _has_members(plan)
+    samples = grid_samples(tasks, plan) if localizes else []
+    observed = sampling.observed(tasks, sampling.provisional(plan))
+    readings: Readings = tasks.compute(tasks.add("readings", Readings, observed, samples))
+    return readings
+
+
+def estimate(tasks: Tasks, plan: Plan, readings: Readings | None = None) -> dict[str, Any]:
+    """A value for each of the plan's unknowns, rounded so that it can be typed back in."""
+    unknown = plan.unknowns
     if not unknown:
         return {}
-    if not plan.method._ensemble:
-        raise XdaError(
-            f"{plan.method.name} needs {' and '.join(unknown)}, as in "
-            'radius="300 km" for cressman and barnes, or length_scale="100 km", '
-            "background_error=1.5 for oi."
-        )
-    radius = float(f"{_ensemble_radius(tasks, plan):.3g}")
+    if others := set(unknown) - {*OPTIONS, "radius", "ensemble_weight"}:
+        raise XdaError(f"{plan.method.name} cannot estimate {', '.join(sorted(others))}. Give it.")
+    readings, working = readings or read_background(tasks, plan), sampling.provisional(plan)
+    found, values = sampling.innovations(working, readings.observed), {}
+    if static := [option for option in OPTIONS if option in unknown]:
+        trusted = sampling.without_gross_errors(found)
+        values = rounded(static_covariance(working, trusted, static, plan.without_errors))
+        working = working.with_options(values)
+        found = _with_sizes(found, values)
+    if "radius" in unknown and _has_members(plan):
+        values["radius"] = rounded(ensemble_radius(working, found, readings.samples))
+    elif "radius" in unknown:
+        values["radius"] = rounded(_correction_radius(working, found))
+    if "ensemble_weight" in unknown:
+        working = working.with_options(values)
+        values["ensemble_weight"] = rounded(_ensemble_weight(working, found))
+    report(plan, values)
+    return values
+
+
+def chosen_options(method: Method) -> set[str]:
+    """Those that differ from their defaults."""
+    plain = (str, int, float, type(None))
+    own = {each: getattr(method, each.name) for each in fields(method)}
+    return {
+        each.name
+        for each, value in own.items()
+        if not (isinstance(value, plain) and value == each.default)
+    }
+
+
+def rounded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: rounded(each) for key, each in value.items()}
+    return value if isinstance(value, str) or callable(value) else float(f"{value:.3g}")
+
+
+def report(plan: Plan, values: Mapping[str, Any]) -> None:
     unit = " km" if plan.background.space.has_length_units else ""
-    logger.info("Estimated radius: %g%s, from the ensemble's correlations.", radius, unit)
-    return {"radius": radius}
+    for option, value in values.items():
+        shown = f"{value:g}" if isinstance(value, float) else value
+        logger.info("Estimated %s: %s%s.", option, shown, unit * (option in _LENGTHS))
 
 
-def _ensemble_radius(tasks: Tasks, plan: Plan) -> float:
-    samples = list(_samples(tasks, plan))
-    values = tasks.compute(tasks.add("sample", list, [promise for _, promise in samples]))
-    pairs = [
-        squared_correlations(
-            points, each.reshape(*points.shape[:2], -1), plan.background.space.wrap
-        )
-        for (points, _), each in zip(samples, values, strict=True)
-    ]
-    distance, squared = np.hstack(pairs)
-    if not len(distance):  # no two points have any spread, so the radius matters little
-        everywhere = np.concatenate([points.reshape(-1, 3) for points, _ in samples])
-        return float(2 * np.linalg.norm(np.ptp(everywhere, axis=0))) or 1.0
-    return estimate_radius(distance, squared, plan.background.members)
+def _has_members(plan: Plan) -> bool:
+    return plan.method._joint or plan.static is not None
 
 
-def _samples(tasks: Tasks, plan: Plan) -> Iterator[tuple[Floats, Promise]]:
-    """Groups of grid values of the observed variables, each group on one level at one time."""
-    dataset, random = plan.background.dataset, np.random.default_rng(plan.method.seed)
-    layouts = plan.background.layouts
-    observed = [layouts[name] for name in plan.matched.names if name in layouts]
-    for layout in ([each for each in observed if each.member] or plan.targets)[:4]:
-        count = math.prod(dataset.sizes[dim] for dim in layout.grid.dims)
-        nodes = np.arange(count)
-        if count > _MOST_NODES:
-            nodes = np.sort(random.choice(count, _MOST_NODES, replace=False))
-        points = layout.grid.points(nodes)
-        groups = sample_groups(points, random)
-        stencil = _at_nodes(layout, nodes[groups], dict(dataset.sizes), random)
-        yield points[groups], gather(tasks, stencil, layout, dataset.variables[layout.name])
+def _with_sizes(found: Innovations, values: Mapping[str, Any]) -> Innovations:
+    """Put the estimates in place of the provisional ones, which are factors of one."""
+
+    def factor(option: str) -> Any:
+        sizes = values.get(option, 1.0)
+        if not isinstance(sizes, Mapping):
+            return sizes
+        return np.array([sizes.get(name, 1.0) for name in found.names])[found.variable]
+
+    sigma = found.extras["background_error"] * factor("background_error")
+    extras = {**found.extras, "background_error": sigma}
+    return replace(found, error=found.error * factor("obs_error"), extras=extras)
 
 
-def _at_nodes(
-    layout: Layout, nodes: Integers, sizes: dict[object, int], random: np.random.Generator
-) -> Stencil:
-    def along(dim: object) -> Corners:
-        index = random.integers(sizes.get(dim, 1), size=len(nodes))
-        return Corners(np.repeat(index, nodes.shape[1])[:, None], np.ones((nodes.size, 1)))
+def draw_trial(plan: Plan, found: Innovations, options: Sequence[str], **size: int) -> Trial:
+    trusted = sampling.without_gross_errors(found)
+    trial = Trial.draw(plan.method, trusted, plan.background.space, **size)
+    if len(trial) < FEWEST:
+        raise too_few(plan, options, "")
+    return trial
 
-    place = Corners(nodes.reshape(-1, 1, 1), np.ones((nodes.size, 1, 1)))
-    level = along(layout.rows[0] if layout.rows else None)
-    return Stencil(np.arange(nodes.size), along(layout.time), level, place)
+
+def _correction_radius(plan: Plan, found: Innovations) -> float:
+    trial = draw_trial(plan, found, ["radius"])
+    longest = 2 * max(sampling.extent(each.points) for each in trial.parts)
+    shortest = max(1.5 * sampling.cell_size(plan), longest / 500)
+    limits = shortest, max(longest, shortest)
+    starts = np.geomspace(*limits, 7)[1:-1]
+    return minimize(lambda radius: trial.cost(plan.method._with(radius=radius)), starts, limits)
+
+
+def _ensemble_weight(plan: Plan, found: Innovations) -> float:
+    trial = draw_trial(plan, found, ["ensemble_weight"], size=300)
+    weights = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    costs = [trial.cost(plan.method._with(ensemble_weight=float(each))) for each in weights]
+    # The mean under the likelihood stays near one half where the observations cannot tell.
+    return float(np.average(weights, weights=np.exp(np.min(costs) - np.array(costs))))

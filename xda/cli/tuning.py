@@ -1,0 +1,94 @@
+"""The commands `cross-validate` and `tune`."""
+
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xda import methods
+from xda.analysis.saving import check_outputs, replacing
+from xda.cli import flags, inputs
+from xda.cli.console import plain_messages, summary_lines
+from xda.diagnostics import cross_validation, tuning
+from xda.errors import printable
+from xda.grids.background import Background, recognise
+from xda.observations.matching import expected_by
+from xda.observations.readers import collect_observations
+
+
+def _with_problem_flags(command: inputs.Command) -> inputs.Command:
+    command = inputs.with_reading_flags(inputs.with_role_flags(flags.with_method_flags(command)))
+    names = ", ".join(methods.METHODS)
+    command = click.option("--method", default="letkf", show_default=True, help=names)(command)
+    return click.argument("background", nargs=-1, required=True, type=inputs.PATH)(command)
+
+
+def _opened(
+    paths: Sequence[Path], obs: Sequence[Path], given: dict[str, Any]
+) -> tuple[Background, xr.Dataset]:
+    reading, background = inputs.pop_reading(given), recognise(inputs.pop_background(paths, given))
+    return background, collect_observations(list(obs), expected_by(background, ()), **reading)
+
+
+@click.command("cross-validate")
+@click.option(
+    "--folds",
+    default="5",
+    show_default=True,
+    help="A count, a column's name, loo, or the width of spatial blocks, such as 300km.",
+)
+@click.option("-o", "--output", type=inputs.PATH, help="Save the predictions, as .csv or .nc.")
+@_with_problem_flags
+def cross_validate(
+    background: Sequence[Path],
+    obs: Sequence[Path],
+    method: str,
+    folds: str,
+    output: Path | None,
+    **given: Any,
+) -> None:
+    """Predict each observation from an analysis of BACKGROUND made without its fold."""
+    with plain_messages():
+        outputs = [output] if output else []
+        if output and output.suffix not in (".csv", ".nc"):
+            raise click.BadParameter("Give a name that ends in .csv or .nc.", param_hint="-o")
+        recognised, table = _opened(background, obs, given)
+        check_outputs(outputs, [*background, *obs, *flags.files_named(given)])
+        built = methods.build(method, flags.method_options(given))
+        chosen = int(folds) if folds.isdecimal() else folds
+        result = cross_validation.cross_validate(recognised, table, built, chosen)
+        with replacing(outputs) as drafts:
+            for path, draft in zip(outputs, drafts, strict=True):
+                _save(result, draft, path.suffix)
+    click.echo("Each observation was predicted without its fold.")
+    click.echo("\n".join([*summary_lines(result), *(f"Wrote {printable(e)}" for e in outputs)]))
+
+
+def _save(result: xr.Dataset, path: Path, suffix: str) -> None:
+    if suffix == ".csv":
+        result.to_dataframe().to_csv(path, index=False)
+    else:
+        result.to_netcdf(path)
+
+
+@click.command()
+@_with_problem_flags
+def tune(background: Sequence[Path], obs: Sequence[Path], method: str, **given: Any) -> None:
+    """Fit the options that are left out, and print them as flags for `xda analyze`."""
+    with plain_messages():
+        recognised, table = _opened(background, obs, given)
+        options = flags.method_options(given)
+        tuned, values = tuning.tune(recognised, table, methods.build(method, options), options)
+    click.echo(printable(shlex.join(["--method", tuned.name, *_as_flags(values)])))
+
+
+def _as_flags(values: Mapping[str, Any]) -> Iterator[str]:
+    for option, value in values.items():
+        yield f"--{option.replace('_', '-')}"
+        if isinstance(value, Mapping):
+            yield ",".join(f"{name}={each}" for name, each in value.items())
+        else:
+            yield str(value)
