@@ -1,0 +1,1 @@
+"""Twin experiments with published errors: `python -m benchmarks.accuracy [row names]`."""

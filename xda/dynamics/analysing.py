@@ -1,0 +1,168 @@
+"""Any analysis method between forecasts, through the pipeline."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis import sources
+from xda.analysis.estimation import estimate
+from xda.analysis.pipeline import run_plan, tasks_for
+from xda.analysis.plan import Plan
+from xda.analysis.screening import moments
+from xda.arrays import Floats
+from xda.dynamics.base import Filter, Memory
+from xda.dynamics.problem import Problem
+from xda.dynamics.states import restate, settled
+from xda.dynamics.statistics import ensemble_evidence
+from xda.dynamics.steps import Fit, Report, Step
+from xda.dynamics.vectors import state_names
+from xda.errors import XdaError
+from xda.methods import Method
+from xda.methods.options import is_auto
+from xda.observations.status import is_used
+
+# The weight of the last adaptive inflation in the next, with this many observations in a cycle;
+# the fewer they are, the noisier is each estimate, and the longer the memory.
+_OBSERVATIONS_REMEMBERED = 2000
+_LEAST_MEMORY, _MOST_MEMORY = 0.5, 0.99
+
+
+class Analysed(NamedTuple):
+    state: xr.Dataset
+    fit: Fit
+    figures: dict[str, Any]
+    plan: Plan
+
+
+def for_cycling(problem: Problem, method: Method) -> Method:
+    """The method as the pipeline is to see it."""
+    options: dict[str, Any] = {"window": None, "operators": problem.observer.operators or None}
+    if method._ensemble and method._static_ensemble() is None:  # naming them includes parameters
+        names = state_names(problem.initial, problem.frame, method.variables)
+        options["variables"] = [str(name) for name in names]
+    if not problem.frame.placed and method._ensemble and is_auto(getattr(method, "radius", None)):
+        options["radius"] = None  # such a state has no distances to estimate one from
+    return method._with(**options)
+
+
+def analyse(
+    problem: Problem, plan: Plan, state: xr.Dataset, step: Step, inflation: float = np.nan
+) -> Analysed:
+    """Options are estimated at the first chance, and kept. `inflation` is the last adaptive one."""
+    tasks, seed = tasks_for(plan.background), int(problem.random(step).integers(2**63))
+    plan = plan.with_options({**problem.estimated, "seed": seed})
+    if plan.unknowns:
+        found = estimate(tasks, plan)
+        plan = plan.with_options(found)
+        problem.estimated |= {name: getattr(plan.method, name) for name in found}
+    if problem.observer.is_new(plan):
+        plan.check()
+    weight = np.clip(1 - len(step.rows) / _OBSERVATIONS_REMEMBERED, _LEAST_MEMORY, _MOST_MEMORY)
+    memory = (1.0 if np.isnan(inflation) else inflation, float(weight))
+    run = run_plan(tasks, plan, {}, False, memory)
+    outcome, lifted = tasks.compute(run.outcome), settled(run.state)
+    names = [*(layout.name for layout in plan.targets), *plan.parameters]
+    analysis = restate(
+        state, {name: problem.frame.lowered(lifted.variables[name]) for name in names}
+    )
+    after = moments(problem.observer.observe(lifted, step.rows, plan))
+    figures = {key: value for key, value in run.estimated.items() if key == "inflation"}
+    used = is_used(outcome.status)
+    if plan.method._ensemble and plan.static is None and not plan.method.transforms and used.any():
+        promise = sources.observe(
+            tasks, plan.placement.sources, plan.background.dataset, plan.shape
+        )
+        members = _with_spread(
+            tasks.compute(promise)[used], outcome.mean[used], outcome.spread[used]
+        )
+        figures["log_evidence"] = ensemble_evidence(
+            plan.matched.value[used], outcome.error[used], members
+        )
+    return Analysed(analysis, Fit(*outcome[:4], *after), figures, plan)
+
+
+def _with_spread(members: Floats, mean: Floats, spread: Floats) -> Floats:
+    """H(x) as inflation left it."""
+    anomalies = members - members.mean(axis=1, keepdims=True)
+    own = anomalies.std(axis=1, ddof=1)
+    return mean[:, None] + anomalies * (spread / np.where(own > 0, own, 1))[:, None]  # type: ignore[no-any-return]
+
+
+def forecast(problem: Problem, state: xr.Dataset, step: Step) -> xr.Dataset:
+    """The model's, with its own draw of the model error for each member."""
+    state = problem.model.run(state, step)
+    if not step.moves or (root := problem.model_error) is None:
+        return state
+    noise = root.draw(problem.random(step, 1), state.sizes[problem.space.member])
+    values = {}
+    for name, field in problem.space.fields(noise, fill=0.0).items():
+        variable = state.variables[name]
+        values[name] = (variable.data + field.data).astype(variable.dtype)
+    return settled(restate(state, values))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cycled(Filter):
+    """An analysis method, with the options that concern the whole run copied from it."""
+
+    _any_members: ClassVar[bool] = True
+    _on_vectors: ClassVar[bool] = False
+    _needs_errors: ClassVar[bool] = False  # the pipeline asks, and may estimate them
+
+    inner: Method
+
+    @classmethod
+    def of(cls, inner: Method, model_error: Any) -> "Cycled":
+        if inner.times != "separate":
+            raise XdaError("times does not apply to cycle, which analyses one time after another.")
+        shared = {name: getattr(inner, name) for name in ("obs_error", "variables", "operators")}
+        return cls(
+            inner=inner, model_error=model_error, window=inner.window, seed=inner.seed, **shared
+        )
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.inner.name
+
+    @property
+    def _shown(self) -> Method:
+        return self.inner
+
+    def _start(self, problem: Problem) -> Memory:
+        if self.model_error is not None and problem.frame.member is None:
+            raise XdaError(
+                f"model_error is drawn for each member, but initial has none. Leave it out for "
+                f"{self.name}, or use a method that carries a covariance, such as 'kf'."
+            )
+        problem.model_error  # noqa: B018  (building it checks it)
+        check_first_plan(problem, self._method(problem))
+        return {"state": problem.initial, "inflation": np.array(np.nan)}
+
+    def _method(self, problem: Problem) -> Method:
+        return problem.once("method", lambda: for_cycling(problem, self.inner))
+
+    def _forecast(self, problem: Problem, memory: Memory, step: Step) -> Memory:
+        return {**memory, "state": forecast(problem, memory["state"], step)}
+
+    def _analyse(self, problem: Problem, memory: Memory, step: Step) -> tuple[Memory, Report]:
+        state = memory["state"]
+        if not len(step.rows):
+            return memory, Report(step, state, state)
+        plan = problem.observer.plan(state, step.rows, self._method(problem), updates=True)
+        done = analyse(problem, plan, state, step, float(memory["inflation"]))
+        inflation = np.array(done.figures.get("inflation", memory["inflation"]))
+        report = Report(step, state, done.state, done.fit, done.figures)
+        return {"state": done.state, "inflation": inflation}, report
+
+
+def check_first_plan(problem: Problem, method: Method) -> None:
+    """Find the mistakes that coordinates and options show before the model first runs."""
+    if (step := next((each for each in problem.steps if len(each.rows)), None)) is not None:
+        state = restate(problem.initial, {}, step.time)
+        plan = problem.observer.plan(state, step.rows, method, updates=True)
+        if not plan.unknowns:
+            plan.check()
+    if method._needs_errors and "background_error" not in method._fields():
+        problem.check_errors()

@@ -1,0 +1,171 @@
+"""Calling the user's model: on copies, with its answers checked."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xda.arrays import Floats
+from xda.dynamics.states import in_memory, restate, same, settled
+from xda.dynamics.steps import Step
+from xda.dynamics.vectors import StateSpace
+from xda.errors import XdaError, listing
+
+Function: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
+
+_STEP = 6e-6  # the cube root of float64's precision suits central differences
+
+
+class ModelFailure(XdaError):
+    """`result` holds the cycles that were finished, if there are any."""
+
+    result: xr.DataTree | None = None
+
+
+class Model:
+    def __init__(
+        self, function: Function, member: Hashable | None, space: Callable[[], StateSpace]
+    ) -> None:
+        if not callable(function):
+            raise XdaError(
+                f"model must be a function model(state, t0, t1); got {type(function).__name__}."
+            )
+        self.function, self._member, self._space = function, member or "member", space
+        self.has_adjoint = callable(getattr(function, "adjoint", None))
+
+    def run(self, state: xr.Dataset, step: Step) -> xr.Dataset:
+        """The forecast, with the state's order of dimensions, attributes and precision."""
+        if not step.moves:
+            return state
+        own = {name: state.variables[name].data.copy() for name in state.data_vars}
+        answer = _call(self.function, "model", step, restate(state, own, step.start))
+        forecast = settled(_conformed(answer, state, step))
+        for name in state.data_vars:
+            self._check_finite(name, state.variables[name], forecast.variables[name], step)
+        return forecast
+
+    def _check_finite(self, name: Hashable, old: xr.Variable, new: xr.Variable, step: Step) -> None:
+        if new.dtype.kind != "f" or np.isfinite(new.data).all():
+            return
+        lost = np.isfinite(old) & ~np.isfinite(new)
+        if lost.any():
+            where = ""
+            if self._member in lost.dims:
+                failed = lost.any([dim for dim in lost.dims if dim != self._member]).values
+                where = f" for member {', '.join(map(str, np.flatnonzero(failed)[:8]))} (from 0)"
+            raise ModelFailure(
+                f"The model gave NaN or infinity in {name!r}{where}, {_span(step)}. Shorten its "
+                "time step, or keep the analysis in a possible range with bounds=."
+            )
+
+    def advance(self, x: Floats, step: Step) -> Floats:
+        if not step.moves:
+            return x
+        space = self._space()
+        state = space.dataset(x, step.start)
+        forecast = self.run(state, step)
+        for name in (name for name in state.variables if name not in (*space.names, "time")):
+            if not same(state.variables[name], forecast.variables[name]):
+                raise XdaError(
+                    f"The model changes {name!r}, which this method does not carry from cycle to "
+                    "cycle. Make it a floating-point variable of the state, within variables=."
+                )
+        return space.vectors(forecast)
+
+    def tangent(self, x: Floats, dx: Floats, step: Step) -> Floats:
+        """M dx at x: the model's own, or by central differences."""
+        if not step.moves or not dx.size:
+            return dx
+        if callable(getattr(self.function, "tangent", None)):
+            return self._linear("tangent", x, dx, step)
+        return differences(lambda each: self.advance(each, step), x, dx, self._space().sizes_of(x))
+
+    def adjoint(self, x: Floats, sensitivity: Floats, step: Step) -> Floats:
+        return self._linear("adjoint", x, sensitivity, step) if step.moves else sensitivity
+
+    def jacobian(self, x: Floats, step: Step) -> Floats:
+        return self.tangent(x, np.eye(len(x)), step).T
+
+    def _linear(self, name: str, x: Floats, dx: Floats, step: Step) -> Floats:
+        space = self._space()
+        state = space.dataset(np.broadcast_to(x, dx.shape), step.start)
+        change = space.dataset(dx, step.start, fill=0.0)
+        fixed = [each for each in change.data_vars if each not in space.names]
+        if zeros := {each: np.zeros_like(change[each].values) for each in fixed}:
+            change = restate(change, zeros)
+        answer = _call(getattr(self.function, name), f"model's {name}", step, state, change)
+        if missing := [each for each in space.names if each not in answer.variables]:
+            raise ModelFailure(f"The model's {name} did not return {listing(missing)}. Add it.")
+        result = space.vectors(answer)
+        if result.shape != dx.shape or not np.isfinite(result).all():
+            raise ModelFailure(
+                f"The model's {name} gave NaN, infinity or other members than it got, "
+                f"{_span(step)}. Check it, or shorten its time step."
+            )
+        return result
+
+
+def differences(
+    function: Callable[[Floats], Floats], x: Floats, dx: Floats, sizes: Floats
+) -> Floats:
+    """The derivative along each dx (…, n), with steps that are small beside `sizes`."""
+    directions = np.atleast_2d(dx)
+    length = np.abs(directions / sizes).max(axis=1, keepdims=True)
+    h = _STEP / np.where(length > 0, length, 1)
+    ahead, behind = np.split(function(np.vstack([x + h * directions, x - h * directions])), 2)
+    slopes: Floats = (ahead - behind) / (2 * h)
+    return slopes if dx.ndim == 2 else slopes[0]
+
+
+def _span(step: Step) -> str:
+    return f"from time {step.start} to {step.time}"
+
+
+def _call(function: Callable[..., Any], what: str, step: Step, *states: xr.Dataset) -> xr.Dataset:
+    try:
+        answer = function(*states, step.start, step.time)
+        answer = settled(answer) if isinstance(answer, xr.Dataset) else answer
+    except Exception as error:
+        raise ModelFailure(
+            f"The {what} failed {_span(step)}: {type(error).__name__}: {error}"
+        ) from error
+    if not isinstance(answer, xr.Dataset):
+        raise ModelFailure(f"The {what} must return a Dataset, not {type(answer).__name__}.")
+    return answer
+
+
+def _conformed(answer: xr.Dataset, state: xr.Dataset, step: Step) -> xr.Dataset:
+    if different := (set(answer.data_vars) ^ set(state.data_vars)) - {"time"}:
+        raise ModelFailure(
+            f"The model must return the variables that it is given, but {listing(different)} is "
+            "in only one of the two. Return state.assign(...), and put into initial whatever the "
+            "model adds."
+        )
+    values, moved = {}, {}
+    for name, old in state.variables.items():
+        new = answer.variables.get(name)
+        if new is None or name == "time":
+            continue
+        if new.sizes != old.sizes:
+            raise ModelFailure(
+                f"The model changed the sizes of {name!r} from {dict(old.sizes)} to "
+                f"{dict(new.sizes)}, {_span(step)}. It must keep them, members included."
+            )
+        new = new if new.dims == old.dims else new.transpose(*old.dims)
+        if name in state.data_vars:
+            values[name] = _stored_like(new, old)
+        elif not same(new, old):
+            if name in state.dims:
+                raise ModelFailure(
+                    f"The model changed the labels along {name!r}, {_span(step)}. It must keep "
+                    "them and their order; give a moving grid as coordinates of other names."
+                )
+            moved[name] = new.values.copy()
+    return restate(state, values | moved, step.time)
+
+
+def _stored_like(new: xr.Variable, old: xr.Variable) -> Any:
+    if in_memory(old):
+        return np.array(new.values, old.dtype)  # a copy: the model may use its array again
+    return new.astype(old.dtype).chunk(dict(old.chunksizes)).data

@@ -1,0 +1,79 @@
+"""Kalman filters that keep only the leading directions of the covariance."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from xda.arrays import Floats
+from xda.dynamics.base import Memory
+from xda.dynamics.kalman import Inflated
+from xda.dynamics.problem import Problem
+from xda.dynamics.roots import compressed
+from xda.methods.options import check_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReducedRank(Inflated):
+    """rank: how many directions to keep. None keeps as many as background_error has."""
+
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rank is not None:
+            check_count(self.rank, "rank")
+
+    def _start(self, problem: Problem) -> Memory:
+        problem.model_error  # noqa: B018  (building it checks it)
+        root = problem.covariance(self.background_error, "background_error").factor
+        return {
+            "mean": problem.space.vectors(problem.initial),
+            "root": self._leading(problem, root),
+        }
+
+    def _units(self, problem: Problem) -> Floats:
+        """(n, 1): each variable counts in units of its own initial error."""
+        deviation = problem.covariance(self.background_error, "background_error").deviation
+        return problem.once("units", lambda: problem.space.sizes_of(deviation)[:, None])
+
+    def _leading(self, problem: Problem, L: Floats) -> Floats:
+        rank = self.rank or problem.covariance(self.background_error, "background_error").rank
+        units = self._units(problem)
+        U, s, _ = np.linalg.svd(L / units, full_matrices=False)
+        return units * U[:, :rank] * s[:rank]  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SEEK(ReducedRank):
+    """The singular evolutive extended Kalman filter (Pham et al. 1998).
+
+    The model carries the directions, and its error counts only within them.
+    """
+
+    name: ClassVar[str] = "seek"
+
+    def _reduced(self, problem: Problem, L: Floats) -> Floats:
+        if (noise := problem.model_error) is None:
+            return L
+        units = self._units(problem)
+        U, within = np.linalg.qr(L / units)
+        return units * U @ compressed(np.hstack([within, noise.transposed((U / units).T)]))  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RRSQRT(ReducedRank):
+    """The reduced-rank square-root filter (Verlaan and Heemink 1997).
+
+    The model's error adds directions, and the leading ones of all are kept.
+    """
+
+    name: ClassVar[str] = "rrsqrt"
+
+    def _start(self, problem: Problem) -> Memory:
+        memory = super()._start(problem)
+        self._with_model_error(problem, memory["root"])  # refuses one too large to add
+        return memory
+
+    def _reduced(self, problem: Problem, L: Floats) -> Floats:
+        return self._leading(problem, self._with_model_error(problem, L))

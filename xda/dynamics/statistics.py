@@ -1,0 +1,121 @@
+"""What the innovations say about a run."""
+
+from collections import deque
+
+import numpy as np
+import xarray as xr
+
+from xda.arrays import Floats, Integers
+from xda.dynamics.steps import Fit, Step
+from xda.errors import warn
+from xda.observations.matching import Matched
+from xda.observations.status import is_used
+
+_RECENT = 20  # analyses
+_DIVERGED = 4.0  # innovations of twice the expected size
+_COLOURED = 0.3
+
+
+def log_evidence(departure: Floats, error: Floats, Y: Floats) -> float:
+    """log N(departure; 0, Y Yᵀ + R), through the SVD of R^(−1/2) Y, where Y is (m, k)."""
+    d = departure / error
+    U, s, _ = np.linalg.svd(Y / error[:, None], full_matrices=False)
+    within = U.T @ d
+    misfit = np.sum((d - U @ within) ** 2) + np.sum(within**2 / (1 + s * s))
+    volume = np.log1p(s * s).sum() + np.log(2 * np.pi * error**2).sum()
+    return float(-0.5 * (misfit + volume))
+
+
+def ensemble_evidence(value: Floats, error: Floats, members: Floats) -> float:
+    """Of the Gaussian with the mean and covariance of H(x) (m, member)."""
+    mean = members.mean(axis=1)
+    return log_evidence(
+        value - mean, error, (members - mean[:, None]) / np.sqrt(members.shape[1] - 1)
+    )
+
+
+def standardized(value: Floats, fit: Fit) -> Floats:
+    """Innovations in units of their expected size; NaN if unused, or if none is expected."""
+    expected = np.hypot(fit.error, fit.background_spread)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(is_used(fit.status), (value - fit.background) / expected, np.nan)
+
+
+class DivergenceWatch:
+    """Warns, once and while the run goes on, when most recent innovations are far too large."""
+
+    def __init__(self, analyses: int) -> None:
+        self._ratios: deque[float] = deque(maxlen=min(max(analyses, 5), _RECENT))
+        self._warned = False
+
+    def see(self, step: Step, value: Floats, fit: Fit) -> None:
+        z = standardized(value, fit)
+        z = z[np.isfinite(z)]
+        if self._warned or not z.size:
+            return
+        self._ratios.append(float(z @ z) / z.size)
+        count = len(self._ratios)
+        if (
+            count == self._ratios.maxlen
+            and (ratio := sorted(self._ratios)[(count - 1) // 3]) > _DIVERGED
+        ):
+            self._warned = True
+            warn(
+                f"The filter has diverged by time {step.time}: most of the last {count} analyses "
+                f"had innovations over {np.sqrt(ratio):.1f} times their expected size. Raise "
+                "inflation or model_error, use more members or a shorter radius, and check obs_error."
+            )
+
+
+def by_time(matched: Matched, fit: Fit, cycle: Integers, count: int) -> dict[str, xr.Variable]:
+    """`cycle` is each row's place along time."""
+    used, names = is_used(fit.status) & (cycle >= 0), max(len(matched.names), 1)
+    cell, departure = (
+        (cycle * names + matched.variable)[used],
+        (matched.value - fit.background)[used],
+    )
+
+    def mean(values: Floats, where: Integers, size: int) -> Floats:
+        number = np.bincount(where, minlength=size)
+        return np.bincount(where, values, size) / np.where(number, number, np.nan)
+
+    def table(values: Floats) -> Floats:
+        return mean(values, cell, count * names).reshape(count, names)[:, : len(matched.names)]
+
+    ratio = mean(standardized(matched.value, fit)[used] ** 2, cycle[used], count)
+    both = ("time", "variable")
+    figures = {
+        "n_obs": ("time", np.bincount(cycle[used], minlength=count), "observations used"),
+        "innovation_mean": (both, table(departure), "mean of observed minus forecast"),
+        "innovation_rms": (both, np.sqrt(table(departure**2)), "RMS of observed minus forecast"),
+        "innovation_ratio": ("time", ratio, "mean squared innovation over its expected value"),
+    }
+    return {
+        name: xr.Variable(dims, values, {"long_name": meaning})
+        for name, (dims, values, meaning) in figures.items()
+    }
+
+
+def whiteness(
+    matched: Matched, fit: Fit, cycle: Integers, sites: Integers, advise: bool
+) -> xr.Variable:
+    """The correlation of each innovation with the one before it at the same site.
+
+    An optimal filter's is zero (Kailath 1968). No mean is removed, so a bias shows too.
+    """
+    z = standardized(matched.value, fit)
+    rows = np.flatnonzero(np.isfinite(z))
+    rows = rows[np.lexsort((cycle[rows], sites[rows]))]
+    paired = (np.diff(sites[rows]) == 0) & (np.diff(cycle[rows]) > 0)
+    earlier, later = z[rows[:-1][paired]], z[rows[1:][paired]]
+    size = np.linalg.norm(earlier) * np.linalg.norm(later)
+    r = float(earlier @ later / size) if size else np.nan
+    enough = len(np.unique(cycle[rows])) >= _RECENT
+    if advise and enough and abs(r) > max(_COLOURED, 4 / np.sqrt(max(len(later), 1))):
+        cure = (
+            "The forecast is trusted too much, or is biased: raise inflation or model_error."
+            if r > 0
+            else "The observations are trusted too much: raise obs_error, or lower model_error."
+        )
+        warn(f"The innovations are not white: each correlates with the last by {r:.2f}. {cure}")
+    return xr.Variable((), r, {"long_name": "lag-one autocorrelation of the innovations"})
