@@ -1,11 +1,12 @@
 """Which variables a method updates, and its options that vary over their grids."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from xda import units
+from xda.analysis.analytic_checks import check_analytic, check_obs_correlation, operator_inputs
 from xda.analysis.placement import check_decoded
 from xda.analysis.static import Static
 from xda.errors import XdaError, listing, suggestion
@@ -13,6 +14,7 @@ from xda.grids.background import Background, Layout
 from xda.grids.mesh import Mesh
 from xda.grids.names import text
 from xda.methods import Method
+from xda.methods.analytic import AnalyticMethod
 from xda.methods.options import FieldOption
 from xda.observations.matching import Matched
 
@@ -47,12 +49,17 @@ def find_targets(
                 f"{option} names {name!r}, which is no variable with a position. "
                 f"{suggestion(name, known)}"
             )
+    linearizes = isinstance(method, AnalyticMethod) and method._joint
+    inputs = operator_inputs(method, background, matched) if linearizes else {}
     if method._ensemble:
         chosen = _for_ensemble(method, background, static.background if static else background)
     else:
-        chosen = _for_single_fields(method, background, matched, asked)
+        chosen = _for_single_fields(method, background, matched, inputs)
     for layout in chosen:
         _check_updatable(method, background, layout)
+    if isinstance(method, AnalyticMethod):
+        check_analytic(method, background, matched, inputs, chosen)
+    check_obs_correlation(method, matched)
     return chosen
 
 
@@ -92,19 +99,23 @@ def _for_ensemble(method: Method, background: Background, source: Background) ->
 
 
 def _for_single_fields(
-    method: Method, background: Background, matched: Matched, asked: object
+    method: Method, background: Background, matched: Matched, inputs: Mapping[str, Sequence[Layout]]
 ) -> list[Layout]:
-    if derived := [name for name in method.operators or () if name in matched.names]:
+    """The observed variables, and the `inputs` of the operators that the method can linearize."""
+    direct = [name for name in matched.names if name not in inputs]
+    if derived := [name for name in method.operators or () if name in direct]:
         raise XdaError(
             f"{method.name} corrects each variable with its own observations, so it cannot use "
-            f"an operator for {listing(derived)}. Use an ensemble method, or add the quantity to "
-            "the Dataset as a variable."
+            f"an operator for {listing(derived)}. Use 3dvar or an ensemble method, or add the "
+            "quantity to the Dataset as a variable."
         )
-    wanted = asked if isinstance(asked, list | tuple) else matched.names
+    read = [layout.name for own in inputs.values() for layout in own]
+    seen = [*direct, *(name for name in read if background.dataset[name].dtype.kind == "f")]
+    asked = _asked(method)
     return [
         layout
         for name, layout in background.layouts.items()
-        if name in matched.names and name in wanted
+        if name in seen and (asked is None or name in asked)
     ]
 
 
@@ -126,9 +137,10 @@ def resolve_field(
     """An option's value for one variable, as something that broadcasts against it."""
     own = value
     if isinstance(value, Mapping):
-        if layout.name not in value:
+        # Only what is observed needs a background error, and `check_analytic` has seen to that.
+        if layout.name not in value and option != "background_error":
             raise XdaError(f"{option} has no entry for {layout.name!r}. Add one.")
-        own = value[str(layout.name)]
+        own = value.get(str(layout.name), np.nan)
     if isinstance(own, str):
         if own not in background.dataset.variables:
             known = background.dataset.data_vars
@@ -144,7 +156,7 @@ def resolve_field(
     target = "km" if option == "radius" else target if option.endswith("error") else ""
     if stated and target and stated != target:
         field = field * (units.factor(stated, target) or 1.0)
-    if field.chunks is None and not signed:
+    if field.chunks is None and not signed and option != "covariate":
         check_not_negative(option, field.values)
     return field
 
