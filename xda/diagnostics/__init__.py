@@ -1,0 +1,18 @@
+"""Judging a result: scores, figures and a report."""
+
+from xda.diagnostics.charts import plot_fit
+from xda.diagnostics.judging import verdict
+from xda.diagnostics.maps import plot_maps, plot_response
+from xda.diagnostics.page import report
+from xda.diagnostics.scoring import rank_histogram, scores, spread_skill
+
+__all__ = [
+    "plot_fit",
+    "plot_maps",
+    "plot_response",
+    "rank_histogram",
+    "report",
+    "scores",
+    "spread_skill",
+    "verdict",
+]

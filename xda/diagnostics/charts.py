@@ -1,0 +1,70 @@
+"""Charts of how the background and the analysis fit the observations."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xda.diagnostics.canvas import AFTER, BEFORE, canvas, caption, with_units
+from xda.diagnostics.reading import Result, ResultLike, opened
+from xda.diagnostics.scoring import rank_histogram, spread_skill
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_fit(result: ResultLike, *, variable: str | None = None) -> "Figure":
+    """Misfits before and after, and where there is a spread, the rank histogram and its skill."""
+    with canvas() as figure, opened(result) as found:
+        draw_fit(figure, found, variable)
+    return figure
+
+
+def draw_fit(figure: "Figure", result: Result, variable: str | None) -> None:
+    name = result.chosen(variable)
+    expected = result.expected[result.rows(name)]
+    varies = np.isfinite(expected).all() and np.ptp(expected) > 1e-6 * expected.max()
+    charts = [_misfits, *[_ranks] * bool(result.members), *[_skill] * bool(varies)]
+    figure.set_size_inches(max(4.3 * len(charts), 6), 3.8)
+    for axes, chart in zip(figure.subplots(1, len(charts), squeeze=False)[0], charts, strict=True):
+        chart(axes, result, name)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.legend(loc="upper left", fontsize="small")
+    figure.suptitle(caption(name))
+
+
+def _misfits(axes: "Axes", result: Result, name: str) -> None:
+    rows = result.rows(name)
+    limit = float(np.percentile(np.abs(result.misfit("background")[rows]), 99)) * 1.1 or 1.0
+    edges = np.linspace(-limit, limit, 2 * int(np.clip(np.sqrt(rows.sum()), 4, 25)))
+    for stage, colour in ("background", BEFORE), ("analysis", AFTER):
+        misfit = result.misfit(stage)[rows]
+        if np.isfinite(misfit).all():
+            label = f"{stage}, RMS {np.sqrt(np.mean(misfit**2)):.3g}"
+            counts = np.histogram(np.clip(misfit, -limit, limit), edges)[0]
+            axes.stairs(counts, edges, color=colour, fill=True, alpha=0.55, label=label)
+    axes.margins(y=0.25)
+    axes.set(title="Misfits (end bins hold the tails)", ylabel="observations (count)")
+    axes.set_xlabel(with_units("observed − field", result.units(name)))
+
+
+def _ranks(axes: "Axes", result: Result, name: str) -> None:
+    counts = rank_histogram(result).sel(variable=name).values
+    axes.bar(np.arange(len(counts)), counts, width=0.9, color=BEFORE, alpha=0.7)
+    axes.axhline(counts.mean(), color="black", linestyle="--", label="a sound ensemble")
+    axes.margins(y=0.25)
+    axes.locator_params(axis="x", integer=True)
+    axes.set(title="Rank histogram of the background", ylabel="observations (count)")
+    axes.set_xlabel("members below the observation (count)")
+
+
+def _skill(axes: "Axes", result: Result, name: str) -> None:
+    bins = int(np.clip(result.rows(name).sum() // 30, 1, 10))
+    table = spread_skill(result, bins=bins).sel(variable=name).dropna("bin")
+    expected, actual = table["expected"].values, table["actual"].values
+    top, units = 1.1 * max(expected.max(), actual.max()), result.units(name)
+    axes.plot([0, top], [0, top], color="black", linestyle="--", label="a sound spread")
+    axes.plot(expected, actual, "o-", color=BEFORE)
+    axes.set(title="Spread against skill", xlim=(0, top), ylim=(0, top))
+    axes.set_xlabel(with_units("expected RMS innovation", units))
+    axes.set_ylabel(with_units("actual RMS innovation", units))

@@ -1,0 +1,44 @@
+"""Scores of an ensemble at the observations. Arrays are (observation, member)."""
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+
+
+def crps(members: Floats, value: Floats) -> Floats:
+    """mean |xᵢ − y| − ½ mean |xᵢ − xⱼ|, the second sum by sorting."""
+    count = members.shape[1]
+    ordered = np.sort(members - value[:, None], axis=1)
+    weights = (2 * np.arange(count) - count + 1) / count**2
+    return np.abs(ordered).mean(axis=1) - ordered @ weights  # type: ignore[no-any-return]
+
+
+def ranks(members: Floats, value: Floats, error: Floats, seed: int) -> Integers:
+    """How many members lie below each observation, once they have its noise too.
+
+    Without the noise, a perfect ensemble would look too narrow. Ties are broken at random.
+    """
+    generator = np.random.default_rng(seed)
+    noisy = members + np.nan_to_num(error)[:, None] * generator.standard_normal(members.shape)
+    below, tied = (noisy < value[:, None]).sum(axis=1), (noisy == value[:, None]).sum(axis=1)
+    return below + generator.integers(0, tied + 1)  # type: ignore[no-any-return]
+
+
+def log_density(departure: Floats, deviation: Floats) -> Floats:
+    """log N(d; 0, σ²) of each observation."""
+    return -0.5 * (departure / deviation) ** 2 - np.log(np.sqrt(2 * np.pi) * deviation)  # type: ignore[no-any-return]
+
+
+def ensemble_log_evidence(members: Floats, departure: Floats, error: Floats) -> float:
+    """log N(d; 0, Y Yᵀ + R), where Y are the anomalies over √(members − 1).
+
+    With R^−½ Y = U S Vᵀ and z = Uᵀ R^−½ d, it is
+    log N(d; 0, R) + ½ Σ [z² s² / (1 + s²) − log(1 + s²)].
+    """
+    if not (error > 0).all():
+        return np.nan
+    anomalies = (members - members.mean(axis=1, keepdims=True)) / np.sqrt(members.shape[1] - 1)
+    u, s, _ = np.linalg.svd(anomalies / error[:, None], full_matrices=False)
+    z = u.T @ (departure / error)
+    explained = (z * s) ** 2 / (1 + s**2) - np.log1p(s**2)
+    return float(log_density(departure, error).sum() + explained.sum() / 2)

@@ -1,0 +1,237 @@
+"""Maps of what the observations did to the field."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda import methods
+from xda.analysis import pipeline, results
+from xda.arrays import Booleans, Floats, Integers
+from xda.diagnostics.canvas import canvas, caption, with_units
+from xda.diagnostics.reading import Result, ResultLike, opened
+from xda.diagnostics.section import section
+from xda.diagnostics.view import View
+from xda.errors import XdaError, listing
+from xda.grids.background import recognise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_MARKS = 3000
+_LONGITUDE_STEPS = [1, 1.5, 2, 3, 6, 10]
+
+
+class _Panel(NamedTuple):
+    title: str
+    label: str
+    field: Floats
+    colours: dict[str, Any]
+    observed: Floats | None = None  # for each row of the table, on the same scale
+
+
+def plot_maps(
+    result: ResultLike,
+    *,
+    variable: str | None = None,
+    level: int | None = None,
+    time: int | None = None,
+    zoom: bool = True,
+) -> "Figure":
+    """Background, increment and spread reduction, with the observations on top.
+
+    `level` and `time` are indices. The defaults are the variable, level and time with the most
+    observations. If only a small part of the grid changed, `zoom` shows that part.
+    """
+    with canvas() as figure, opened(result) as found:
+        draw_maps(figure, found, variable, level, time, zoom)
+    return figure
+
+
+def draw_maps(
+    figure: "Figure",
+    result: Result,
+    variable: str | None,
+    level: int | None,
+    time: int | None,
+    zoom: bool = True,
+) -> None:
+    cut = section(result, variable, level, time)
+    own = np.asarray(result.variable == cut.name)
+    is_observed = bool((own & result.used).any())
+    rows = cut.here & (own | (not is_observed)) & np.isfinite(result.column("value"))
+    view = View(cut, zoom)
+    fields = {kind: each[cut.nodes][view.focus] for kind, each in cut.fields.items()}
+    panels = [
+        _Panel(
+            "Background" + ", and observed values" * is_observed,
+            with_units("background", cut.units),
+            cut.fields["background"],
+            _sequential(fields["background"]),
+            result.column("value") if is_observed else None,
+        ),
+        _Panel(
+            "Increment" + ", and observed − background" * is_observed,
+            with_units("analysis − background", cut.units),
+            cut.fields["increment"],
+            _diverging(fields["increment"]),
+            result.misfit("background") if is_observed else None,
+        ),
+    ]
+    if np.isfinite(fields["reduction"]).any():
+        colours = {"cmap": "Greens", "vmin": 0, "vmax": 100}
+        if np.nanmin(fields["reduction"]) < -0.5:  # inflation can widen the spread
+            colours = {"cmap": "PRGn", "vmin": -100, "vmax": 100}
+        panels.append(_Panel("Spread reduction", "reduction (%)", cut.fields["reduction"], colours))
+    _draw(figure, view, panels, rows & result.used, rows & ~result.used)
+
+
+def plot_response(
+    background: xr.Dataset,
+    position: Mapping[str, Any],
+    method: str | methods.Method = "letkf",
+    *,
+    variable: str | None = None,
+    show: str | None = None,
+    innovation: float = 1.0,
+    **options: Any,
+) -> "Figure":
+    """The increment from one observation of `variable`, `innovation` above the background.
+
+    `position` holds its columns, as in {"lat": 50, "lon": 10}. `show` names another variable to
+    draw. `options` are the method's; without `obs_error`, the error is the size of the innovation.
+    """
+    if isinstance(background, xr.DataArray):
+        background = background.to_dataset(name=background.name or "value")
+    if not (isinstance(innovation, int | float | np.number) and 0 < abs(innovation) < np.inf):
+        raise XdaError(f"innovation is {innovation!r}. Give a number other than zero.")
+    with canvas() as figure:
+        built, recognised = methods.build(method, options), recognise(background)
+        if variable is None and len(recognised.layouts) > 1:
+            raise XdaError(f"Say with variable= which is observed: {listing(recognised.layouts)}.")
+        variable = variable or str(next(iter(recognised.layouts)))
+        table = pd.DataFrame([{**position, "variable": variable, "value": 0.0}])
+        value = pipeline.observe(background, table, built.operators or {}).values.mean()
+        if np.isnan(value):
+            raise XdaError(f"{variable!r} has no value at {dict(position)}. Choose another place.")
+        table = table.assign(value=value + innovation, error=abs(innovation))
+        with opened(results.tree(pipeline.run(recognised, table, built, diagnosed=True))) as found:
+            _draw_response(figure, found, show, variable, innovation)
+    return figure
+
+
+def _draw_response(
+    figure: "Figure", result: Result, show: str | None, variable: str, innovation: float
+) -> None:
+    cut = section(result, show, None, None)
+    size = np.nan_to_num(np.abs(cut.fields["increment"][cut.nodes]))
+    amount = f"{innovation:+g} ± {result.column('error')[0]:g} {result.units(variable)}".rstrip()
+    panel = _Panel(
+        caption(f"Response to {variable} observed at {amount}", 60),
+        with_units("analysis − background", cut.units),
+        cut.fields["increment"],
+        _diverging(size, 100),
+    )
+    _draw(figure, View(cut, zoom=True), [panel], result.used, ~result.used)
+
+
+def _sequential(field: Floats) -> dict[str, Any]:
+    known = field[np.isfinite(field)]
+    low, high = (known.min(), known.max()) if known.size else (0, 1)
+    margin = 0 if high > low else abs(high) / 100 or 1
+    return {"cmap": "viridis", "vmin": low - margin, "vmax": high + margin}
+
+
+def _diverging(field: Floats, percentile: float = 99.5) -> dict[str, Any]:
+    sizes = np.abs(field[np.abs(field) > 0])
+    limit = float(np.percentile(sizes, percentile)) if sizes.size else 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def _draw(
+    figure: "Figure", view: View, panels: list[_Panel], used: Booleans, dropped: Booleans
+) -> None:
+    count, shape = len(panels), view.proportion
+    if shape < 0.6 or count == 1:
+        width = min(6.8, 5 / shape)
+        figure.set_size_inches(max(width + 1.7, 6), count * (width * shape + 0.8) + 0.7)
+        grid = figure.subplots(count, 1, squeeze=False)
+    else:
+        figure.set_size_inches(4.3 * count, 3.6 * shape + 2.3)
+        grid = figure.subplots(1, count, squeeze=False)
+    marks = _thinned(used), _thinned(dropped)
+    for axes, panel in zip(grid.flat, panels, strict=True):
+        axes.set_title(panel.title)
+        if view.line is None:
+            _draw_map(axes, view, panel, *marks, below=grid.shape[1] > 1)
+        else:
+            _draw_line(axes, view, panel, marks[0], view.line)
+    shown = f", {len(marks[0]):,} drawn" * bool(len(marks[0]) < used.sum())
+    crosses = f"; × not used ({dropped.sum():,})" * bool(dropped.any() and view.line is None)
+    figure.supxlabel(f"● observations used ({used.sum():,}{shown}){crosses}", fontsize="small")
+    figure.suptitle(caption(view.section.title))
+
+
+def _thinned(chosen: Booleans) -> Integers:
+    rows = np.flatnonzero(chosen)
+    return rows[:: 1 + (len(rows) - 1) // _MOST_MARKS] if len(rows) else rows
+
+
+def _draw_map(
+    axes: "Axes", view: View, panel: _Panel, used: Integers, dropped: Integers, below: bool
+) -> None:
+    cut, image = view.section, view.image(panel.field)
+    field, colours = panel.field[cut.nodes], panel.colours
+    drawn: Any
+    if image is None:
+        drawn = axes.scatter(*view.plane(cut.position), c=field, marker="s", **colours)
+    else:
+        pixels: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        drawn = axes.imshow(image, extent=view.extent, **pixels, **colours)
+    x, y = view.plane(cut.observed)
+    size = float(np.clip((4000 if below else 12000) / max(len(used), 1), 4, 36))
+    if panel.observed is None:
+        axes.scatter(x[used], y[used], s=size / 4, c="black", linewidths=0)
+    else:
+        outline: dict[str, Any] = {"edgecolors": "black", "linewidths": size**0.5 / 12}
+        axes.scatter(x[used], y[used], s=size, c=panel.observed[used], **outline, **colours)
+    axes.scatter(x[dropped], y[dropped], s=size, c="0.25", marker="x", linewidths=0.5)
+    axes.set(xlim=view.extent[:2], ylim=view.extent[2:], facecolor="0.8")
+    axes.set(xlabel=caption(view.labels[0]), ylabel=caption(view.labels[1]))
+    axes.set_box_aspect(view.proportion)
+    if view.on_earth:
+        _mark_longitudes(axes)
+    values = np.append(field[view.focus], [] if panel.observed is None else panel.observed[used])
+    beyond = bool((values < colours["vmin"]).any()) + 2 * bool((values > colours["vmax"]).any())
+    axes.figure.colorbar(
+        drawn,
+        ax=axes,
+        label=panel.label,
+        location="bottom" if below else "right",
+        extend=("neither", "min", "max", "both")[beyond],
+        pad=0.02,
+    )
+
+
+def _mark_longitudes(axes: "Axes") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=_LONGITUDE_STEPS))
+    axes.xaxis.set_major_formatter(
+        lambda lon, _: f"{round(180 - (180 - lon) % 360, 6):g}".replace("-", "−")
+    )
+
+
+def _draw_line(axes: "Axes", view: View, panel: _Panel, used: Integers, along: int) -> None:
+    cut = view.section
+    x, observed = view.plane(cut.position)[along], view.plane(cut.observed)[along][used]
+    order = np.argsort(x)
+    axes.plot(x[order], panel.field[cut.nodes][order], marker="." if len(x) < 50 else "")
+    values = np.zeros(len(used)) if panel.observed is None else panel.observed[used]
+    axes.scatter(observed, values, s=12, c="black", zorder=3)
+    axes.set(xlabel=caption(view.labels[along]), ylabel=panel.label)
+    if view.on_earth and along == 0:
+        _mark_longitudes(axes)
