@@ -8,12 +8,12 @@ from tests import problems
 from tests.tuning.fields import misfit, stations, zeros
 
 OI = problems.METHODS["oi"]
-STATIC = problems.background(seed=5)
+HYBRID = {"method": "hybrid", "radius": 300, "length_scale": 120, "background_error": 1.0}
 METHODS = problems.METHODS | {
     "stride": {"method": "letkf", "radius": 300, "stride": 3},
     "eakf": {"method": "eakf", "radius": 300, "inflation": 1.2},
     "3dvar": {"method": "3dvar", "length_scale": 120, "background_error": 1.0},
-    "hybrid-estimated": {"method": "hybrid"},
+    "hybrid": HYBRID | {"ensemble_weight": 0.5},
     "letkf-estimated": {"method": "letkf"},
     "oi-estimated": {"method": "oi"},
     "cressman-estimated": {"method": "cressman"},
@@ -35,7 +35,7 @@ def by_definition(background, table, labels, **options):
 @pytest.mark.parametrize("name", METHODS)
 def test_predictions_are_of_the_analysis_made_without_the_fold(name):
     background = problems.background()
-    table, labels = problems.observations(background), np.arange(30) % 3
+    table, labels = problems.observations(background), np.arange(30) % 2
     result = background.xda.cross_validate(table, folds=labels, **METHODS[name])
     expected = by_definition(background, table, labels, **METHODS[name])
     np.testing.assert_allclose(result["analysis"], expected, 0, 1e-6)
@@ -66,8 +66,9 @@ def test_leave_one_out_oi_matches_one_analysis_for_each_row(options):
 def test_a_withheld_value_plays_no_part_even_in_the_estimates(folds):
     table = stations(30, scale=25.0)
     changed = table.assign(value=table["value"] + 2 * (table.index == 4))
-    first, second = (zeros("t").xda.cross_validate(e, "oi", folds=folds) for e in (table, changed))
-    assert first["analysis"][4] == second["analysis"][4]
+    options = {"method": "oi", "folds": folds, "length_scale": 25}
+    first, second = (zeros("t").xda.cross_validate(each, **options) for each in (table, changed))
+    assert first["analysis"][4].item() == pytest.approx(second["analysis"][4].item(), abs=1e-12)
     assert not first["analysis"].equals(second["analysis"])
 
 

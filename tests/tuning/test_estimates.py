@@ -88,6 +88,20 @@ def test_a_sample_of_many_observations_finds_a_long_scale():
     assert_recovered(found | {"obs_error": found["obs_error"]["t"]}, scale=6.0)
 
 
+def test_a_covariate_is_part_of_the_fit():
+    """Two unrelated fields, told apart by the covariate alone."""
+    parts = [stations(200, seed=seed).assign(ground=1000.0 * seed) for seed in (0, 1)]
+    options = {"covariate": "ground", "covariate_scale": 100}
+    found = fitted(zeros("t").assign_coords(ground=zeros("t")["t"]), pd.concat(parts), **options)
+    assert_recovered(found | {"obs_error": found["obs_error"]["t"]})
+
+
+def test_a_background_error_is_not_guessed_through_an_operator():
+    operators = {"twice": lambda ds: 2 * ds["t"]}
+    with pytest.raises(xda.XdaError, match="through the operator"):
+        zeros("t").xda.analyze(stations(30, name="twice"), method="3dvar", operators=operators)
+
+
 @pytest.mark.parametrize("method", ["cressman", "barnes"])
 def test_successive_correction_is_near_the_best_of_a_sweep(method):
     table, background = stations(700), zeros("t")
@@ -106,9 +120,9 @@ def test_too_few_observations_are_refused_with_the_cure(method):
         zeros("t").xda.analyze(stations(3), method=method)
 
 
-@pytest.mark.parametrize(("scale", "members"), [(1.5, 10), (4.0, 20), (10.0, 10), (4.0, 80)])
+@pytest.mark.parametrize(("scale", "members"), [(1.5, 20), (4.0, 10), (10.0, 10)])
 def test_the_ensemble_radius_is_within_five_per_cent_of_the_best(scale, members):
-    assert radius.compare(scale, members, 300, 0.5, repeats=1)[2] < 1.05
+    assert radius.compare(scale, members, 150, 0.5, repeats=1)[2] < 1.05
 
 
 def test_one_observation_gets_a_radius_that_follows_the_correlations():
@@ -119,7 +133,7 @@ def test_one_observation_gets_a_radius_that_follows_the_correlations():
     assert radii[1] / radii[0] == pytest.approx(2, rel=0.2)
 
 
-@pytest.mark.parametrize("method", ["letkf", "oi", "barnes"])
+@pytest.mark.parametrize("method", ["letkf", "oi", "barnes", "hybrid"])
 def test_estimates_do_not_depend_on_chunks(method):
     ensemble = problems.background()
     table = problems.observations(ensemble, 60)

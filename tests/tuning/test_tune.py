@@ -21,7 +21,9 @@ def test_tuning_restores_a_spread_that_is_too_small():
     ensemble = narrowed(ensemble, 4)
     tuned = ensemble.xda.tune(table)
     assert isinstance(tuned, xda.LETKF)
-    assert tuned.inflation == pytest.approx(4, rel=0.3)
+    missed = np.mean((ensemble["u"].mean("member").values - truth) ** 2)
+    needed = np.sqrt(missed / ensemble["u"].var("member", ddof=1).mean().item())
+    assert tuned.inflation == pytest.approx(needed, rel=0.3)
 
     def error(**options):
         analysis = ensemble.xda.analyze(table, **options)["u"].mean("member")

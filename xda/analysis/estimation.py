@@ -33,7 +33,7 @@ class Readings:
 
 
 def read_background(tasks: Tasks, plan: Plan) -> Readings:
-    localizes = "radius" in plan.unknowns and _has_members(plan)
+    localizes = "radius" in plan.unknowns and plan.method._ensemble
     samples = grid_samples(tasks, plan) if localizes else []
     observed = sampling.observed(tasks, sampling.provisional(plan))
     readings: Readings = tasks.compute(tasks.add("readings", Readings, observed, samples))
@@ -54,7 +54,7 @@ def estimate(tasks: Tasks, plan: Plan, readings: Readings | None = None) -> dict
         values = rounded(static_covariance(working, trusted, static, plan.without_errors))
         working = working.with_options(values)
         found = _with_sizes(found, values)
-    if "radius" in unknown and _has_members(plan):
+    if "radius" in unknown and plan.method._ensemble:
         values["radius"] = rounded(ensemble_radius(working, found, readings.samples))
     elif "radius" in unknown:
         values["radius"] = rounded(_correction_radius(working, found))
@@ -89,10 +89,6 @@ def report(plan: Plan, values: Mapping[str, Any]) -> None:
         logger.info("Estimated %s: %s%s.", option, shown, unit * (option in _LENGTHS))
 
 
-def _has_members(plan: Plan) -> bool:
-    return plan.method._joint or plan.static is not None
-
-
 def _with_sizes(found: Innovations, values: Mapping[str, Any]) -> Innovations:
     """Put the estimates in place of the provisional ones, which are factors of one."""
 
@@ -107,9 +103,9 @@ def _with_sizes(found: Innovations, values: Mapping[str, Any]) -> Innovations:
     return replace(found, error=found.error * factor("obs_error"), extras=extras)
 
 
-def draw_trial(plan: Plan, found: Innovations, options: Sequence[str], **size: int) -> Trial:
+def draw_trial(plan: Plan, found: Innovations, options: Sequence[str]) -> Trial:
     trusted = sampling.without_gross_errors(found)
-    trial = Trial.draw(plan.method, trusted, plan.background.space, **size)
+    trial = Trial.draw(plan.method, trusted, plan.background.space)
     if len(trial) < FEWEST:
         raise too_few(plan, options, "")
     return trial
@@ -125,7 +121,7 @@ def _correction_radius(plan: Plan, found: Innovations) -> float:
 
 
 def _ensemble_weight(plan: Plan, found: Innovations) -> float:
-    trial = draw_trial(plan, found, ["ensemble_weight"], size=300)
+    trial = draw_trial(plan, found, ["ensemble_weight"])
     weights = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
     costs = [trial.cost(plan.method._with(ensemble_weight=float(each))) for each in weights]
     # The mean under the likelihood stays near one half where the observations cannot tell.

@@ -93,7 +93,7 @@ def _exact(method: OI, found: Innovations, cells: Cells, space: Space) -> Floats
         return variance * shape(distances(points, found.points, space.wrap) / scale)  # type: ignore[no-any-return]
 
     def unit_rows(index: Integers) -> Floats:
-        return (index[:, None] == np.arange(len(found))).astype(np.float64)
+        return (index[:, None] == np.arange(len(found))).astype(np.float64)  # type: ignore[no-any-return]
 
     def rows(part: slice) -> Floats:
         noise = unit_rows(np.arange(len(found))[part]) * found.error**2
@@ -122,7 +122,7 @@ def _local(method: OI, found: Innovations, cells: Cells, space: Space) -> Floats
     result = np.empty((len(cells.rows), members))
     for number, (row, points) in enumerate(zip(cells.rows, cells.points, strict=True)):
         near = evidence.around(points, np.inf, method.max_obs + 1)
-        field = Field("", np.zeros((members, 1, len(points))), extras)
+        field = Field(found.names[found.variable[0]], np.zeros((members, 1, len(points))), extras)
         analyze_columns(method, near.take(np.flatnonzero(near.rank != row)), field, points, space)
         result[number] = field.values[:, 0] @ cells.weight[number]
     return result

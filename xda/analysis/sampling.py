@@ -1,5 +1,6 @@
 """The innovations that options are estimated from, and samples of them of a bounded size."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -84,7 +85,7 @@ def samples(
     sizes = np.array([len(each) for each in groups])
     if sizes.sum() <= size * count and len(groups) <= _MOST_GROUPS:
         for rows in groups:
-            yield from (Sample(each, 1.0) for each in _halves(found, rows, size))
+            yield from (Sample(each, 1.0) for each in _divided(found, rows, size))
         return
     left, wide = size * count, count // 3 if thinned else 0
     shares = [0.0] * (count - wide) + np.linspace(1, 0, wide, endpoint=False).tolist()
@@ -99,10 +100,9 @@ def samples(
             return
 
 
-def _halves(found: Innovations, rows: Integers, size: int) -> Iterator[Integers]:
+def _divided(found: Innovations, rows: Integers, size: int) -> Iterator[Integers]:
     rows = _distinct(found, rows)
-    parts = 1 << (-(-len(rows) // size) - 1).bit_length()
-    each = -(-len(rows) // parts)
+    each = math.ceil(len(rows) / math.ceil(len(rows) / size))
     ordered = rows[spatial_order(found.points[rows], each)]
     yield from np.split(ordered, range(each, len(rows), each))
 

@@ -8,17 +8,19 @@ import numpy as np
 from xda import lengths
 from xda.analysis import sampling
 from xda.analysis.plan import Plan
+from xda.arrays import Floats
 from xda.covariance.correlations import Correlation
 from xda.covariance.fitting import Neighbourhood, Variable, fit_covariance
-from xda.errors import XdaError
+from xda.errors import XdaError, listing, warn
 from xda.kernels.distance import distances
+from xda.methods.analytic import AnalyticMethod
 from xda.observations.innovations import Innovations
 from xda.observations.status import is_used
 
 OPTIONS = ("correlation", "length_scale", "background_error", "obs_error")
 FEWEST = 10  # observations that have a neighbour
 
-_SIZE, _COUNT = 160, 10  # of the neighbourhoods
+_SIZE, _COUNT = 110, 15  # of the neighbourhoods
 _EXAMPLES = {
     "length_scale": '"100 km"',
     "radius": '"300 km"',
@@ -40,11 +42,12 @@ def static_covariance(
     plan: Plan, found: Innovations, unknown: Collection[str], without_errors: Collection[str]
 ) -> dict[str, Any]:
     """Values for the unknown `OPTIONS`. The plan is provisional, so its unknown sizes are one."""
+    _check_model(plan, unknown)
     method, sized = plan.method, "background_error" in unknown
     placed = np.unique(plan.matched.variable[is_used(plan.placement.status)])
     variables = {}
     for name in (plan.matched.names[code] for code in placed):
-        own = _neighbourhoods(plan, found, name, max(_COUNT // len(placed), 3))
+        own = _neighbourhoods(plan, found, name, max(_COUNT // len(placed), 6))
         if sum(np.count_nonzero(each.departure) for each in own) >= FEWEST:
             variables[name] = Variable(own, sized, name in without_errors)
         elif sized or name in without_errors:
@@ -86,8 +89,33 @@ def _neighbourhoods(plan: Plan, found: Innovations, name: str, count: int) -> li
         own = found.take(rows)
         sigma = own.extras.get("background_error", np.ones(len(own)))
         apart = distances(own.points, own.points, period)
-        neighbourhoods.append(Neighbourhood(apart, own.departure, sigma, own.error, thinning))
+        sizes = own.departure, sigma, own.error
+        neighbourhoods.append(Neighbourhood(apart, _further(plan, own), *sizes, thinning))
     return [each for each in neighbourhoods if len(each.departure) > 1]
+
+
+def _further(plan: Plan, found: Innovations) -> Floats:
+    method, space = plan.method, plan.background.space
+    if not isinstance(method, AnalyticMethod):
+        return np.zeros((len(found), len(found)))
+    heights = np.nan_to_num(method._heights(found, space)) / method._length(space)
+    return distances(heights, heights, np.full(heights.shape[1], np.inf))
+
+
+def _check_model(plan: Plan, unknown: Collection[str]) -> None:
+    """What the fit does not take into account."""
+    method = plan.method
+    derived = [name for name in plan.matched.names if name in (method.operators or ())]
+    if derived and "background_error" in unknown and isinstance(method, AnalyticMethod):
+        raise XdaError(
+            f"{method.name} cannot estimate background_error through the operator for "
+            f"{listing(derived)}. Give it, as a number or one for each variable."
+        )
+    if getattr(method, "obs_correlation", None) is not None:
+        warn(
+            f"The estimate of {', '.join(unknown)} takes the observations' errors as independent, "
+            "so it counts their correlated part as background error. Give these options instead."
+        )
 
 
 def _limits(plan: Plan, found: Innovations, free: bool) -> tuple[float, float]:

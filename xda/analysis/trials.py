@@ -11,12 +11,13 @@ from xda.arrays import Floats
 from xda.covariance.fitting import robust_size, robust_squares
 from xda.grids.space import Space
 from xda.methods import Method
+from xda.methods.analytic import AnalyticMethod
 from xda.methods.block import Block, Evidence, Field, Workload
 from xda.observations.innovations import Innovations
 from xda.observations.schedule import EVERY_TIME
 
 _FOLDS = 5
-_MOST_SAMPLES = 24
+_SAMPLES, _MOST_SAMPLES = 4, 24  # of the full size, and of any
 
 
 def evidence_of(method: Method, found: Innovations, space: Space) -> Evidence:
@@ -63,14 +64,13 @@ class Trial:
     space: Space
 
     @classmethod
-    def draw(
-        cls, method: Method, found: Innovations, space: Space, size: int = 600, count: int = 4
-    ) -> "Trial":
+    def draw(cls, method: Method, found: Innovations, space: Space) -> "Trial":
+        size = 300 if isinstance(method, AnalyticMethod) else 600  # these solve for all at once
         random, departure = np.random.default_rng(method.seed), found.departure
         own = {code: np.flatnonzero(found.variable == code) for code in np.unique(found.variable)}
         together = [np.arange(len(found))] if method._joint else list(own.values())
         groups = [group for rows in together for group in sampling.groups_of(found, rows)]
-        drawn = list(sampling.samples(found, groups, size, count, space.wrap, random))
+        drawn = list(sampling.samples(found, groups, size, _SAMPLES, space.wrap, random))
         chosen = random.permutation(len(drawn))[:_MOST_SAMPLES]
         parts = [found.take(random.permutation(drawn[each].rows)) for each in chosen]
         sizes = {code: robust_size(departure[rows]) or 1.0 for code, rows in own.items()}

@@ -29,14 +29,19 @@ class Neighbourhood:
     """Observations of one variable that may be paired."""
 
     distance: Floats  # (n, n)
+    further: Floats  # (n, n): the r that other axes add, whose scales are given
     departure: Floats
     background_error: Floats
     obs_error: Floats
     thinning: float = 1.0  # misfits are pooled among neighbourhoods that were thinned alike
 
     def only(self, kept: Booleans) -> "Neighbourhood":
-        vectors = (each[kept] for each in (self.departure, self.background_error, self.obs_error))
-        return Neighbourhood(self.distance[np.ix_(kept, kept)], *vectors, self.thinning)
+        vectors = self.departure[kept], self.background_error[kept], self.obs_error[kept]
+        pairs = np.ix_(kept, kept)
+        return Neighbourhood(self.distance[pairs], self.further[pairs], *vectors, self.thinning)
+
+    def separation(self, scale: float) -> Floats:
+        return np.sqrt((self.distance / scale) ** 2 + self.further**2)
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ def robust_size(values: Floats) -> float:
 
 def is_gross(departure: Floats) -> Booleans:
     centred = departure - np.median(departure)
-    return np.abs(centred) > _GROSS * robust_size(centred)  # type: ignore[no-any-return]
+    return np.abs(centred) > _GROSS * robust_size(centred)
 
 
 def robust_squares(misfit: Floats, size: float) -> Floats:
@@ -126,7 +131,7 @@ def _fit_sizes(variable: Variable, correlation: Correlation, scale: float) -> Si
         signal = np.mean(np.concatenate([each.background_error / each.obs_error for each in own]))
         ratio = _RATIOS / (signal**2 or 1.0)
         cost = 0.05 * np.log(_RATIOS) ** 2  # settles what few observations leave open
-    parts = [_leave_one_out(each, correlation(each.distance / scale), ratio) for each in own]
+    parts = [_leave_one_out(each, correlation(each.separation(scale)), ratio) for each in own]
     misfit, variance, whitened, spectrum = (np.vstack(each) for each in zip(*parts, strict=True))
     thinning = np.concatenate([np.full(len(each.departure), each.thinning) for each in own])
     cost = cost + sum(_misfit_cost(misfit[thinning == each]) for each in np.unique(thinning))

@@ -56,7 +56,7 @@ def _labels(folds: Folds, plan: Plan) -> Array:
 
 def _dealt(units: Integers, count: int, random: np.random.Generator) -> Integers:
     codes, distinct = pd.factorize(units)
-    return random.permutation(len(distinct))[codes] % count  # type: ignore[no-any-return]
+    return random.permutation(len(distinct))[codes] % count
 
 
 def _given(labels: Array, plan: Plan) -> Array:
@@ -65,7 +65,7 @@ def _given(labels: Array, plan: Plan) -> Array:
         return labels
     reports = _reports(plan)
     if labels.shape == (wide := int(reports.max(initial=-1)) + 1,):
-        return labels[reports]  # type: ignore[no-any-return]
+        return labels[reports]
     raise XdaError(
         f"folds has the shape {labels.shape}, but the table has {wide:,} rows with {rows:,} "
         "observed values. Give one label for each, or put them in a column and give its name."
@@ -102,7 +102,7 @@ def _by_blocks(width: str, plan: Plan, random: np.random.Generator) -> Integers:
 def _cells(points: Floats, size: float, space: Space) -> Floats:
     """(axis, point). On Earth, bands of latitude, each cut into nearly square blocks."""
     if not space.on_earth:
-        return np.floor(points.T / size)
+        return np.floor(points.T / size)  # type: ignore[no-any-return]
     x, y, z = points.T
     step = size / EARTH_RADIUS
     band = np.floor(np.arctan2(z, np.hypot(x, y)) / step)

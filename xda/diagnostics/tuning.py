@@ -12,7 +12,7 @@ from xda.analysis.pipeline import tasks_for
 from xda.analysis.plan import Plan, make_plan, read
 from xda.analysis.static_covariance import OPTIONS, static_covariance
 from xda.analysis.trials import Trial
-from xda.covariance.inflation import adaptive_inflation, variance_factor
+from xda.covariance.inflation import variance_factor
 from xda.covariance.minimizing import minimize
 from xda.grids.background import Background
 from xda.methods import Method
@@ -20,8 +20,10 @@ from xda.observations.innovations import Innovations
 from xda.observations.readers import Source
 from xda.observations.status import is_used
 
-_INFLATIONS = (0.25, 10.0)
-_TRUST = 3.0  # the cost of straying from the first estimate by a factor of e
+_INFLATIONS = (0.1, 30.0)
+# The cost of straying from the first estimate by a factor of e. Misfits judge only the mean, so
+# the inflation stays near the one that makes the spread honest.
+_TRUST = {"radius": 3.0, "inflation": 20.0}
 
 
 def tune(
@@ -92,7 +94,7 @@ def _refined(plan: Plan, readings: estimation.Readings, options: list[str]) -> d
         limits = _INFLATIONS if option == "inflation" else _radii(plan, first[option])
 
         def cost(value: float, option: str = option) -> float:
-            straying = _TRUST * math.log(value / first[option]) ** 2
+            straying = _TRUST[option] * math.log(value / first[option]) ** 2
             return _cost(trial, working.method, best | {option: value}, options) + straying
 
         best[option] = minimize(cost, [best[option]], limits)
@@ -110,4 +112,7 @@ def _cost(trial: Trial, method: Method, values: Mapping[str, Any], tuned: list[s
 
 def _inflation_from_innovations(found: Innovations) -> float:
     spread = found.ensemble.std(axis=1, ddof=1)
-    return adaptive_inflation(variance_factor(found.departure, found.error, spread))
+    factor = variance_factor(found.departure, found.error, spread)
+    # Where the observations' errors hide the background's, the estimate is mostly noise.
+    doubt = np.sqrt(2 / len(found)) * np.mean(found.error**2) / (np.mean(spread**2) or 1.0)
+    return float(np.clip(np.sqrt(max(factor, min(2 * doubt, 1.0))), *_INFLATIONS))
