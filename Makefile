@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench accuracy
 
 demo: .venv/with-core
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,9 @@ lint: .venv/with-dev
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks $(GROUPS)
+
+accuracy: .venv/with-bench
+	$(BIN)/python -m benchmarks.accuracy $(ROWS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

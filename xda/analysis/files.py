@@ -50,7 +50,9 @@ def analyze_files(
     check_outputs(outputs, [*paths.backgrounds, *paths.observations, *paths.others])
     if by_member and "{member}" not in paths.output and Path(paths.output).parent.is_dir():
         Path(paths.output).mkdir(exist_ok=True)
-    table = collect_observations(list(paths.observations), expected_by(background, ()), **reading)
+    table = collect_observations(
+        list(paths.observations), expected_by(background, (), method._columns()), **reading
+    )
     with replacing(outputs) as drafts, scheduler(address) as client:
         run = pipeline.run(background, table, method, diagnosed=paths.diagnostics is not None)
         analysis = results.analysis(run).assign_attrs(results.record(run))

@@ -6,8 +6,8 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask._task_spec import convert_legacy_graph
 from dask.delayed import Delayed
-from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
@@ -71,16 +71,37 @@ class Graph(Tasks):
 
     def cut(self, array: Any, chunks: Chunks | None = None, after: Promise = None) -> Blocks:
         if not isinstance(array, da.Array):
-            array = da.from_array(np.asarray(array), chunks or -1, name=False)
-        elif after is not None and not _is_persisted(array):
-            # Read anew rather than hold every block from the first reading until the update.
-            array = bind(array, self._delayed(after), seed=uuid.uuid4().hex)
+            array, after = da.from_array(np.asarray(array), chunks or -1, name=False), None
         if chunks is not None:
             array = array.rechunk(chunks)
         graph = array.__dask_graph__()
         self._layers |= graph.layers
         self._needs |= graph.dependencies
-        return Blocks(array.chunks, lambda index: TaskRef((array.name, *index)))
+        renamed = {} if after is None else self._repeat(array, after)
+
+        def at(index: Index) -> Promise:
+            return TaskRef(renamed.get((array.name, *index), (array.name, *index)))
+
+        return Blocks(array.chunks, at)
+
+    def _repeat(self, array: da.Array, after: Promise) -> dict[Any, Any]:
+        """Copy the array's tasks under new keys, the first of them waiting for `after`.
+
+        Otherwise dask would hold every block from its first reading until the update. Data that is
+        given or persisted is not copied. (dask's own `bind` loses keys of some kinds of layer.)
+        """
+        given = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+        nodes = convert_legacy_graph(given)
+        layer = self._new_layer("read")
+        work = [key for key in nodes if _computes(nodes, key)]
+        renamed = {key: (layer, number) for number, key in enumerate(work)}
+        self._layers[layer].update((key, each) for key, each in given.items() if key not in renamed)
+        self._needs[layer] |= {after.key[0], *array.__dask_layers__()}
+        for key, new in renamed.items():
+            inputs = {each: renamed[each] for each in nodes[key].dependencies if each in renamed}
+            node = nodes[key].substitute(inputs, key=new)
+            self._layers[layer][new] = node if inputs else Task(new, _first, node, after)
+        return renamed
 
     def join(self, blocks: Mapping[Index, Promise], chunks: Chunks, dtype: DTypeLike) -> Any:
         layer = self._new_layer("result")
@@ -95,9 +116,12 @@ def _nested(argument: Any) -> Any:
     return List(*map(_nested, argument)) if type(argument) is list else argument
 
 
-def _is_persisted(array: da.Array) -> bool:
-    """Whether the graph starts from results that a cluster holds, which cannot be read anew."""
-    graph: Any = array.__dask_graph__()
-    roots = (layer for name, layer in graph.layers.items() if not graph.dependencies[name])
-    firsts = (next(iter(each.values()), None) for each in roots if each.is_materialized())
-    return any(isinstance(first, TaskRef | Alias) for first in firsts)
+def _computes(nodes: Mapping[Any, Any], key: Any) -> bool:
+    node = nodes.get(key)
+    if isinstance(node, Alias):
+        return node.target != key and _computes(nodes, node.target)
+    return isinstance(node, Task)
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value

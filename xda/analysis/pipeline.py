@@ -11,17 +11,18 @@ import xarray as xr
 
 from xda.analysis import sources
 from xda.analysis.estimation import estimate
-from xda.analysis.gathering import gather
+from xda.analysis.observing import observe_all as observe_all
 from xda.analysis.parameters import update_parameters
 from xda.analysis.placement import place
 from xda.analysis.plan import Plan, make_plan, read
-from xda.analysis.prior import inflated_for_observing, with_additive_inflation, with_values
+from xda.analysis.prior import with_additive_inflation, with_values
 from xda.analysis.screening import Case, Observed, Outcome, Screening, prepare, screen
 from xda.analysis.tasks import Promise, Tasks
 from xda.analysis.updating import Results, update
 from xda.arrays import Floats
 from xda.covariance.inflation import adaptive_inflation, variance_factor
-from xda.grids.background import Background, recognise
+from xda.errors import XdaError, listing
+from xda.grids.background import Background, is_lazy, recognise
 from xda.methods import Method
 from xda.methods.block import Evidence
 from xda.observations.readers import Source
@@ -49,7 +50,7 @@ class Run:
 
 def tasks_for(background: Background) -> Tasks:
     variables = background.dataset.variables
-    if all(variables[name].chunks is None for name in background.layouts):
+    if not any(is_lazy(variables[name]) for name in background.layouts):
         return Tasks()
     from xda.analysis.graph import Graph  # dask.array is slow to import
 
@@ -57,6 +58,9 @@ def tasks_for(background: Background) -> Tasks:
 
 
 def run(background: Background, obs: Source, method: Method, diagnosed: bool = False) -> Run:
+    slashed = [name for name in background.dataset.variables if "/" in str(name)]
+    if diagnosed and slashed:
+        raise XdaError(f"A tree cannot hold names with a slash. Rename {listing(slashed)}.")
     plan = make_plan(background, obs, method)
     tasks = tasks_for(plan.background)
     estimated = estimate(tasks, plan)
@@ -80,7 +84,7 @@ def run_plan(
     screening = tasks.share(plan.screening)
     for method in plan.method._passes():
         inputs = method, screening, plan.cases, diagnosed, observe_all(tasks, plan, state), first
-        weighed = tasks.add("screen", _weigh, *inputs)
+        weighed = tasks.add("screen", _weigh, *inputs, diagnosed or not tasks.lazy)
         first = first or tasks.add("outcome", getitem, weighed, 0)
         evidence = tasks.add("evidence", getitem, weighed, 1)
         reports.append(tasks.add("report", _reports, evidence))
@@ -89,22 +93,6 @@ def run_plan(
         values = {name: each.pop("values") for name, each in passes[-1].items()}
         state = with_values(state, values | update_parameters(tasks, plan, method, state, evidence))
     return Run(tasks, plan, estimated, state, first, passes, reports)
-
-
-def observe_all(tasks: Tasks, plan: Plan, state: xr.Dataset) -> Promise:
-    """The `Observed` that screening takes, inflated as the method asks."""
-    inflated, factor = inflated_for_observing(plan, state)
-    own, static = plan.placement.sources, None
-    if plan.static is not None:
-        direct = [each for each in own if isinstance(each, sources.Interpolated)]
-        lent = [replace(each, layout=plan.static.layout(each.layout)) for each in direct]
-        members = xr.Dataset(
-            {each.layout.name: plan.static.variable(each.layout) for each in direct}
-        )
-        shape = plan.shape[0], plan.static.background.members
-        static, factor = sources.observe(tasks, lent, members, shape, factor), 1.0
-    values = sources.observe(tasks, own, inflated, plan.shape, factor)
-    return tasks.add("observed", Observed, values, _fields_at_observations(tasks, plan), static)
 
 
 def _is_adaptive(method: Method) -> bool:
@@ -134,9 +122,10 @@ def _weigh(
     diagnosed: bool,
     observed: Observed,
     earlier: Outcome | None,
+    keep_members: bool,
 ) -> tuple[Outcome, dict[Case, Evidence]]:
     outcome, found = screen(method, screening, observed, earlier)
-    outcome = outcome._replace(members=observed.background) if diagnosed else outcome
+    outcome = outcome._replace(members=observed.background) if keep_members else outcome
     return outcome, prepare(method, found, cases, screening.space, diagnosed)
 
 
@@ -145,36 +134,6 @@ def _reports(evidence: Mapping[Case, Evidence]) -> dict[Case, dict[str, Floats]]
         case: {key[7:]: value for key, value in each.shared.items() if key.startswith("report:")}
         for case, each in evidence.items()
     }
-
-
-def _fields_at_observations(tasks: Tasks, plan: Plan) -> list[Promise]:
-    own = [
-        source
-        for source in plan.placement.sources
-        if isinstance(source, sources.Interpolated) and source.layout.name in plan.fields
-    ]
-    return [
-        sources.collect(
-            tasks,
-            [source.rows for source in own],
-            [_field_at(tasks, plan, source, option) for source in own],
-            (plan.shape[0], 1),
-        )
-        for option in plan.method._fields_at_observations()
-    ]
-
-
-def _field_at(tasks: Tasks, plan: Plan, source: sources.Interpolated, option: str) -> Promise:
-    field, layout = plan.fields[source.layout.name][option], replace(source.layout, member=None)
-    if not field.dims:
-        return np.full((len(source.rows), 1), field.values)
-    sizes = plan.background.dataset.sizes
-    whole = field.set_dims({dim: sizes[dim] for dim in layout.dims if dim in sizes})
-    levels = source.stencil.levels
-    if levels is not None and source.layout.member in levels.coordinate.dims:
-        first = levels.coordinate.isel({source.layout.member: 0})
-        levels = replace(levels, load=lambda: first)
-    return gather(tasks, replace(source.stencil, levels=levels), layout, whole)
 
 
 def observe(dataset: xr.Dataset, obs: Source, operators: Mapping[str, Any]) -> xr.DataArray:
@@ -187,9 +146,9 @@ def observe(dataset: xr.Dataset, obs: Source, operators: Mapping[str, Any]) -> x
     labels = ("variable", "lat", "lon", "x", "y", "z", "pressure", "depth", "height", "time")
     coords = {key: column for key, column in matched.table.variables.items() if key in labels}
     if background.member is None:
-        return xr.DataArray(data[0], coords, ["obs"])
+        return xr.DataArray(xr.Variable("obs", data[0]), coords)
     members = {
         key: each for key, each in dataset.coords.items() if each.dims == (background.member,)
     }
     own = {key: each.variable for key, each in members.items()}
-    return xr.DataArray(data, {**coords, **own}, [background.member, "obs"])
+    return xr.DataArray(xr.Variable((background.member, "obs"), data), {**coords, **own})

@@ -166,12 +166,16 @@ class Plan:
 
 def read(obs: Source, background: Background, method: Method | None, operators: object) -> Matched:
     names = list(operators) if isinstance(operators, Mapping) else []
-    table = collect_observations(obs, expected_by(background, names))
+    expected = expected_by(background, names, method._columns() if method else ())
+    table = collect_observations(obs, expected)
     return match(table, background, names, method.obs_error if method else None)
 
 
 def make_plan(background: Background, obs: Source, method: Method) -> Plan:
-    matched = read(obs, background, method, method.operators)
+    return plan_matched(background, read(obs, background, method, method.operators), method)
+
+
+def plan_matched(background: Background, matched: Matched, method: Method) -> Plan:
     _check_names(method, background)
     given = method._static_ensemble()
     static = None if given is None else find_static(given, background, matched.names)
@@ -181,8 +185,12 @@ def make_plan(background: Background, obs: Source, method: Method) -> Plan:
     parameters = find_parameters(method, background)
     plan = Plan(method, background, matched, placement, targets, parameters, static)
     _check_sources(plan)
-    if not method._joint:
-        idle = ~np.isin(matched.names, [str(layout.name) for layout in targets])
+    usable = np.unique(matched.variable[is_used(placement.status)])
+    method._check_observed([matched.names[code] for code in usable])
+    method._check_members(plan.covariance_source.members)
+    if not method._ensemble:
+        updated = [*(str(layout.name) for layout in targets), *(method.operators or ())]
+        idle = ~np.isin(matched.names, updated)
         flag(placement.status, idle[matched.variable], Status.VARIABLE_NOT_UPDATED)
     if method._needs_errors:
         estimated = np.isin(matched.names, plan.without_errors)[matched.variable]

@@ -15,10 +15,21 @@ from xda.errors import XdaError
 from xda.grids.background import Layout, recognise
 
 
+def with_arrays(state: xr.Dataset, arrays: Mapping[Hashable, Any]) -> xr.Dataset:
+    """A shallow copy with other values of the same shapes.
+
+    xarray's own ways align all coordinates or import dask.array, which takes longer than a small
+    analysis.
+    """
+    result = state.copy()
+    for name, array in arrays.items():
+        assert array.shape == state.variables[name].shape
+        result.variables[name]._data = array
+    return result
+
+
 def with_values(state: xr.Dataset, values: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
-    for name, new in values.items():
-        new.attrs, new.encoding = state.variables[name].attrs, state.variables[name].encoding
-    return state.assign(values)
+    return with_arrays(state, {name: each.data for name, each in values.items()})
 
 
 def _whole_members(variable: xr.Variable, member: Hashable) -> xr.Variable:

@@ -8,16 +8,19 @@ from operator import add, getitem
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.analysis.pipeline import Run
-from xda.analysis.screening import moments
+from xda.analysis.screening import Case, moments
 from xda.analysis.tasks import Promise
+from xda.arrays import Floats
 from xda.grids.background import Layout
 from xda.methods import Method
 from xda.observations.status import flag_attributes, is_used
 
 FORMAT_VERSION = 1
+_LONGEST_HISTORY = 1001
 _PACKING = ("dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
@@ -108,8 +111,15 @@ def observations(run: Run, analysed: Promise = None) -> xr.Dataset:
     riding = {}
     for name, variable in matched.table.variables.items():
         if name not in ("value", "error"):
-            riding[f"input_{name}" if name in own else name] = variable
+            riding[f"input_{name}" if name in own else name] = _savable(variable)
     return xr.Dataset(riding | own)
+
+
+def _savable(column: xr.Variable) -> xr.Variable:
+    """xarray cannot write cftime dates with gaps, so those become text."""
+    if column.dtype != object or not (gaps := pd.isna(column.values)).any():
+        return column
+    return column.copy(data=np.where(gaps, "", column.values.astype(str)))
 
 
 def diagnostics(run: Run) -> xr.Dataset:
@@ -188,6 +198,28 @@ def _members(run: Run, analysed: Promise) -> xr.Dataset:
     return xr.Dataset({name: (("obs", "member"), each) for name, each in arrays.items()})
 
 
+def _iterations(run: Run) -> xr.Dataset:
+    """Each solve's history, padded with NaN: a lazy result cannot know how long it will be."""
+    cases, found = run.plan.cases, {}
+    chunks = ((len(cases),), (_LONGEST_HISTORY,))
+    for key in ("cost", "gradient_norm"):
+        table = run.tasks.add("history", _history, key, cases, run.reports[0])
+        found[key] = ("solve", "iteration"), run.tasks.join({(0, 0): table}, chunks, float)
+    labels = {
+        "solve_variable": [case.variable or "" for case in cases],
+        "solve_time": [case.slot for case in cases],
+    }
+    return xr.Dataset(found, {key: ("solve", np.array(values)) for key, values in labels.items()})
+
+
+def _history(key: str, cases: tuple[Case, ...], reports: Mapping[Case, Any]) -> Floats:
+    table = np.full((len(cases), _LONGEST_HISTORY), np.nan)
+    for row, case in zip(table, cases, strict=True):
+        values = reports.get(case, {}).get(key, ())[-_LONGEST_HISTORY:]
+        row[: len(values)] = values
+    return table
+
+
 def tree(run: Run) -> xr.DataTree:
     analysed = run.observed_analysis()
     groups = {
@@ -198,4 +230,6 @@ def tree(run: Run) -> xr.DataTree:
     }
     if run.plan.background.members > 1:
         groups["observations/members"] = _members(run, analysed)
+    if run.plan.method._iterative:
+        groups["diagnostics/iterations"] = _iterations(run)
     return xr.DataTree.from_dict(groups)

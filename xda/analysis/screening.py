@@ -57,6 +57,7 @@ class Observed(NamedTuple):
     background: Floats  # (row, member)
     fields: Sequence[Floats] = ()  # (row, 1) for each of the method's `_fields_at_observations`
     static: Floats | None = None  # (row, member) of a static ensemble
+    inputs: Mapping[str, Floats] = {}  # further extras, for a method that linearizes operators
 
 
 def screen(
@@ -68,8 +69,8 @@ def screen(
     mean, spread = moments(observed.background)
     flag(status, ~np.isfinite(mean), Status.MASKED)
     found = _beside(method, screening.table, observed, status)
-    if observed.static is not None or not method._ensemble:
-        spread = np.sqrt(found.variance) if found.states_variance else spread
+    if found.states_variance and (found.static is not None or "background_error" in found.extras):
+        spread = np.sqrt(found.variance)
     found = found if is_used(status).all() else found.take(np.flatnonzero(is_used(status)))
     advise = earlier is None and screening.advise
     mixed_up = plausibility.check_units(found) if advise else []
@@ -84,17 +85,16 @@ def screen(
     if advise and method._needs_errors and not mixed_up:
         plausibility.check_spread(found, method._ensemble)
     error = screening.table.error.copy()
-    same_units = np.array([name not in (method.transforms or ()) for name in found.names], bool)[
-        found.variable
-    ]
-    error[found.row[same_units]] = found.error[same_units]
+    plain = np.array([name not in (method.transforms or ()) for name in found.names], bool)
+    softened = (status[found.row] == Status.SOFTENED) & plain[found.variable]
+    error[found.row[softened]] = found.error[softened]
     return Outcome(status, error, mean, spread), found
 
 
 def _beside(
     method: Method, table: Innovations, observed: Observed, status: Integers
 ) -> Innovations:
-    extras = dict(table.extras)
+    extras = {**table.extras, **observed.inputs}
     for option, values in zip(method._fields_at_observations(), observed.fields, strict=True):
         if option == "background_error":
             check_not_negative(option, values)
@@ -102,7 +102,8 @@ def _beside(
         flag(status, np.isnan(extras[option]), Status.MASKED)
     if observed.static is not None:
         flag(status, ~np.isfinite(observed.static.sum(axis=1)), Status.MASKED)
-    return replace(table, background=observed.background, extras=extras, static=observed.static)
+    found = replace(table, background=observed.background, extras=extras, static=observed.static)
+    return replace(found, ensemble_weight=method._ensemble_share)
 
 
 def _transformed(method: Method, found: Innovations, status: Integers) -> Innovations:

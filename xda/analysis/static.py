@@ -69,6 +69,6 @@ def _check_same_grid(static: Background, background: Background, layout: Layout)
     alike = all(a.shape == b.shape and np.allclose(a, b, 1e-6, equal_nan=True) for a, b in pairs)
     if sizes != needed or not alike:
         raise XdaError(
-            f"The static ensemble's {layout.name!r}, with sizes {sizes}, is not on the background's "
-            f"grid, with {needed}. Bring it there, as with ensemble.interp_like(ds)."
+            f"The static ensemble's {layout.name!r}, with sizes {sizes}, is not on the "
+            f"background's grid, with {needed}. Bring it there, as with ensemble.interp_like(ds)."
         )

@@ -131,7 +131,7 @@ def _cut(tasks: Tasks, plan: Plan, layout: Layout, state: xr.Dataset, gate: Prom
 
 def _workload(plan: Plan, layout: Layout) -> Workload:
     """Of all the variables that share this one's solves."""
-    dataset, rows = plan.background.dataset, 0
+    dataset, rows, times = plan.background.dataset, 0, 1
     sharing = [
         each
         for each in plan.targets
@@ -140,8 +140,9 @@ def _workload(plan: Plan, layout: Layout) -> Workload:
     for each in sharing:
         stacked = each.time is not None and not (plan.is_separate(each) or each.grid.moves)
         rows += math.prod(dataset.sizes[dim] for dim in (*each.rows, *[each.time] * stacked))
+        times = dataset.sizes[each.time] if stacked else times
     single = all(dataset.variables[each.name].dtype.itemsize <= 4 for each in sharing)
-    return Workload(rows, len(sharing), np.float32 if single else np.float64)
+    return Workload(rows, len(sharing), np.float32 if single else np.float64, times)
 
 
 def _packs(

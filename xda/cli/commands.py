@@ -9,6 +9,8 @@ import click
 from xda import methods
 from xda.cli import flags, inputs
 from xda.cli.console import plain_messages, progress_bar, summary_lines
+from xda.cli.report import report
+from xda.cli.tuning import cross_validate, tune
 from xda.errors import printable
 from xda.grids.background import recognise
 from xda.grids.description import describe
@@ -74,3 +76,7 @@ def analyze(
             click.echo(f"Estimated {option}: {printable(value)}")
         click.echo("\n".join(summary_lines(summary.observations)))
         click.echo(f"Wrote {', '.join(printable(path) for path in summary.written)}")
+
+
+for _command in (cross_validate, tune, report):
+    main.add_command(_command)

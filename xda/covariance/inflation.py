@@ -1,5 +1,7 @@
 """Widening an ensemble that is too sure of itself."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from xda.arrays import Array, Floats
@@ -47,12 +49,18 @@ def _length(anomalies: Floats) -> Floats:
     return np.sqrt(np.square(anomalies, dtype=np.float64).sum(axis=2, keepdims=True))  # type: ignore[no-any-return]
 
 
+@lru_cache(maxsize=4)
 def rotation(members: int, seed: int) -> Floats:
     """A random orthogonal matrix that keeps the mean: it maps the vector of ones to itself."""
-    basis = np.linalg.qr(np.column_stack([np.ones(members), np.eye(members)[:, 1:]]))[0][:, 1:]
+    basis = _centred_basis(members)
     random = np.random.default_rng([seed, 1]).standard_normal((members - 1, members - 1))
     Q, R = np.linalg.qr(random)
     return basis @ (Q * np.sign(np.diag(R))) @ basis.T + 1 / members  # type: ignore[no-any-return]
+
+
+@lru_cache(maxsize=4)
+def _centred_basis(members: int) -> Floats:
+    return np.linalg.qr(np.column_stack([np.ones(members), np.eye(members)[:, 1:]]))[0][:, 1:]
 
 
 def white_noise(index: Array, key: int) -> Floats:

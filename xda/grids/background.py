@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xda.errors import XdaError, listing
@@ -14,6 +15,11 @@ from xda.grids.levels import Levels, find_levels
 from xda.grids.names import Basis
 from xda.grids.space import Space
 from xda.grids.times import Times, find_times
+
+
+def is_lazy(variable: xr.Variable) -> bool:
+    """Asking for chunks is slow, and a cycled run asks thousands of times."""
+    return not isinstance(variable._data, np.ndarray) and variable.chunks is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +41,7 @@ class Layout:
     def arranged(self, variable: xr.Variable) -> Any:
         """A view of the array with these dimensions, of length one where `variable` has none."""
         dims = (*(dim for dim in self.dims if dim not in variable.dims), *variable.dims)
-        data = variable.values if variable.chunks is None else variable.data
+        data = variable.data if is_lazy(variable) else variable.values
         widened = data[(None,) * (len(dims) - variable.ndim)]
         return widened.transpose([dims.index(dim) for dim in self.dims])
 

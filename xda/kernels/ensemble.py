@@ -8,9 +8,10 @@ A   I + Sᵀ W S
 x   (N,) anomalies of one row of the state: one variable at one level
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, lane_count
 from xda.kernels.products import project
 from xda.kernels.search import Neighbours
 from xda.kernels.tridiagonal import empty_factors, pole_table
+
+Solver: TypeAlias = Callable[[Floats, Floats], tuple[Floats, float]]  # like `exact_transform`
 
 # Guaranteed bound on the iteration's error in any member, as a share of the spread.
 _TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
@@ -113,8 +116,7 @@ class LocalProblem:
         wanted = wanted & (self.trace > 0)
         stiff = wanted & (self.trace > _STIFF)
         iterate = wanted & ~stiff & self._lanczos_is_cheaper(load)
-        out = empty_lanes((self.near.tiles, *rows.shape[1:3]), rows.dtype)
-        out[:] = rows
+        out = self.copy_of(rows)
         tile, lane = np.nonzero(~wanted | stiff)
         out[tile, :, :, lane] = 0
         if iterate.any():
@@ -123,11 +125,25 @@ class LocalProblem:
             self._reduce(out, reduce)
         if self.targets is not None:
             out = project(self.near, self.weights, self.targets, self.anomalies, out)
-        for tile, lane in zip(*np.nonzero(stiff), strict=True):
-            out[tile, :, :, lane] = np.einsum(
-                "rk,km", rows[tile % len(rows), :, :, lane], self._exact(tile, lane)[0]
-            )
+        self.solve_singly(rows, stiff, exact_transform, out)
         return out
+
+    def copy_of(self, rows: Floats) -> Floats:
+        """One tile of rows may stand for all."""
+        out = empty_lanes((self.near.tiles, *rows.shape[1:3]), rows.dtype)
+        out[:] = rows
+        return out
+
+    def solve_singly(self, rows: Floats, chosen: Booleans, solve: Solver, out: Floats) -> None:
+        """Put the chosen columns' increments in `out`, with a transform from `solve` for each."""
+        for tile, lane in zip(*np.nonzero(chosen), strict=True):
+            transform, _ = solve(*self._weighted(tile, lane))
+            x = np.ascontiguousarray(rows[tile % len(rows), :, :, lane])
+            out[tile, :, :, lane] = np.einsum("rk,km->rm", x, transform)
+
+    def inputs(self) -> dict[str, Any]:
+        """For a subclass that solves the same columns in another way."""
+        return {each.name: getattr(self, each.name) for each in fields(LocalProblem)}
 
     def freedom(self, wanted: Booleans) -> Floats:
         """Degrees of freedom for signal, trace(I − A⁻¹)."""
@@ -135,15 +151,15 @@ class LocalProblem:
         no_rows = empty_lanes((self.near.tiles, 0, self.anomalies.shape[1]), self.weights.dtype)
         freedom = np.where(wanted, self._reduce(no_rows, wanted), 0)
         for tile, lane in zip(*np.nonzero(wanted & (self.trace > _STIFF)), strict=True):
-            freedom[tile, lane] = self._exact(tile, lane)[1]
+            freedom[tile, lane] = exact_transform(*self._weighted(tile, lane))[1]
         return freedom
 
-    def _exact(self, tile: int, lane: int) -> tuple[Floats, float]:
+    def _weighted(self, tile: int, lane: int) -> tuple[Floats, Floats]:
         entries = np.arange(self.near.starts[tile], self.near.starts[tile + 1])
         entries = entries[self.weights[entries, lane] > 0]
         index, root = self.near.index[entries], np.sqrt(self.weights[entries, lane])
         D = self.innovation if self.targets is None else self.targets
-        return exact_transform(self.anomalies[index] * root[:, None], (D[index].T * root).T)
+        return self.anomalies[index] * root[:, None], (D[index].T * root).T
 
     def _lanczos_is_cheaper(self, rows: int) -> Booleans:
         """Compare the two solvers' counts of vector operations, weighted by measured rates."""
@@ -160,7 +176,7 @@ class LocalProblem:
         tolerance = _TOLERANCE[dtype] / (1 + self.leverage) / (N - 1) ** 0.5
         work = empty_lanes((N + 7, N), dtype), empty_lanes((self.near.widest,), dtype)
         solve_by_lanczos(
-            *self._inputs(chosen), tolerance, self.targets is None, rows, *self._scratch(), *work
+            *self._arrays(chosen), tolerance, self.targets is None, rows, *self._scratch(), *work
         )
 
     def _reduce(self, rows: Floats, chosen: Booleans) -> Floats:
@@ -172,11 +188,11 @@ class LocalProblem:
             empty_lanes((N * (N + 1) // 2,), dtype),
         )
         solve_by_reduction(
-            *self._inputs(chosen), self.targets is None, rows, freedom, *self._scratch(), *work
+            *self._arrays(chosen), self.targets is None, rows, freedom, *self._scratch(), *work
         )
         return freedom
 
-    def _inputs(
+    def _arrays(
         self, chosen: Booleans
     ) -> tuple[Integers, Integers, Floats, Floats, Floats, Floats]:
         flags = chosen.astype(self.weights.dtype)

@@ -39,6 +39,7 @@ class Method(ABC):
     name: ClassVar[str]
     _ensemble: ClassVar[bool] = False  # else it treats each variable and each member alone
     _needs_errors: ClassVar[bool] = True
+    _iterative: ClassVar[bool] = False  # whether its evidence holds a history under "report:"
 
     obs_error: float | Mapping[str, float] | None = None
     variables: str | Sequence[str] | None = None
@@ -93,9 +94,21 @@ class Method(ABC):
         """Whether all variables form one analysis."""
         return self._ensemble
 
+    @property
+    def _ensemble_share(self) -> float:
+        """The members' share in a covariance that has an analytic part too."""
+        weight = getattr(self, "ensemble_weight", 0.0)
+        return 0.0 if is_auto(weight) else float(weight)
+
     def _named_variables(self) -> Mapping[str, Iterable[str]]:
         """By option, the names in it that the background or an operator must have."""
         return {"transforms": self.transforms or ()}
+
+    def _check_observed(self, names: Sequence[str]) -> None:  # noqa: B027
+        """Refuse options that do not cover these observed variables."""
+
+    def _check_members(self, members: int) -> None:  # noqa: B027
+        """Refuse an ensemble that is too small."""
 
     def _unknowns(self) -> list[str]:
         """The options to estimate."""

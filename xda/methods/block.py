@@ -32,6 +32,7 @@ class Field:
     values: Floats  # (member, row, column), updated in place
     extras: Mapping[str, Floats]  # as in `Innovations`, each (row or 1, column or 1)
     diagnosis: Diagnosis | None = None
+    mean: Floats | None = None  # (1, row, column): a single state that takes the mean's increment
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Workload:
     rows: int  # in a column
     variables: int
     dtype: DTypeLike  # float32 only if every variable is
+    times: int = 1  # that the rows span
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,11 @@ class Layer:
 
     parts: Sequence[tuple[Field, Integers]]
     place: Mapping[str, Floats]  # each (column or 1,)
+
+    @property
+    def name(self) -> str:
+        """Of its first variable."""
+        return self.parts[0][0].name
 
     @cached_property
     def rows(self) -> int:
@@ -175,10 +182,3 @@ class Evidence:
             return self.take(np.arange(0))
         index = self.tree.around(points, reach, most)
         return self if len(index) == len(self.rank) else self.take(index)
-
-    def astype(self, dtype: DTypeLike) -> "Evidence":
-        if dtype == np.float64:
-            return self
-        # Columns near observations that need the limit are left to float64.
-        each = {key: np.clip(each, -1e15, 1e15).astype(dtype) for key, each in self.each.items()}
-        return replace(self, each=each)

@@ -1,92 +1,49 @@
 """The stochastic ensemble Kalman filter."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from xda.arrays import Floats, Integers
-from xda.covariance import factorization
-from xda.covariance.tapers import taper_weights
+from xda.arrays import Floats
+from xda.covariance.observation_errors import ObservationErrors
 from xda.errors import XdaError
-from xda.grids.space import Space
-from xda.kernels.dense import one_blas_thread
-from xda.kernels.distance import distances
-from xda.kernels.lanes import lane_count
-from xda.kernels.products import project
-from xda.kernels.tiles import grid_tiles
-from xda.methods.block import Block, Evidence, Layer
-from xda.methods.localized import LocalizedMethod
-from xda.methods.options import check_choice
-from xda.methods.sweep import sweep
+from xda.methods.gain import GainMethod
+from xda.methods.options import check_count
 from xda.observations.innovations import Innovations
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnKF(LocalizedMethod):
+class EnKF(GainMethod):
     """Each member gets the Kalman update for its own perturbed observations (Burgers et al. 1998).
 
     The perturbations are centred, and depend on `seed` and the observation's row alone.
 
-    localization: "R" tapers 1 / error² for each column. "B" tapers P Hᵀ and H P Hᵀ, and solves
-        for all observations at once.
+    groups: split the members in order into so many groups, and update each with the others'
+        covariance (Houtekamer and Mitchell 1998).
     """
 
     name: ClassVar[str] = "enkf"
 
-    localization: str = "R"
+    groups: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice(self.localization, "localization", ("R", "B"))
-        if self.localization == "B" and (self.max_obs or self.stride > 1):
-            raise XdaError('max_obs and stride need localization="R". Leave them out, or use that.')
+        check_count(self.groups, "groups")
 
-    def _member_innovations(self, found: Innovations) -> Floats:
+    @property
+    def _groups(self) -> int:
+        return self.groups
+
+    def _check_members(self, members: int) -> None:
+        if self.groups > 1 and (self.groups > members or members + -members // self.groups < 2):
+            raise XdaError(
+                f"{members} members cannot form {self.groups} groups that each leave two others. "
+                "Use fewer groups, or more members."
+            )
+
+    def _member_innovations(self, found: Innovations, errors: ObservationErrors) -> Floats:
         shape = (int(found.row.max()) + 1, found.background.shape[1])
         noise = np.random.default_rng(self.seed).standard_normal(shape)[found.row]
         noise -= noise.mean(axis=1, keepdims=True)
-        return found.value[:, None] + found.error[:, None] * noise - found.background
-
-    @property
-    def _tapers_covariance(self) -> bool:
-        return self.localization == "B" and self._is_local
-
-    def _check(self, count: int, space: Space) -> None:
-        super()._check(count, space)
-        if self._tapers_covariance:
-            factorization.check_dense(count, 'localization="B"', 'Use localization="R".')
-
-    def _prepare(self, found: Innovations, evidence: Evidence, space: Space) -> Evidence:
-        evidence = super()._prepare(found, evidence, space)
-        if not self._tapers_covariance:
-            return evidence
-        S, reach = evidence.each["anomalies"], self._reach(space)
-
-        def rows(part: slice) -> Floats:
-            apart = distances(found.points[part], found.points, evidence.period)
-            with one_blas_thread():
-                covariance = taper_weights(self.taper, apart, reach) * (S[part] @ S.T)
-            covariance[np.arange(len(apart)), np.arange(len(S))[part]] += 1
-            return covariance  # type: ignore[no-any-return]
-
-        solution = factorization.solve(
-            factorization.cholesky(len(S), rows), evidence.each["targets"]
-        )
-        return replace(evidence, each={**evidence.each, "targets": solution})
-
-    def _update_layer(self, block: Block, layer: Layer, evidence: Evidence) -> None:
-        if not self._tapers_covariance:
-            super()._update_layer(block, layer, evidence)
-            return
-        S, solution = evidence.each["anomalies"], evidence.each["targets"]
-
-        def work(batch: Integers) -> None:
-            for tiles, problem in self._problems(block, layer, evidence, batch, np.float64):
-                increments = partial(project, problem.near, problem.weights, solution, S)
-                self._apply([layer], tiles, np.float64, increments)
-                self._diagnose(layer, tiles, problem)
-
-        tiles = grid_tiles(block.points, block.shape, lane_count(np.float64))
-        sweep(tiles, layer.rows * block.members, block.threads, work)
+        return found.value[:, None] + errors.colour(noise) - found.background  # type: ignore[no-any-return]

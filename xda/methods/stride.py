@@ -1,9 +1,10 @@
 """Transforms solved at coarse nodes and interpolated between them (Yang et al. 2009)."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.grids.geometry import Corners
@@ -38,11 +39,11 @@ class Transforms:
 
 
 def coarse_transforms(
-    block: Block, solve: Callable[[Block], None]
+    block: Block, dtype: DTypeLike, solve: Callable[[Block], None]
 ) -> Iterator[tuple[Integers, Transforms]]:
     """Stripes of tiles, each with the transforms around it. `solve` updates a block exactly."""
     assert block.lattice is not None
-    members, corners, dtype = block.members, block.lattice.corners, block.workload.dtype
+    members, corners = block.members, block.lattice.corners
     tiles = grid_tiles(block.points, block.shape, lane_count(dtype))
     stripes = -(-len(block.lattice.points) * members**2 // _MOST_NUMBERS)
     for stripe in np.array_split(tiles, max(min(stripes, len(tiles)), 1)) if len(tiles) else ():
@@ -50,6 +51,6 @@ def coarse_transforms(
         # The increments of the identity's rows are the rows of the transform.
         identity = np.eye(members, dtype=dtype)[:, :, None]
         field = Field("", np.repeat(identity, len(nodes), axis=2), {})
-        points, workload = block.lattice.points[nodes], replace(block.workload, rows=members)
-        solve(Block([field], points, (len(nodes),), block.space, workload, block.threads))
+        points = block.lattice.points[nodes]
+        solve(Block([field], points, (len(nodes),), block.space, block.workload, block.threads))
         yield stripe, Transforms(corners, nodes, np.ascontiguousarray((field.values - identity).T))

@@ -53,6 +53,8 @@ def inspect(operator: Operator, background: Background) -> tuple[list[Layout], G
     grids = dict.fromkeys(layout.grid for layout in [*read, *layouts])
     fitting = [grid for grid in grids if set(grid.dims) == dims or not dims]
     shared = [layout.grid for layout in read if layout.grid in fitting]
+    if len({layout.grid for layout in read}) == 1:
+        return read, next(iter(fitting), read[0].grid)
     return read, None if len(set(shared)) > 1 else next(iter(fitting), None)
 
 

@@ -26,6 +26,7 @@ class Innovations:
     extras: Mapping[str, Floats]
     names: tuple[str, ...]
     static: Floats | None = None  # (n, member): H of a static ensemble
+    ensemble_weight: float = 0.0  # of the members' variance, beside a background error
 
     def __len__(self) -> int:
         return len(self.row)
@@ -55,7 +56,9 @@ class Innovations:
 
     @property
     def variance(self) -> Floats:
-        """Of the background: as the method is given it, or else the members'."""
-        if "background_error" in self.extras:
-            return self.extras["background_error"] ** 2
-        return self.ensemble.var(axis=1, ddof=1)  # type: ignore[no-any-return]
+        """Of the background: the members', or as the method is given it, or a blend."""
+        stated = self.extras.get("background_error")
+        if stated is not None and not self.ensemble_weight:
+            return stated**2
+        own: Floats = self.ensemble.var(axis=1, ddof=1)
+        return own if stated is None else stated**2 + self.ensemble_weight * (own - stated**2)

@@ -36,10 +36,16 @@ class Matched:
         return np.flatnonzero(self.variable == self.names.index(str(name)))
 
 
-def expected_by(background: Background, operators: Collection[str]) -> Expected:
-    """What the readers should look for."""
+def expected_by(
+    background: Background, operators: Collection[str], riding: Collection[str] = ()
+) -> Expected:
+    """What the readers should look for. The `riding` columns are not observed values."""
     variables = background.dataset.variables
-    observable = {name: text(variables[name].attrs, "standard_name") for name in background.layouts}
+    observable = {
+        name: text(variables[name].attrs, "standard_name")
+        for name in background.layouts
+        if name not in riding
+    }
     coordinates: dict[Hashable, str] = {}
     for layout in background.layouts.values():
         for axis, name in (*layout.grid.axes, *own_axes(background.catalogue, layout.name)[:2]):

@@ -34,7 +34,7 @@ def report_dropped(status: Integers, before: Integers | None = None) -> None:
         ending = "" if is_used(status).any() else " None is left to use."
         warn(
             f"Dropped {sum(dropped.values()):,} of {int(counted.sum()):,} observations: {causes}."
-            f"{ending} The status in the result of assimilate tells which."
+            f"{ending} Their status tells which (see assimilate)."
         )
 
 

@@ -53,7 +53,7 @@ class PointOperators:
 
     @cached_property
     def variables(self) -> list[str]:
-        """Those that may change."""
+        """Those that may change; none if no observation needs an operator."""
         return list(self._extras(ERROR))
 
     @property

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests import oracle
+from xda.kernels.search import Tree, nearest_points
+from xda.kernels.tiles import grid_tiles, spatial_order
+from xda.kernels.tridiagonal import pole_table
+from xda.methods.sweep import neighbourhoods
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1.1e-9), (np.float32, 1.2e-6)])
+def test_the_poles_give_the_inverse_square_root_over_their_range(dtype, tolerance):
+    for number, (shifts, weights) in enumerate(pole_table(dtype).astype(float)):
+        x = np.geomspace(1, 4.0 ** (number + 1), 2000)
+        np.testing.assert_allclose(
+            (weights / (x[:, None] + shifts)).sum(axis=1), x**-0.5, tolerance
+        )
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 300),
+    st.sampled_from([0.5, 3.0, np.inf]),
+    st.sampled_from([None, 1, 7]),
+    st.sampled_from([8, 16]),
+    st.booleans(),
+)
+def test_the_search_finds_what_brute_force_does(seed, count, reach, most, lanes, periodic):
+    random = np.random.default_rng(seed)
+    # Whole numbers make many ties, and the cube makes clusters.
+    points, sites = (
+        np.floor(10 * random.random((count, 3)) ** 3),
+        np.floor(20 * random.random((35, 3))) / 2,
+    )
+    expected = oracle.euclidean(sites, points, [10.0] * 3 if periodic else None)
+    expected[expected >= reach] = np.inf
+    for row in expected:
+        row[np.argsort(row, kind="stable")[most or count :]] = np.inf
+    order = spatial_order(points, 8)
+    tree = Tree(points[order], order, np.full(3, 10.0 if periodic else np.inf))
+    actual = np.full_like(expected, np.inf)
+    for tiles, near in neighbourhoods(tree, sites, grid_tiles(sites, (5, 7), lanes), reach, most):
+        for tile, first, stop in zip(tiles, near.starts, near.starts[1:], strict=False):
+            rows = np.ix_(tile[tile >= 0], order[near.index[first:stop]])
+            actual[rows] = near.distance[first:stop, tile >= 0].T
+    np.testing.assert_allclose(actual, expected, rtol=1e-14)
+    wanted = np.flatnonzero(np.isfinite(expected[:3]).any(axis=0))
+    assert set(wanted) <= set(order[tree.around(sites[:3], reach, most)])
+
+
+def test_each_points_nearest_others():
+    points = np.random.default_rng(0).random((2500, 3))
+    expected = np.argsort(oracle.euclidean(points, points), axis=1)[:, 1:6]
+    np.testing.assert_array_equal(
+        np.sort(nearest_points(points, 5, np.full(3, np.inf))), np.sort(expected)
+    )
