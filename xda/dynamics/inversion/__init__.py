@@ -1,0 +1,1 @@
+"""Parameters from observations, with a forward model that needs no adjoint."""

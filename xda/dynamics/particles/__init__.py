@@ -1,0 +1,1 @@
+"""Methods that do not take the posterior for Gaussian."""
