@@ -12,6 +12,7 @@ import xda
 from tests import problems
 from xda import diagnostics
 from xda.diagnostics import formulas
+from xda.dynamics import cycle
 
 pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")
 OI = {"method": "oi", "correlation": "gaussian", "length_scale": 5, "background_error": 1.0}
@@ -82,6 +83,17 @@ def test_lazy_and_saved_results_score_alike(small, tmp_path):
     result.to_netcdf(tmp_path / "result.nc")
     for other in tmp_path / "result.nc", prior.chunk(lat=5).xda.assimilate(table, method="etkf"):
         xr.testing.assert_allclose(diagnostics.scores(other), diagnostics.scores(result))
+
+
+def test_a_cycled_run_is_scored_by_time():
+    prior = problems.background(problems.LINE)
+    table = problems.observations(prior, 10).assign(time=np.repeat([1.0, 2.0], 5))
+    run = cycle(lambda state, *_: state, prior.assign_coords(time=0.0), table, method="etkf")
+    first = table[:5].drop(columns="time")
+    bias = np.mean(first["value"].values - prior.xda.observe(first).values)
+    found = diagnostics.scores(run, by="time")
+    assert found["background_bias"].sel(time=1).item() == pytest.approx(bias)
+    assert found["log_evidence"].attrs["covariance"] == "diagonal"
 
 
 def test_withheld_predictions_give_no_desroziers_estimate():

@@ -213,7 +213,7 @@ def _draw_map(
         location="bottom" if below else "right",
         extend=("neither", "min", "max", "both")[beyond],
         pad=0.02,
-    )
+    ).ax.locator_params(nbins=5)
 
 
 def _mark_longitudes(axes: "Axes") -> None:
@@ -232,6 +232,6 @@ def _draw_line(axes: "Axes", view: View, panel: _Panel, used: Integers, along: i
     axes.plot(x[order], panel.field[cut.nodes][order], marker="." if len(x) < 50 else "")
     values = np.zeros(len(used)) if panel.observed is None else panel.observed[used]
     axes.scatter(observed, values, s=12, c="black", zorder=3)
-    axes.set(xlabel=caption(view.labels[along]), ylabel=panel.label)
+    axes.set(xlabel=caption(view.labels[along]), ylabel=panel.label.replace(" (", "\n(", 1))
     if view.on_earth and along == 0:
         _mark_longitudes(axes)

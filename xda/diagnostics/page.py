@@ -99,7 +99,8 @@ def _verdict(result: Result) -> str:
 
 
 def _status(code: float) -> str:
-    return Status(int(code)).name.lower().replace("_", " ")
+    """A later xda may have added reasons."""
+    return Status(int(code)).name.lower().replace("_", " ") if code < len(Status) else f"{code:g}"
 
 
 def _counts(result: Result) -> Iterator[str]:
