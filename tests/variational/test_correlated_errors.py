@@ -63,9 +63,19 @@ def test_from_the_command_line(prior, tmp_path):
     background, rows, out = (str(tmp_path / name) for name in ("b.nc", "o.csv", "a.nc"))
     prior.to_netcdf(background)
     table.to_csv(rows, index=False)
-    flags = "--method 3dvar --length-scale 120 --background-error 1 --obs-correlation".split()
+    flags = [
+        "--method",
+        "3dvar",
+        "--length-scale",
+        "120",
+        "--background-error",
+        "1",
+        "--obs-correlation",
+    ]
     model = "length_scale=200km,by=track,share=0.7"
-    result = CliRunner().invoke(main, ["analyze", background, rows, "-o", out, *flags, model])
+    result = CliRunner().invoke(
+        main, ["analyze", background, "--obs", rows, "-o", out, *flags, model]
+    )
     assert result.exit_code == 0, result.output
     dense.close(xr.load_dataset(out).temperature, expected(prior, table, index, matrix))
 

@@ -93,3 +93,10 @@ def test_mistakes(prior, options, cause):
     options = OPTIONS | {"ensemble_weight": 0.5} | options
     with pytest.raises(xda.XdaError, match=cause):
         prior.xda.analyze(problems.observations(prior), "hybrid", **options)
+
+
+def test_an_operator_that_nothing_observes_changes_nothing(prior):
+    single, table = prior.mean("member"), problems.observations(prior)
+    options = OPTIONS | {"ensemble": prior, "ensemble_weight": 0.5}
+    actual = single.xda.analyze(table, "hybrid", operators={"gust": lambda ds: ds.wind}, **options)
+    xr.testing.assert_identical(actual, single.xda.analyze(table, "hybrid", **options))

@@ -77,11 +77,11 @@ def test_a_nonlinear_operator_of_two_variables(either_solver, variables):
     prior, table, i, j = wind()
     root = np.linalg.cholesky(oracle.correlate(dense.apart(dense.nodes(prior, "u")) / 100, "soar"))
     L = block_diag(root, root * (0 if variables else 1.5))
-    x = np.append(prior.u, prior.v)
+    x, (value, error) = np.append(prior.u, prior.v), table[["value", "error"]].to_numpy().T
 
     def residuals(control):
         u, v = np.split(x + L @ control, 2)
-        return np.append(control, (np.append(np.hypot(u, v)[i], u[j]) - table.value) / table.error)
+        return np.append(control, (np.append(np.hypot(u, v)[i], u[j]) - value) / error)
 
     best = least_squares(residuals, 0 * x, "3-point", ftol=1e-15, xtol=1e-15, gtol=1e-15).x
     options = WIND | {"operators": SPEED, "variables": variables}
@@ -118,3 +118,31 @@ def test_an_unfinished_solve_warns_and_an_endless_one_is_refused(monkeypatch):
     monkeypatch.setattr(panels, "MOST_PAIRS", 1e4)
     with pytest.raises(xda.XdaError, match="pairs are correlated"):
         prior.xda.analyze(table, "3dvar", **OPTIONS)
+
+
+def test_the_history_runs_from_the_backgrounds_cost_to_the_least(either_solver):
+    prior = problems.background(members=None)
+    table, index = dense.on_nodes(prior, 100)
+    d = table.value.to_numpy() - prior.temperature.values.ravel()[index]
+    A = 1.3**2 * np.exp(-((dense.apart(table) / 120) ** 2) / 2) + np.diag(table.error**2)
+    history = prior.xda.assimilate(table, "3dvar", **OPTIONS)["diagnostics/iterations"]
+    history = history.to_dataset().dropna("iteration")
+    ends = [np.sum((d / table.error) ** 2) / 2, d @ np.linalg.solve(A, d) / 2]
+    dense.close(history["cost"].values.ravel()[[0, -1]], ends)
+    assert history["gradient_norm"].values.ravel()[-1] < 1e-6
+
+
+def test_a_compressed_covariance_is_as_precise(monkeypatch):
+    prior = problems.background(members=None)
+    table, options = problems.observations(prior, 1100), OPTIONS | {"length_scale": 250}
+    monkeypatch.setattr(solver, "MOST_DIRECT", 0)
+    monkeypatch.setattr(panels, "_MOST_KEPT", 5e5)
+    made, original = [], panels._low_rank
+    monkeypatch.setattr(
+        panels, "_low_rank", lambda *given: made.append(original(*given)) or made[-1]
+    )
+    actual = prior.xda.analyze(table, "3dvar", **options)
+    assert any(len(factors) == 2 for factors in made)
+    dense.close(
+        actual.temperature, prior.xda.analyze(table, "oi", max_obs=None, **options).temperature
+    )

@@ -21,7 +21,8 @@ FieldAt = Callable[[Tasks, Plan, sources.Interpolated, str], Promise]
 
 
 def linearizes(plan: Plan) -> bool:
-    return bool(plan.method.operators) and "background_error" in plan.method._fields()
+    derived = any(type(each) is not sources.Interpolated for each in plan.placement.sources)
+    return derived and "background_error" in plan.method._fields()
 
 
 def observe_inputs(

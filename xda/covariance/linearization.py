@@ -27,7 +27,7 @@ def sensitivities(observe: Linear, at: Floats) -> Floats:
             "An operator has no finite derivative at some observations. Keep it defined around "
             "the state, as by clipping the argument of a root or a logarithm."
         )
-    return G  # type: ignore[no-any-return]
+    return G
 
 
 class Fit(NamedTuple):

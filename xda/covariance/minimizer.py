@@ -38,7 +38,8 @@ def conjugate_gradients(
     """
     x, residual = np.zeros(target.shape), np.array(target, dtype=np.float64)
     direction, previous = np.zeros(target.shape), np.zeros(())
-    costs, norms, measured = [], [], np.inf
+    costs: list[float] = []
+    norms, measured = [], np.inf
     while True:
         size = _lengths(whiten(residual))
         stalled = False

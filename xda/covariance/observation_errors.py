@@ -98,8 +98,8 @@ def check_correlation_fits(option: ObsCorrelation, rows: int, columns: Sequence[
         raise XdaError(f"obs_correlation goes by {name!r}, no column. {suggestion(name, columns)}")
     if not isinstance(option, ErrorCorrelation | Mapping | None) and np.shape(option)[0] != rows:
         raise XdaError(
-            f"obs_correlation has shape {np.shape(option)}, but there are {rows:,} observed values. "
-            "Give it one row and column for each row of xda.read_observations(table)."
+            f"obs_correlation has shape {np.shape(option)}, but there are {rows:,} observed "
+            "values. Give it one row and column for each row of xda.read_observations(table)."
         )
 
 
@@ -129,10 +129,16 @@ class ObservationErrors:
     correlation: Entries | None = None
     groups: Sequence[tuple[Integers, Floats]] = ()  # the members, and their L
 
+    @property
+    def least_variance(self) -> float:
+        """Of an error, given those before it in its group."""
+        own = [np.min(self.error[members] * L.diagonal()) for members, L in self.groups]
+        return float(min([self.error.min(), *own]) ** 2)
+
     def entries(self, first: Integers, second: Integers) -> Floats:
         """These rows and columns of R."""
         own = self.correlation(first, second) if self.correlation else first[:, None] == second
-        return self.error[first, None] * own * self.error[second]  # type: ignore[no-any-return]
+        return self.error[first, None] * own * self.error[second]
 
     def whiten(self, values: Floats) -> Floats:
         """(E L)⁻¹ values, whose errors are independent and of unit variance."""

@@ -1,6 +1,7 @@
 """Large covariances among observations and their approximate inverses, in dense panels of rows."""
 
 from collections.abc import Iterator
+from functools import cache, reduce
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from xda.kernels.search import LEAF, Tree
 from xda.kernels.tiles import scattered_tiles, spatial_order
 
 MOST_PAIRS = 6e9  # all pairs of 110,000 observations
-_MOST_KEPT = 250e6  # entries, or 2 GB; the others are computed anew for each product
+_MOST_KEPT = 250e6  # numbers, or 2 GB; the others are computed anew for each product
 _ROWS = 64
 _COLUMNS = 1024  # so that a panel stays in the cache while it is computed
 
@@ -23,15 +24,17 @@ _NEIGHBOURS = 48
 class PanelMatrix:
     """A symmetric matrix that is zero between points (n, axis) farther apart than `reach`.
 
-    `entries` may be anything beyond the reach, as long as it is negligible.
+    If it is too large to keep, each panel loses its singular values below `negligible`.
     """
 
-    def __init__(self, entries: Entries, points: Floats, period: Floats, reach: float) -> None:
-        self._entries, self._reach = entries, reach
+    def __init__(
+        self, entries: Entries, points: Floats, period: Floats, reach: float, negligible: float
+    ) -> None:
+        self._entries, self._reach, self._negligible = entries, reach, negligible
         self._order = spatial_order(points, LEAF)
         self._tree = Tree(points[self._order], self._order, period)
-        self._kept: list[Floats] = []
-        pairs = 0
+        self._kept: list[tuple[Floats, ...]] = []  # each as the factors of a product
+        self._room, self._rows, pairs = _MOST_KEPT, _ROWS, 0
         for rows, columns, _ in self._places():
             pairs += len(rows) * len(columns)
             if pairs > MOST_PAIRS:
@@ -40,30 +43,61 @@ class PanelMatrix:
                     "which is the limit of one solve. Thin or superob them with qc=, shorten the "
                     "correlations, or use a local method: oi with max_obs, or letkf."
                 )
+        self._compresses = pairs > _MOST_KEPT
+        if self._compresses:  # taller panels shrink more
+            self._rows *= 4 if pairs < 4 * _MOST_KEPT else 8
 
     def _places(self) -> Iterator[tuple[Integers, Integers, bool]]:
         """Rows, columns, and whether that panel lies below the diagonal rather than on it."""
-        for first in range(0, len(self._order), _ROWS):
-            rows = self._order[first : first + _ROWS]
-            yield rows, rows, False
-            near = self._tree.around(self._tree.points[first : first + _ROWS], self._reach)
+        for first in range(0, len(self._order), self._rows):
+            own = slice(first, first + self._rows)
+            yield self._order[own], self._order[own], False
+            near = self._tree.around(self._tree.points[own], self._reach)
             earlier = self._order[near[near < first]]
             for start in range(0, len(earlier), _COLUMNS):
-                yield rows, earlier[start : start + _COLUMNS], True
+                yield self._order[own], earlier[start : start + _COLUMNS], True
+
+    def _panel(
+        self, number: int, rows: Integers, columns: Integers, below: bool
+    ) -> tuple[Floats, ...]:
+        if number < len(self._kept):
+            return self._kept[number]
+        parts = [self._entries(rows[i : i + _ROWS], columns) for i in range(0, len(rows), _ROWS)]
+        factors: tuple[Floats, ...] = (np.vstack(parts),)
+        if self._room > 0:
+            if self._compresses and below:
+                factors = _low_rank(factors[0], self._negligible)
+            self._room -= sum(each.size for each in factors)
+            self._kept.append(factors)
+        return factors
 
     def __call__(self, values: Floats) -> Floats:
         """The product with (n, k)."""
-        out, size = np.zeros(values.shape), 0
+        out = np.zeros(values.shape)
         for number, (rows, columns, below) in enumerate(self._places()):
-            known = number < len(self._kept)
-            panel = self._kept[number] if known else self._entries(rows, columns)
-            size += panel.size
-            if not known and size <= _MOST_KEPT:
-                self._kept.append(panel)
-            out[rows] += panel @ values[columns]
+            factors = self._panel(number, rows, columns, below)
+            out[rows] += reduce(lambda x, factor: factor @ x, factors[::-1], values[columns])
             if below:
-                out[columns] += panel.T @ values[rows]
+                out[columns] += reduce(lambda x, factor: factor.T @ x, factors, values[rows])
         return out
+
+
+def _low_rank(panel: Floats, negligible: float) -> tuple[Floats, ...]:
+    """Two thin factors, from a sketch of the range (Halko et al. 2011), or else the panel."""
+    for width in (24, 64, 128):
+        if 2 * width > min(panel.shape):
+            break
+        sketch = panel @ _probes()[: panel.shape[1], :width] / np.sqrt(width)
+        basis, sizes, _ = np.linalg.svd(sketch, full_matrices=False)
+        basis = basis[:, sizes > negligible]
+        if basis.shape[1] <= width - 10:  # with ten probes to spare, nothing large was missed
+            return basis, basis.T @ panel
+    return (panel,)
+
+
+@cache
+def _probes() -> Floats:
+    return np.random.default_rng(0).standard_normal((_COLUMNS, 128))
 
 
 class SparseInverse:

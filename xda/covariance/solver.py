@@ -18,6 +18,7 @@ _MOST_ITERATIONS = 1000
 # With the residual r, no increment is off by more than |R^−½ r| background standard deviations,
 # by the Cauchy-Schwarz inequality.
 PRECISION = 1e-6
+NEGLIGIBLE = 1e-9  # a covariance, as a share of the observations' error variance
 
 
 class Solution(NamedTuple):
@@ -51,7 +52,7 @@ def solve_innovations(
     if direct or len(D) <= MOST_DIRECT:
         return _directly(total, errors, D)
     with one_blas_thread():
-        matrix = PanelMatrix(covariance, points, period, reach)
+        matrix = PanelMatrix(covariance, points, period, reach, NEGLIGIBLE * errors.least_variance)
         found = conjugate_gradients(
             lambda Z: matrix(Z) + errors.multiply(Z),
             D,

@@ -131,13 +131,13 @@ class AnalyticMethod(Method):
         """(variable, further axis), from `seen` (observation, variable): which concern which."""
         known = np.isfinite(evidence.each["heights"])
         having, lacking = seen.T @ known, seen.T @ ~known
-        for key, mixed in zip(self._axes(space), (having & lacking).any(axis=0), strict=True):
-            if mixed:
+        for key, mixed in zip(self._axes(space), (having & lacking).T, strict=True):
+            if mixed.any():
                 raise XdaError(
                     f"{_SCALES.get(key, key)} needs all observations of a variable to have a {key} "
                     "position of the same kind, and only some do. Fill it in, or drop those rows."
                 )
-        return having  # type: ignore[no-any-return]
+        return having
 
     def _covariance(self, evidence: Evidence, space: Space) -> AnalyticCovariance:
         whole, curve = with_all_axes(evidence), Correlation(self.correlation, self.smoothness)

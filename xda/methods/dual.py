@@ -34,8 +34,8 @@ class DualMethod(AnalyticMethod):
         self, found: Innovations, evidence: Evidence, space: Space
     ) -> tuple[Floats, Evidence]:
         """G at the background's mean, and the evidence with the variables that it is for."""
-        if self.operators:
-            operators = PointOperators(self.operators, found)
+        operators = PointOperators(self.operators or {}, found)
+        if operators.variables:
             G = sensitivities(operators.about(None), np.zeros(operators.shape))
             names, seen = operators.variables, operators.seen
         else:

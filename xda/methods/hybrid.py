@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda import lengths
 from xda.arrays import Floats, Integers
+from xda.covariance.analytic import negligible_correlation
 from xda.covariance.observation_errors import observation_errors
 from xda.covariance.solver import solve_innovations
 from xda.covariance.tapers import Taper, check_taper, taper_weights
@@ -38,6 +39,7 @@ class Hybrid(DualMethod):
     """
 
     name: ClassVar[str] = "hybrid"
+    _iterative: ClassVar[bool] = True
     _ensemble: ClassVar[bool] = True
 
     ensemble_weight: float | str = AUTO
@@ -87,8 +89,8 @@ class Hybrid(DualMethod):
             own = share * self._tapered(apart, space) * (Y[i] @ Y[j].T)
             return own + (1 - weight) * B.entries(G, i, j) if weight < 1 else own  # type: ignore[no-any-return]
 
-        spread = np.sqrt(share * np.sum(Y**2, axis=1) + (1 - weight) * np.sum(G**2, axis=1))
-        reach = B.reach(float(np.max(spread / found.error))) if weight < 1 else 0.0
+        variance = share * np.sum(Y**2, axis=1) + (1 - weight) * np.sum(G**2, axis=1)
+        reach = B.reach(negligible_correlation(variance, R)) if weight < 1 else 0.0
         farthest = max(reach, self._radius(space) if weight else 0.0)
         D = found.departure[:, None] - _centred(found.background) / 2
         solution = solve_innovations(entries, R, D, found.points, space.wrap, farthest)

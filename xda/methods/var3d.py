@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from xda.arrays import Floats
-from xda.covariance.analytic import AnalyticCovariance
+from xda.covariance.analytic import AnalyticCovariance, negligible_correlation
 from xda.covariance.linearization import Fit, gauss_newton
 from xda.covariance.observation_errors import ObservationErrors, observation_errors
 from xda.covariance.panels import PanelMatrix
@@ -31,6 +31,7 @@ class Var3D(DualMethod):
     """
 
     name: ClassVar[str] = "3dvar"
+    _iterative: ClassVar[bool] = True
 
     outer_loops: int = 50
 
@@ -49,9 +50,9 @@ class Var3D(DualMethod):
             self._covariance(evidence, space),
             observation_errors(self.obs_correlation, found, space),
         )
-        reach = B.reach(float(np.max(np.sqrt(found.variance) / found.error)))
-        if self.operators:
-            return self._by_outer_loops(found, evidence, B, R, reach)
+        reach = B.reach(negligible_correlation(found.variance, R))
+        if (operators := PointOperators(self.operators or {}, found)).variables:
+            return self._by_outer_loops(operators, evidence, B, R, reach)
         D = found.value[:, None] - found.background
         solution = solve_innovations(partial(B.entries, G), R, D, B.points, B.period, reach)
         evidence = self._solved(evidence, G, solution, R, reach)
@@ -59,15 +60,16 @@ class Var3D(DualMethod):
 
     def _by_outer_loops(
         self,
-        found: Innovations,
+        operators: PointOperators,
         evidence: Evidence,
         B: AnalyticCovariance,
         R: ObservationErrors,
         reach: float,
     ) -> Evidence:
         """Each member alone. The history and the diagnosis are those of the first."""
-        operators = PointOperators(self.operators or {}, found)
-        correlate = PanelMatrix(B.correlations, B.points, B.period, reach)
+        found = operators.found
+        negligible = negligible_correlation(found.variance, R)
+        correlate = PanelMatrix(B.correlations, B.points, B.period, reach, negligible)
 
         def solve(G: Floats, D: Floats) -> Solution:
             problem = partial(B.entries, G), R, D, B.points, B.period, reach
