@@ -48,7 +48,7 @@ def test_chunks_do_not_matter(name):
     background = problems.background()
     table = problems.observations(background, 12)
     whole = background.xda.cross_validate(table, folds=2, **METHODS[name])
-    lazy = background.chunk(lat=3, lon=5).xda.cross_validate(table, folds=2, **METHODS[name])
+    lazy = background.chunk(lat=3, lon=7).xda.cross_validate(table, folds=2, **METHODS[name])
     xr.testing.assert_allclose(lazy, whole, rtol=1e-12)
 
 

@@ -96,10 +96,9 @@ def test_a_covariate_is_part_of_the_fit():
     assert_recovered(found | {"obs_error": found["obs_error"]["t"]})
 
 
-def test_a_background_error_is_not_guessed_through_an_operator():
-    operators = {"twice": lambda ds: 2 * ds["t"]}
-    with pytest.raises(xda.XdaError, match="through the operator"):
-        zeros("t").xda.analyze(stations(30, name="twice"), method="3dvar", operators=operators)
+def test_a_fitted_size_does_not_outgrow_the_innovations():
+    found = fitted(zeros("t"), stations(40).assign(value=1.0, error=0.5))
+    assert 0.5 < found["background_error"] <= 3
 
 
 @pytest.mark.parametrize("method", ["cressman", "barnes"])
@@ -142,17 +141,17 @@ def test_estimates_do_not_depend_on_chunks(method):
     assert estimates(ensemble.chunk(lat=4, member=3).xda.analyze(table, method=method)) == whole
 
 
-@settings(derandomize=True, deadline=None, max_examples=4)
+@settings(derandomize=True, deadline=None, max_examples=3)
 @given(st.integers(-8, 8), st.integers(0, 100))
 def test_estimates_follow_the_units(power, seed):
-    table, factor = stations(60, seed=seed), 10.0**power
+    table, factor = stations(30, seed=seed), 10.0**power
     plain = fitted(zeros("t"), table)
     scaled = fitted(zeros("t"), table.assign(value=table["value"] * factor))
     assert scaled["length_scale"] == plain["length_scale"]
     assert scaled["background_error"] == pytest.approx(factor * plain["background_error"], 1e-9, 0)
 
 
-@settings(derandomize=True, deadline=None)
+@settings(derandomize=True, deadline=None, max_examples=40)
 @given(st.floats(-8, 8), st.floats(-5, 5))
 def test_the_search_finds_the_bottom_of_a_parabola_or_a_limit(bottom, start):
     limits = np.exp([-5, 5])

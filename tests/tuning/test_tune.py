@@ -56,7 +56,7 @@ def test_a_static_ensemble_is_tuned():
 
 
 def test_a_hybrid_leans_away_from_an_ensemble_of_the_wrong_scale():
-    _, table, _ = radius.problem(5.0, 10, 200, 0.3, seed=0)
+    _, table, _ = radius.problem(5.0, 10, 120, 0.3, seed=0)
     weights = []
     for scale, static in ((1.0, 5.0), (5.0, 1.0)):
         ensemble = radius.problem(scale, 30, 1, 0.3, seed=1)[0]

@@ -11,7 +11,7 @@ from xda.analysis.plan import Plan
 from xda.arrays import Floats
 from xda.covariance.correlations import Correlation
 from xda.covariance.fitting import Neighbourhood, Variable, fit_covariance
-from xda.errors import XdaError, listing, warn
+from xda.errors import XdaError, warn
 from xda.kernels.distance import distances
 from xda.methods.analytic import AnalyticMethod
 from xda.observations.innovations import Innovations
@@ -42,7 +42,7 @@ def static_covariance(
     plan: Plan, found: Innovations, unknown: Collection[str], without_errors: Collection[str]
 ) -> dict[str, Any]:
     """Values for the unknown `OPTIONS`. The plan is provisional, so its unknown sizes are one."""
-    _check_model(plan, unknown)
+    _warn_of_correlated_errors(plan, unknown)
     method, sized = plan.method, "background_error" in unknown
     placed = np.unique(plan.matched.variable[is_used(plan.placement.status)])
     variables = {}
@@ -102,16 +102,8 @@ def _further(plan: Plan, found: Innovations) -> Floats:
     return distances(heights, heights, np.full(heights.shape[1], np.inf))
 
 
-def _check_model(plan: Plan, unknown: Collection[str]) -> None:
-    """What the fit does not take into account."""
-    method = plan.method
-    derived = [name for name in plan.matched.names if name in (method.operators or ())]
-    if derived and "background_error" in unknown and isinstance(method, AnalyticMethod):
-        raise XdaError(
-            f"{method.name} cannot estimate background_error through the operator for "
-            f"{listing(derived)}. Give it, as a number or one for each variable."
-        )
-    if getattr(method, "obs_correlation", None) is not None:
+def _warn_of_correlated_errors(plan: Plan, unknown: Collection[str]) -> None:
+    if getattr(plan.method, "obs_correlation", None) is not None:
         warn(
             f"The estimate of {', '.join(unknown)} takes the observations' errors as independent, "
             "so it counts their correlated part as background error. Give these options instead."

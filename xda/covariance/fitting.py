@@ -131,6 +131,8 @@ def _fit_sizes(variable: Variable, correlation: Correlation, scale: float) -> Si
         signal = np.mean(np.concatenate([each.background_error / each.obs_error for each in own]))
         ratio = _RATIOS / (signal**2 or 1.0)
         cost = 0.05 * np.log(_RATIOS) ** 2  # settles what few observations leave open
+    if variable.fits_background != variable.fits_noise:
+        cost += _excess(variable, ratio)
     parts = [_leave_one_out(each, correlation(each.separation(scale)), ratio) for each in own]
     misfit, variance, whitened, spectrum = (np.vstack(each) for each in zip(*parts, strict=True))
     thinning = np.concatenate([np.full(len(each.departure), each.thinning) for each in own])
@@ -147,6 +149,16 @@ def _fit_sizes(variable: Variable, correlation: Correlation, scale: float) -> Si
     if variable.fits_background and variable.fits_noise:
         noise = np.sqrt(robust_squares(surprise, robust_size(surprise)).mean())
     return Sizes(cost[best], noise * root, noise, surprise)
+
+
+def _excess(variable: Variable, ratio: Floats) -> Floats:
+    """Where the given size is far too large, the fitted one must not outgrow the innovations."""
+    own = variable.neighbourhoods
+    sizes = [each.background_error if variable.fits_background else each.obs_error for each in own]
+    variance = np.sum(np.concatenate(sizes) ** 2) * ratio ** (1 if variable.fits_background else -1)
+    departure = np.concatenate([each.departure for each in own])
+    excess = np.maximum(variance / (9 * np.sum(departure**2) or np.inf), 1)
+    return 10 * len(departure) * np.log(excess)  # type: ignore[no-any-return]
 
 
 def _misfit_cost(misfit: Floats) -> Floats:
