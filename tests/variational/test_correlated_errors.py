@@ -21,7 +21,7 @@ def prior():
 
 def tracks(prior):
     table, index = dense.on_nodes(prior, 80)
-    table["track"] = np.array(["a", "b", "c", None])[np.arange(80) % 4]
+    table["track"] = np.array([7, 8, 9, np.nan])[np.arange(80) % 4]
     track = np.where(table.track.isna(), -1 - np.arange(80), np.arange(80) % 4)
     matrix = 0.7 * np.exp(-dense.apart(table) / 200) * (dense.gaps(track) == 0) + 0.3 * np.eye(80)
     return table, index, matrix
@@ -62,6 +62,7 @@ def test_from_the_command_line(prior, tmp_path):
     table, index, matrix = tracks(prior)
     background, rows, out = (str(tmp_path / name) for name in ("b.nc", "o.csv", "a.nc"))
     prior.to_netcdf(background)
+    table["track"] = table.track.map({7: "a", 8: "b", 9: "c"})
     table.to_csv(rows, index=False)
     flags = [
         "--method",

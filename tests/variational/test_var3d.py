@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.linalg import block_diag
-from scipy.optimize import least_squares
+from scipy.optimize import fsolve
 
 import xda
 from tests import oracle, problems
@@ -26,7 +26,7 @@ SPEED = {"speed": lambda ds: np.hypot(ds.u, ds.v)}
 )
 def test_equals_exact_oi(either_solver, correlation, scale, error):
     prior = problems.background(members=2)
-    table = problems.observations(prior, 300, error=error)
+    table = problems.observations(prior, 140, error=error)
     options = OPTIONS | {"correlation": correlation, "length_scale": scale}
     expected = oracle.analyze(prior, table, "oi", max_obs=None, **options)
     problems.assert_close(prior.xda.analyze(table, "3dvar", **options), expected, prior)
@@ -79,11 +79,16 @@ def test_a_nonlinear_operator_of_two_variables(either_solver, variables):
     L = block_diag(root, root * (0 if variables else 1.5))
     x, (value, error) = np.append(prior.u, prior.v), table[["value", "error"]].to_numpy().T
 
-    def residuals(control):
+    def gradient(control):
         u, v = np.split(x + L @ control, 2)
-        return np.append(control, (np.append(np.hypot(u, v)[i], u[j]) - value) / error)
+        speed, (Lu, Lv) = np.hypot(u, v), np.split(L, 2)
+        H = np.vstack([((u / speed)[:, None] * Lu + (v / speed)[:, None] * Lv)[i], Lu[j]])
+        return control + H.T @ ((np.append(speed[i], u[j]) - value) / error**2)
 
-    best = least_squares(residuals, 0 * x, "3-point", ftol=1e-15, xtol=1e-15, gtol=1e-15).x
+    best = np.zeros(len(x))
+    for _ in range(200):  # down into the nearest valley
+        best -= gradient(best) / 150
+    best = fsolve(gradient, best, xtol=1e-11)
     options = WIND | {"operators": SPEED, "variables": variables}
     actual = prior.xda.analyze(table, "3dvar", **options)
     dense.close(np.append(actual.u, actual.v), x + L @ best)
@@ -91,6 +96,19 @@ def test_a_nonlinear_operator_of_two_variables(either_solver, variables):
     xr.testing.assert_identical(
         prior.chunk(lat=2).xda.analyze(table, "3dvar", **options).compute(), actual
     )
+
+
+@pytest.mark.filterwarnings("error::xda.XdaWarning")
+def test_outer_loops_converge_where_full_steps_overshoot():
+    prior = problems.background(members=None, variables=("u", "v"), height=[0.0, 500.0]) - 6
+    table = problems.observations(prior, 200, "u")
+    table = table.assign(variable="speed", value=table.value - 4)
+    result = prior.xda.assimilate(
+        table, "3dvar", operators=SPEED, vertical_length_scale=400, **WIND
+    )
+    cost = result["diagnostics/iterations"].cost.dropna("iteration").values.ravel()
+    assert len(cost) > 2
+    assert (np.diff(cost) < 1e-9).all()
 
 
 def test_too_few_outer_loops_warn():

@@ -54,6 +54,10 @@ def gauss_newton(
         value = float(np.sum(alpha * shift) + np.sum(whiten(misfit(shift)) ** 2)) / 2
         return value if np.isfinite(value) else np.inf
 
+    def slope(shift: Floats, step: Floats, move: Floats) -> float:
+        change = np.sum(sensitivities(misfit, shift) * move, axis=1)
+        return float(np.sum(step * shift) + np.sum(whiten(change) * whiten(misfit(shift))))
+
     alpha, shift, costs, norms = np.zeros(shape), np.zeros(shape), [], []
     for _ in range(loops):
         G = -sensitivities(misfit, shift)
@@ -64,6 +68,9 @@ def gauss_newton(
         costs.append(cost(alpha, shift))
         norms.append(float(np.sqrt(abs(squared))))
         length = _step_length(cost, alpha, shift, step, move)
+        # Near the minimum costs differ by rounding alone, but the slope still shows an overshoot.
+        if (rise := slope(shift + length * move, step, move)) > 0:
+            length *= abs(squared) / (abs(squared) + rise)
         alpha, shift = alpha + length * step, shift + length * move
         if norms[-1] <= PRECISION / 2:
             break
