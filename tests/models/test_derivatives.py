@@ -82,18 +82,10 @@ def test_a_plain_function_has_nothing_to_check():
 
 def test_jax_derivatives_equal_the_written_ones():
     jnp = pytest.importorskip("jax.numpy")
-
-    def step(fields, t):
-        def rate(u):
-            return (jnp.roll(u, -1) - jnp.roll(u, 2)) * jnp.roll(u, 1) - u + fields["forcing"]
-
-        u = fields["u"]
-        k2 = rate(u + 0.025 * (k1 := rate(u)))
-        k4 = rate(u + 0.05 * (k3 := rate(u + 0.025 * k2)))
-        return {"u": u + 0.05 / 6 * (k1 + 2 * k2 + 2 * k3 + k4)}
-
-    automatic, written = models.JaxModel(step, step=0.05), models.Lorenz96(size=6)
-    state = written.initial(spread=2).assign(forcing=7.0)
+    M = np.array([[0.9, 0.4], [-0.2, 1.1]])
+    automatic = models.JaxModel(lambda fields, t: {"u": M @ fields["u"] + 1}, step=0.1)
+    written = models.Linear(M, offset=1, step=0.1)
+    state = written.initial(spread=2).assign(idle=7.0)
     members = models.perturb(state, 1.0, members=3).transpose("x", "member")
     same = {"rtol": 1e-12, "atol": 1e-12}
     xr.testing.assert_allclose(automatic(members, 0, 0.2), written(members, 0, 0.2), **same)
@@ -108,6 +100,8 @@ def test_a_jax_function_gets_the_time_and_must_keep_shapes():
     state = xr.Dataset({"u": 0.0})
     clock = models.JaxModel(lambda fields, t: {"u": fields["u"] + t}, step=1, time_unit="1 day")
     assert clock(state, 2, 5).u == 2 + 3 + 4
+    square = models.JaxModel(lambda fields, t: {"u": fields["u"] ** 2}, step=1)
+    assert square.adjoint(state + 3, state + 1, 0, 2).u == 4 * 3**3
     assert clock(state, np.datetime64("1970-01-03"), np.datetime64("1970-01-06")).u == 2 + 3 + 4
     with pytest.raises(XdaError, match="shape"):
         models.JaxModel(lambda fields, t: {"u": np.ones(2)}, step=1)(state, 0, 1)

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 from xda import XdaError, models
+from xda.dynamics import cycle
 
 WIND = models.Advection(size=20)
 
@@ -41,6 +42,13 @@ def test_scores_of_a_known_error():
     assert scores.time.values.tolist() == [2, 3]
     np.testing.assert_allclose(scores.rmse.mean("time"), [[2], [1.5]])
     np.testing.assert_allclose(scores.spread.mean("time") ** 2, [[2], [0.75]])
+
+
+def test_the_spread_of_a_kalman_filter_is_its_stated_error():
+    model = models.Linear(2)
+    twin = models.Twin(model, model.initial(), [1], obs_error=2)
+    result = cycle(model, model.initial(), twin.observations, method="kf", background_error=1)
+    np.testing.assert_allclose(twin.scores(result).spread.squeeze(), [2, 2**0.5])
 
 
 @pytest.mark.parametrize(

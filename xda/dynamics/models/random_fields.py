@@ -40,4 +40,4 @@ def _wavenumbers(length: float, period: float, random: np.random.Generator) -> F
     most = np.ceil(6 / length / spacing)
     fitting = np.arange(-most, most + 1) * spacing
     cumulative = np.cumsum(np.exp(-0.5 * (fitting * length) ** 2))
-    return fitting[np.searchsorted(cumulative, shares * cumulative[-1])]
+    return np.asarray(fitting[np.searchsorted(cumulative, shares * cumulative[-1])])

@@ -73,7 +73,7 @@ class Twin:
         ]
         if not stages:
             raise XdaError("scores takes the result of xda.cycle or xda.smooth.")
-        scores = [_score(result[stage].to_dataset(), self.truth, burn_in) for stage in stages]
+        scores = [_score(_with_errors(result, stage), self.truth, burn_in) for stage in stages]
         return xr.concat(scores, pd.Index(stages, name="stage", dtype=object))
 
 
@@ -194,6 +194,17 @@ def _observe(truth: xr.Dataset, sites: Columns) -> Floats:
     return pipeline.observe(members, table, {}).values
 
 
+def _with_errors(result: xr.DataTree, stage: str) -> xr.Dataset:
+    """A stage, with the standard deviations that a method without members states."""
+    estimate = result[stage].to_dataset()
+    stated = (
+        result["diagnostics"].to_dataset() if "diagnostics" in result.children else xr.Dataset()
+    )
+    kind = "error" if stage == "analysis" else "background_error"
+    names = [name for name in estimate.data_vars if f"{name}_{kind}" in stated]
+    return estimate.assign({f"{name}_error": stated[f"{name}_{kind}"].variable for name in names})
+
+
 def _score(estimate: xr.Dataset, truth: xr.Dataset, burn_in: int) -> xr.Dataset:
     estimate = estimate.isel(time=slice(burn_in, None))
     estimate = estimate.isel(time=np.isin(estimate["time"], truth["time"]))
@@ -213,7 +224,7 @@ def _score(estimate: xr.Dataset, truth: xr.Dataset, burn_in: int) -> xr.Dataset:
 def _moments(estimate: xr.Dataset, name: Hashable, member: Hashable | None) -> tuple[Any, Any]:
     field = estimate[name].reset_coords(drop=True)
     if member not in field.dims:
-        stated = estimate.get(f"{name}_error", estimate.get(f"{name}_forecast_error"))
+        stated = estimate.get(f"{name}_error")
         return field, field * np.nan if stated is None else stated.reset_coords(drop=True) ** 2
     if "weight" not in estimate.coords:
         return field.mean([member]), field.var([member], ddof=1)

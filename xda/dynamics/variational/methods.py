@@ -16,6 +16,7 @@ from xda.dynamics.steps import Report, Step
 from xda.dynamics.uncertainty import Uncertainty
 from xda.dynamics.variational.checks import compare_adjoint, require_adjoint
 from xda.dynamics.variational.descent import descend
+from xda.dynamics.variational.shortcut import quickest
 from xda.dynamics.variational.window import Course, Window, alone
 from xda.errors import XdaError, warn
 from xda.methods.options import check_count, check_number
@@ -28,7 +29,7 @@ class Variational(TimeMethod):
     """What the family shares.
 
     background_error: B, at the start of each window.
-    window: in cycle, the length of windows that follow one another. By default each interval is one.
+    window: in cycle, the length of windows in a row. By default each interval is one.
     max_iterations: the most Gauss-Newton steps in a window.
     tolerance: stop when a further step would move the analysis by this share of its error.
     """
@@ -98,7 +99,8 @@ class Variational(TimeMethod):
     def _course(self, problem: Problem, background: Floats, steps: list[Step]) -> Course:
         root = problem.covariance(self.background_error, "background_error")
         noise = [0.0] * len(steps)
-        return Course(problem.model, steps, background, root, problem.model_error, noise)
+        model = problem.once("quickest", lambda: quickest(problem))
+        return Course(model, steps, background, root, problem.model_error, noise)
 
     def _perturbed(self, problem: Problem, window: Window) -> Window:
         return window
@@ -132,7 +134,7 @@ class Variational(TimeMethod):
         converged = found.distance <= self.tolerance
         if not converged:
             warn(
-                f"{self.name} has not converged in the window that ends at {course.steps[-1].time}: "
+                f"{self.name} has not converged in the window up to {course.steps[-1].time}: "
                 f"after {len(found.cost) - 1} iterations a further step would move the analysis by "
                 f"{found.distance:.3f} of its error. Raise max_iterations, shorten the window, or "
                 "test the model with xda.models.check_adjoint."

@@ -19,13 +19,14 @@ from xda.dynamics.batch import Batch
 from xda.dynamics.forecasting import Model
 from xda.dynamics.steps import Step
 from xda.dynamics.uncertainty import Root
+from xda.dynamics.variational.shortcut import Bare
 
 
 @dataclass(frozen=True)
 class Course:
     """From controls to states: one at the start, and one after each step."""
 
-    model: Model
+    model: Model | Bare
     steps: Sequence[Step]
     background: Floats  # (member, n)
     background_error: Root
