@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 
 from tests import oracle, problems
-from xda import XdaError, XdaWarning
-from xda.dynamics.inversion.inverting import invert
+from xda import XdaError, XdaWarning, invert
 
 pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
 

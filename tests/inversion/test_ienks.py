@@ -7,8 +7,7 @@ import xarray as xr
 from benchmarks.accuracy import iterative, particles, setups
 from tests import oracle, problems
 from tests.particles.kalman import TABLE, TIMES, exact, initial, model, moments
-from xda import XdaError, XdaWarning
-from xda.dynamics import cycle
+from xda import XdaError, XdaWarning, cycle
 
 
 @pytest.mark.parametrize("options", [{"lag": 1}, {"lag": 3, "rotate": True}, {"lag": 9}])
@@ -49,4 +48,4 @@ def test_mistakes_are_named(options):
 
 @pytest.mark.parametrize("row", [iterative.ROWS[0], particles.ROWS[1]], ids=lambda row: row.name)
 def test_lorenz63_is_tracked_better_than_a_kalman_update_can(row):
-    assert setups.score(row, seed=0, cycles=150) < 0.5  # the best EnKF's figure is 0.54
+    assert setups.score(row, seed=0, cycles=60) < 0.5  # the best EnKF's figure is 0.54

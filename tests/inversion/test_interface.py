@@ -6,8 +6,7 @@ import pytest
 import xarray as xr
 
 from tests.inversion.linear import Linear
-from xda import XdaError, XdaWarning
-from xda.dynamics.inversion.inverting import invert
+from xda import XdaError, XdaWarning, invert
 from xda.dynamics.inversion.methods import IES
 
 pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
@@ -47,7 +46,12 @@ def test_other_forms_of_the_arguments_agree(tmp_path):
     expected, path = case.posterior()[0], tmp_path / "table.csv"
     case.table.assign(dose=2.5).to_csv(path, index=False)
     wide = case.table.rename(columns={"value": "head", "error": "head_error"})
-    for obs in (path, wide, case.table.to_xarray().rename(index="obs")):
+    for obs in (
+        path,
+        wide,
+        case.table.rename(columns={"value": "y"}),
+        case.table.to_xarray().rename(index="obs"),
+    ):
         np.testing.assert_allclose(mean_of(invert(case.forward, case.prior, obs, IES())), expected)
     for forward, prior in [
         (lambda k: k.values @ case.H.T, case.prior["k"]),
@@ -162,6 +166,7 @@ CASE = Linear.of()
         ({"qc": ["buddy"]}, "cannot have 'buddy'"),
         ({"transforms": {"k": "logit"}}, "domain of its transform"),
         ({"obs": pd.DataFrame({"value": [1.0]})}, "no error"),
+        ({"obs": pd.DataFrame({"well": ["a"]})}, "no observed values"),
         ({"prior": CASE.prior.isel(member=0)}, "at least two members"),
         ({"prior": CASE.prior * 0 + 0.1}, "all the same"),
         ({"prior": CASE.prior.where(CASE.prior.member != 11)}, "not finite"),

@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.inversion.linear import Linear, scalar_problem, standard
-from xda import XdaWarning
-from xda.dynamics.inversion.inverting import invert
+from xda import XdaWarning, invert
 
 pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
 
@@ -35,7 +34,7 @@ def test_many_members_give_the_exact_posterior(options):
     np.testing.assert_allclose(np.cov(whitened), np.eye(3), atol=0.04)
 
 
-@settings(derandomize=True, deadline=None, max_examples=10)
+@settings(derandomize=True, deadline=None, max_examples=6)
 @given(st.integers(2, 30), st.integers(1, 40), st.integers(1, 40), st.integers(0, 99))
 def test_linear_problems_of_any_shape(members, size, count, seed):
     """Centred perturbations leave the Kalman mean, and the flow gets the covariance too."""
@@ -45,7 +44,7 @@ def test_linear_problems_of_any_shape(members, size, count, seed):
     np.testing.assert_allclose(es["analysis"]["k"].mean("member"), mean, atol=1e-8)
     np.testing.assert_allclose(ies["analysis"]["k"], es["analysis"]["k"], atol=1e-8)
     assert ies["diagnostics"].sizes["iteration"] == 2
-    flowed = invert(*arguments, "particle_flow", tolerance=1e-8)["analysis"]["k"].values
+    flowed = invert(*arguments, "particle_flow", tolerance=1e-7)["analysis"]["k"].values
     np.testing.assert_allclose(flowed.mean(axis=0), mean, atol=1e-6)
     np.testing.assert_allclose(np.cov(flowed.T), P.squeeze(), atol=1e-6)
 

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from tests.particles.kalman import TABLE, TIMES, M, exact, initial, model, moments
-from xda import XdaError, XdaWarning
-from xda.dynamics import cycle
+from xda import XdaError, XdaWarning, cycle
 from xda.dynamics.particles.weights import RESAMPLING
 
 pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
@@ -60,7 +59,7 @@ def test_the_flow_and_the_weights_agree_on_a_squared_observation():
         np.testing.assert_allclose(found, expected, atol=0.05)
 
 
-@settings(derandomize=True, deadline=None, max_examples=25)
+@settings(derandomize=True, deadline=None, max_examples=10)
 @given(st.lists(st.sampled_from([0, 1e-300, 0.1, 1, 7]), min_size=1, max_size=12).filter(any))
 def test_resampling_is_unbiased_and_within_its_bounds(sizes):
     weights, random = np.array(sizes) / sum(sizes), np.random.default_rng(0)

@@ -79,12 +79,13 @@ class IEnKS(TimeMethod, IES):
     def _iterate(
         self, problem: Problem, window: Sequence[Step], prior: list[Floats], batch: Batch
     ) -> tuple[list[Floats], inverse.History]:
-        last = [prior[0].T, prior]
+        last = prior[0].T, prior  # the result is mostly the latest that was run
 
         def run(X: Floats) -> list[Floats]:
+            nonlocal last
             if not np.array_equal(X, last[0]):
-                last[:] = X, _run(problem, window, problem.space.bound(X.T))
-            return last[1]  # type: ignore[return-value]
+                last = X, _run(problem, window, problem.space.bound(X.T))
+            return last[1]
 
         def residuals(X: Floats, members: Integers) -> Floats:
             return finite_residuals(batch, run(X)[-1])

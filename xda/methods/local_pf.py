@@ -1,6 +1,6 @@
 """The localized particle filter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from xda.kernels.lanes import empty_lanes, lane_count
 from xda.kernels.search import Neighbours
 from xda.kernels.tiles import scattered_tiles
 from xda.methods.block import Block, Evidence
+from xda.methods.localization import SEPARATIONS
 from xda.methods.localized import LocalizedMethod
 from xda.methods.sweep import neighbourhoods
 from xda.observations.innovations import Innovations
@@ -33,6 +34,8 @@ class LocalPF(LocalizedMethod):
     name: ClassVar[str] = "local_pf"
 
     def __post_init__(self) -> None:
+        if self.obs_correlation is not None:
+            raise XdaError("local_pf needs independent errors. Thin the observations instead.")
         super().__post_init__()
         if self.stride > 1:
             raise XdaError("local_pf has no transforms to interpolate. Leave stride out.")
@@ -63,27 +66,21 @@ class LocalPF(LocalizedMethod):
                 f"The particles have collapsed: near most observations they count as {size:.1f}. "
                 'Use a shorter radius or more members, or method="letkf".'
             )
-        return replace(
-            evidence, shared={**evidence.shared, "report:effective_size": np.array(size)}
-        )
+        return evidence
 
     def _effective_sizes(self, evidence: Evidence, space: Space) -> Floats:
         """At some of the observations' places."""
         chosen = np.arange(0, len(evidence.rank), 1 + len(evidence.rank) // _SAMPLED_PLACES)
         every, sizes = scattered_tiles(evidence.points, chosen, lane_count(np.float64)), []
         search = evidence.tree, evidence.points, every, self._reach(space), self.max_obs
-        own = {
-            key: evidence.each[key] for key in (*self._scales(), "reach") if key in evidence.each
-        }
+        own = {key: each for key, each in evidence.each.items() if key in (*SEPARATIONS, "reach")}
         for tiles, near in neighbourhoods(*search):
             source = {key: each[near.index, None] for key, each in own.items()}
-            site = {
-                key: each[tiles].repeat(np.diff(near.starts), axis=0) for key, each in own.items()
-            }
-            problem = self._problem(
-                near, self._weights(near.distance, source, site, space), evidence
-            )
-            sizes.append(1 / np.sum(problem.importance() ** 2, axis=-1)[tiles >= 0])
+            sites = tiles.repeat(np.diff(near.starts), axis=0)
+            site = {key: each[sites] for key, each in own.items()}
+            tapered = self._weights(near.distance, source, site, space)
+            weights = self._problem(near, tapered, evidence).importance()
+            sizes.append(1 / np.sum(weights**2, axis=-1)[tiles >= 0])
         return np.concatenate(sizes)
 
 
@@ -137,5 +134,5 @@ def _quantile_integrals(values: Floats, w: Floats) -> Floats:
     passed = np.minimum(mass * N, N).astype(np.int64) + 1 + (N + 2) * np.arange(rows)[:, None]
     counts = np.bincount(passed.ravel(), minlength=rows * (N + 2)).reshape(rows, N + 2)
     holder = np.minimum(counts.cumsum(axis=-1)[:, :-1], N - 1)  # the member at each quantile
-    mass, moment, values = (np.take_along_axis(each, holder, -1) for each in (mass, moment, values))
-    return moment - (mass - np.arange(N + 1) / N) * values  # type: ignore[no-any-return]
+    end, whole, value = (np.take_along_axis(each, holder, -1) for each in (mass, moment, values))
+    return whole - (end - np.arange(N + 1) / N) * value  # type: ignore[no-any-return]

@@ -21,6 +21,7 @@ from xda.errors import XdaError
 from xda.kernels.dense import exact_transform
 
 _MOST_BYTES = 500_000_000  # of Z, of which there are about six at a time
+_PATIENCE = 3  # iterations
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,9 @@ def minimize(
     solver, history, length = _Solver(problem, perturbed), History(converged=False), step
     point = solver.first()
     history.note(solver.cost(point, point.alive), solver.gradient_norm(point, point.alive))
-    target = solver.target(point)
+    target: Floats | None = None
     for _ in range(max_iterations):
+        target = solver.target(point) if target is None else target
         trial = solver.advance(point, target, length)
         if trial is None or not solver.is_better(trial, point):
             length /= 2
@@ -59,7 +61,6 @@ def minimize(
         if solver.has_converged(history, tolerance):
             history.converged = True
             break
-        target = solver.target(point) if target is None else target
     alive = point.alive
     return Solution(point.X[:, alive], point.R[:, alive], problem.members[alive], history)
 
@@ -77,7 +78,7 @@ class _Solver:
         self.subspace = Subspace.of(problem.X)
         self.E = problem.perturbations(len(problem.members)) if perturbed else None
         self.rows: Sequence[slice | Integers] = [slice(None)]  # the observations at each place
-        self.shares = np.ones(1)
+        self.shares: Floats = np.ones(1)
         if self.local is not None:
             points, place = self.local.places
             if (size := len(points) * self.subspace.start.nbytes) > _MOST_BYTES:
@@ -128,7 +129,7 @@ class _Solver:
         if D.ndim == 2:
             return (start + exact_transform(G, D)[0])[None]
         w, T = weights_and_transform(G, D, np.ones(len(D)))
-        return (w[:, None] + T @ start)[None]  # type: ignore[no-any-return]
+        return (w[:, None] + T @ start)[None]
 
     def _scaled(self, point: _Point) -> tuple[Floats, Floats]:
         scale = 1 / np.sqrt(len(point.alive) - 1)
@@ -141,13 +142,17 @@ class _Solver:
         return self.local.updated(self.problem.X, self.problem.members, *self._scaled(point))
 
     def has_converged(self, history: History, tolerance: float) -> bool:
-        """Local analyses minimize no common cost, and their steps need not vanish.
+        """Steps need not vanish: the slope is a regression, and local analyses share no cost.
 
-        They end when the cost has stopped falling and a step would stay within the spread.
+        So it also ends when no length of step gains any more, once most of the way is behind.
         """
-        step = history.gradient_norm[-1] / np.sqrt(self.freedom)
-        level = history.cost[-1] > (1 - tolerance) * history.cost[-2]
-        return bool(step <= tolerance or (self.local is not None and level and step < 1))
+        cost, norm = history.cost, history.gradient_norm
+        step = norm[-1] / np.sqrt(self.freedom)
+        level = len(cost) > _PATIENCE and all(
+            each[-1] > (1 - tolerance) * min(each[:-_PATIENCE]) for each in (cost, norm)
+        )
+        near = step < (0.5 if self.local is None else 1) and norm[-1] < norm[0] / 4
+        return bool(step <= tolerance or (level and near))
 
     def is_better(self, trial: _Point, point: _Point) -> bool:
         measures = self.cost, self.gradient_norm
@@ -159,7 +164,7 @@ class _Solver:
             moved, R = moved.mean(axis=2, keepdims=True), R.mean(axis=1, keepdims=True)
         else:
             R = R - self.E[:, alive]
-        return float(self.shares @ np.sum(moved**2, axis=(1, 2)) + np.sum(R**2)) / R.shape[1] / 2
+        return float((self.shares @ np.sum(moved**2, axis=(1, 2)) + np.sum(R**2)) / R.shape[1] / 2)
 
     def gradient_norm(self, point: _Point, alive: Booleans) -> float:
         """In the inverse Hessian's metric: a full step's length in posterior spreads."""

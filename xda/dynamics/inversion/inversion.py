@@ -1,6 +1,6 @@
 """From labelled arguments to a solver's arrays, and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -132,7 +132,7 @@ class Inversion:
             outcome.status, np.empty((0, 3)), schedule(matched, None, None, None), []
         )
         targets = [layouts[name] for name in free if name in layouts]
-        parameters = [name for name in self.background.dataset if name in free.keys() - layouts]
+        parameters: list[Hashable] = [name for name in free if name not in layouts]
         method = self.method._with(**estimated)
         plan = Plan(method, self.background, matched, placed, targets, parameters)
         posterior = self.packing.labelled(solution.X, solution.members)

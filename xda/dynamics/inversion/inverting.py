@@ -68,7 +68,7 @@ def _build(method: Any, options: dict[str, Any]) -> InverseMethod:
     kind = _METHODS[name]
     if isinstance(method, Method) and not isinstance(method, kind):
         raise XdaError(f"That {name} belongs to xda.smooth. Pass method={name!r} and its options.")
-    built = methods.build(method if isinstance(method, kind) else kind, options)
+    built = methods.build(method if isinstance(method, kind) else kind(), options)
     given, defaults = built._options(), kind()._options()
     for option in (each for each in _ONLY_IN_TIME if each in given):
         if repr(given[option]) != repr(defaults[option]):

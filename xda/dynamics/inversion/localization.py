@@ -14,6 +14,7 @@ import numpy as np
 from xda import lengths
 from xda.analysis.tasks import available_threads
 from xda.arrays import Floats, Integers
+from xda.covariance.observation_errors import ObservationErrors
 from xda.covariance.tapers import Taper, taper_weights
 from xda.grids.space import Space
 from xda.kernels.lanes import lane_count
@@ -34,7 +35,7 @@ class Prescribed(LocalizedMethod):
     S: Floats
     D: Floats
 
-    def _scaled(self, found: Innovations, space: Space) -> tuple[Floats, Floats]:
+    def _scaled(self, found: Innovations, errors: ObservationErrors) -> tuple[Floats, Floats]:
         return self.S[found.row], self.D[found.row]
 
 

@@ -80,7 +80,7 @@ class ESMDA(Smoother):
     def _solve(self, problem: Problem) -> Solution:
         given = np.asarray(self.steps)
         factors = given.astype(float) if given.ndim else np.ones(int(given))
-        return assimilate_repeatedly(problem, factors * np.sum(1 / factors))
+        return assimilate_repeatedly(problem, list(factors * np.sum(1 / factors)))
 
 
 @dataclass(frozen=True, kw_only=True)

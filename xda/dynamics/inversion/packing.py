@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xda.arrays import Booleans, Floats, Integers
+from xda.arrays import Array, Booleans, Floats, Integers
 from xda.covariance.transforms import chosen_transforms
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.background import Background
@@ -60,7 +60,7 @@ class Packing:
     def _spans(self, X: Floats) -> Iterator[tuple[str, Booleans, Floats]]:
         first = 0
         for name, free in self.free.items():
-            count = np.count_nonzero(free)
+            count = int(free.sum())
             yield name, free, X[first : first + count]
             first += count
 
@@ -76,7 +76,7 @@ class Packing:
         return rows
 
 
-def _flat(variable: xr.Variable, member: Hashable) -> Floats:
+def _flat(variable: xr.Variable, member: Hashable) -> Array:
     values = np.moveaxis(variable.values, variable.dims.index(member), -1)
     return values.reshape(-1, values.shape[-1])
 
@@ -110,7 +110,7 @@ def _free(background: Background, name: str, method: Method) -> Booleans:
     """Masked points stay as they are, and so do those that no member has a value at."""
     variable, member = background.dataset.variables[name], background.member
     values = _flat(variable, member)
-    free: Booleans = ~np.isnan(values).all(axis=1)
+    free: Booleans = np.asarray(~np.isnan(values).all(axis=1))
     for mask in background.layouts[name].masks.values() if name in background.layouts else ():
         free &= _flat(mask.set_dims(variable.sizes), member)[:, 0]
     if transform := chosen_transforms(method.transforms).get(name):

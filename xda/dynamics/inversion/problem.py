@@ -72,7 +72,7 @@ def centred(values: Floats) -> Floats:
 
 
 def succeeded(R: Floats) -> Booleans:
-    return np.isfinite(R).all(axis=0)  # type: ignore[no-any-return]
+    return np.asarray(np.isfinite(R).all(axis=0))
 
 
 def survivors(R: Floats) -> Booleans:

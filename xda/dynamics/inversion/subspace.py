@@ -1,6 +1,7 @@
 """Coordinates in which the prior ensemble has mean zero and unit covariance."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Subspace:
     @classmethod
     def of(cls, X: Floats) -> "Subspace":
         A, N = centred(X), X.shape[1]
-        triangle = np.empty((0, N))
+        triangle: Any = np.empty((0, N))
         for first in range(0, len(A), _ROWS_AT_ONCE):
             rows = A[first : first + _ROWS_AT_ONCE]
             lengths = np.linalg.norm(rows, axis=1, keepdims=True)  # so that units do not matter
@@ -43,4 +44,4 @@ class Subspace:
         return len(self.start)
 
     def ensemble(self, Z: Floats) -> Floats:
-        return self.prior + self.basis @ (Z - self.start)  # type: ignore[no-any-return]
+        return self.prior + self.basis @ (Z - self.start)

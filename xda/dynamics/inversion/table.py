@@ -1,5 +1,6 @@
 """The observations of an inverse problem, which need no position unless it is localized."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -83,13 +84,16 @@ def _with_variable(obs: Source) -> Source:
 
 def _collect(obs: Source, background: Background, local: bool) -> xr.Dataset:
     """A wide table observes the prior's variables if it has any, and else whatever it holds."""
-    expected = expected_by(background, ())
-    for variables in (expected.variables, {"value": ""}):
+    expected, unmatched = expected_by(background, ()), None
+    attempts: list[tuple[Mapping[str, str], str | None]] = [({"value": ""}, None), ({}, None)]
+    attempts = [(expected.variables, None)] * bool(expected.variables) + attempts
+    # With no position to give, a column y is no coordinate.
+    for known, named in attempts if local else [*attempts, ({}, "y")]:
         try:
-            if variables:
-                wanted = replace(expected, variables=variables)
-                return collect_observations(obs, wanted, needs_position=local)
+            wanted = replace(expected, variables=known)
+            return collect_observations(obs, wanted, variables=named, needs_position=local)
         except XdaError as error:
-            if not str(error).startswith("No column of"):
+            if not (named or str(error).startswith(("No column of", "Found no observed"))):
                 raise
-    return collect_observations(obs, replace(expected, variables={}), needs_position=local)
+            unmatched = unmatched if named else error
+    raise unmatched or XdaError("Give the observations a column 'value'.")

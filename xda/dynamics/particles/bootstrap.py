@@ -126,7 +126,8 @@ def weighted_root(x: Floats, weights: Floats) -> Floats:
 def _distinct_size(x: Floats, weights: Floats) -> float:
     """Copies count as one, or a filter with a single state left would look healthy."""
     rows = np.ascontiguousarray(x).view(np.dtype((np.void, x.shape[1] * x.itemsize))).ravel()
-    return effective_size(np.bincount(np.unique(rows, return_inverse=True)[1], weights))
+    distinct = np.unique(rows, return_inverse=True)[1]
+    return effective_size(np.bincount(distinct, weights).astype(np.float64))
 
 
 def _initial_log_weights(problem: Problem, members: int) -> Floats:

@@ -76,7 +76,8 @@ class _Cloud:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.subspace = problem, Subspace.of(problem.X)
         self.X, self.Z, self.R = problem.X, self.subspace.start, problem.R
-        self.kept, self.centres = np.arange(len(problem.members)), np.arange(0)
+        self.kept = np.arange(len(problem.members))
+        self.centres: Integers = np.arange(0)
         rank, N = self.Z.shape
         self.J = np.zeros((len(self.R), rank, 1))
         unexplained = self._regress()
@@ -91,7 +92,7 @@ class _Cloud:
         """One slope for all. Directions that only failed members had keep their last."""
         anomalies, G = centred(self.Z), self.J[:, :, 0]
         G += (centred(self.R) - G @ anomalies) @ np.linalg.pinv(anomalies, rtol=1e-10)
-        return centred(self.R) - G @ anomalies  # type: ignore[no-any-return]
+        return centred(self.R) - G @ anomalies
 
     def _run(self, Z: Floats) -> tuple[Floats, Floats]:
         prior, start = self.subspace.prior[:, self.kept], self.subspace.start[:, self.kept]
@@ -153,7 +154,7 @@ def flow(problem: Problem, max_iterations: int, tolerance: float) -> Solution:
         beta = cloud.next_stage(0.0)
     for iteration in range(max_iterations + 1):
         step, cost = cloud.newton(beta), np.sum(cloud.Z**2) + np.sum(cloud.R**2)
-        history.note(cost / len(cloud.kept) / 2, step.gradient_norm)
+        history.note(float(cost) / len(cloud.kept) / 2, step.gradient_norm)
         settled = step.is_settled(tolerance, len(cloud.centres))
         history.converged = bool(settled and beta == 1 and iteration)
         if history.converged or iteration == max_iterations:

@@ -42,4 +42,4 @@ def _called(likelihood: Likelihood, batch: Batch, predicted: Floats) -> Floats:
             f"likelihood must give log densities on ({member}, obs) or on ({member}), of the shape "
             f"{predicted.shape} or {predicted.shape[:1]}; got {values.shape}."
         )
-    return values.reshape(len(predicted), -1).sum(axis=1, dtype=np.float64)
+    return values.reshape(len(predicted), -1).sum(axis=1, dtype=np.float64)  # type: ignore[no-any-return]

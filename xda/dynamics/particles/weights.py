@@ -22,7 +22,7 @@ def _at(weights: Floats, quantiles: Floats) -> Integers:
     """A member with no weight is never drawn, whatever the rounding."""
     running = np.cumsum(weights)
     found = np.searchsorted(running, quantiles * running[-1], side="right")
-    return np.minimum(found, np.flatnonzero(weights)[-1])
+    return np.minimum(found, np.flatnonzero(weights)[-1])  # type: ignore[no-any-return]
 
 
 def multinomial(weights: Floats, random: np.random.Generator) -> Integers:
