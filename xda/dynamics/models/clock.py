@@ -28,7 +28,7 @@ def elapsed(t0: Any, t1: Any, time_unit: lengths.Duration | None) -> float:
                 "The times are dates, but the model counts in plain numbers. Say how long one "
                 'unit of its time is, as in time_unit="1 day".'
             )
-        span = np.timedelta64(span) / np.timedelta64(1, "s")  # type: ignore[arg-type]
+        span = np.timedelta64(span) / np.timedelta64(1, "s")
         span /= lengths.duration(time_unit, "time_unit")
     if not 0 <= span < math.inf:
         raise XdaError(f"A model runs forward in time, not from {plain(t0)} to {plain(t1)}.")

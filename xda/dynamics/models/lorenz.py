@@ -80,7 +80,7 @@ class Lorenz96(RungeKutta):
         return {"x": self.size}
 
     def _start(self) -> ArrayLike:
-        return np.arange(self.size) == 0
+        return [1.0] + [0.0] * (self.size - 1)
 
     def _default_forcing(self) -> float:
         return self.forcing

@@ -127,7 +127,7 @@ def _grid_points(layouts: Sequence[Layout], initial: xr.Dataset) -> Columns:
             valid = valid & layout.arranged(mask)
         position = layout.grid.geometries[0].positions(np.flatnonzero(valid))
         part = pd.DataFrame(dict(zip(layout.grid.space.axes, position, strict=True)))
-        parts.append(part.assign(variable=layout.name))
+        parts.append(part.assign(variable=str(layout.name)))
     return _columns(pd.concat(parts))
 
 

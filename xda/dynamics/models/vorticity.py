@@ -42,7 +42,7 @@ class BarotropicVorticity(RungeKutta):
     def _start(self) -> ArrayLike:
         """Two unstable jets, with a ripple that makes them roll up."""
         y, x = np.indices((self.size, self.size)) * 2 * np.pi / self.size
-        return np.sin(2 * y) + 0.3 * np.cos(x + y) + 0.2 * np.sin(3 * x - y + 1)
+        return np.asarray(np.sin(2 * y) + 0.3 * np.cos(x + y) + 0.2 * np.sin(3 * x - y + 1))
 
     @cached_property
     def _symbols(self) -> tuple[list[Array], Array, Array]:

@@ -85,12 +85,10 @@ class Variational(TimeMethod):
         window = self._perturbed(problem, Window(course, [*[None] * len(earlier), *batches]))
         analysis, history = self._minimize(window, forecast)
         analysis = [problem.space.bound(x) for x in analysis]
-        pairs = zip(forecast[-len(steps) :], analysis[-len(steps) :], strict=True)
+        before, after = (map(alone, run[-len(steps) :]) for run in (forecast, analysis))
         reports = [
-            problem.report(
-                step, *map(alone, pair), batch, figures=history if step is steps[-1] else {}
-            )
-            for step, pair, batch in zip(steps, pairs, batches, strict=True)
+            problem.report(step, xf, xa, batch, figures=history if step is steps[-1] else {})
+            for step, xf, xa, batch in zip(steps, before, after, batches, strict=True)
         ]
         # The next window starts where this one ends, less the steps that it shares.
         shared = min(self._lag() - 1, len(course.steps))

@@ -50,7 +50,7 @@ class Course:
         return x + self.model_error.apply(v[..., self._parts[index + 1]])
 
     def states(self, v: Floats) -> list[Floats]:
-        states = [self.background + self.background_error.apply(v[:, self._parts[0]])]
+        states: list[Floats] = [self.background + self.background_error.apply(v[:, self._parts[0]])]
         for index, step in enumerate(self.steps):
             x = self.model.advance(alone(states[-1]), step).reshape(self.background.shape)
             states.append(self._pushed(x, v, index) + self.noise[index])
@@ -66,7 +66,7 @@ class Course:
 
     def adjoint(self, states: Sequence[Floats], sources: Sequence[Floats]) -> Floats:
         """The transpose of `tangent`."""
-        s = np.zeros(sources[0].shape)
+        s: Floats = np.zeros(sources[0].shape)
         out = np.empty((*s.shape[:-1], self.size))
         for index, step in reversed(list(enumerate(self.steps))):
             s = s + sources[index]
@@ -158,6 +158,6 @@ class Point:
 
 def _times(matrix: Any, vectors: Floats) -> Floats:
     if isinstance(matrix, np.ndarray):
-        return vectors @ matrix.mT  # type: ignore[no-any-return]
+        return vectors @ matrix.mT
     product: Floats = (matrix @ vectors.reshape(-1, vectors.shape[-1]).T).T
     return product.reshape(*vectors.shape[:-1], -1)
