@@ -6,12 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.analysis import sources
 from xda.analysis.estimation import estimate
-from xda.analysis.pipeline import run_plan, tasks_for
+from xda.analysis.observing import observe_all
+from xda.analysis.pipeline import Run, run_plan, tasks_for
 from xda.analysis.plan import Plan
-from xda.analysis.screening import moments
-from xda.arrays import Floats
+from xda.analysis.screening import Outcome, moments
 from xda.dynamics.base import Filter, Memory
 from xda.dynamics.problem import Problem
 from xda.dynamics.states import restate, settled
@@ -21,10 +20,10 @@ from xda.dynamics.vectors import state_names
 from xda.errors import XdaError
 from xda.methods import Method
 from xda.methods.options import is_auto
-from xda.observations.status import is_used
+from xda.observations.status import Status, is_used
 
-# The weight of the last adaptive inflation in the next, with this many observations in a cycle;
-# the fewer they are, the noisier is each estimate, and the longer the memory.
+# Adaptive inflation averages over about so many observations: the fewer a cycle has, the noisier
+# is its own estimate, and the more weight the earlier one keeps.
 _OBSERVATIONS_REMEMBERED = 2000
 _LEAST_MEMORY, _MOST_MEMORY = 0.5, 0.99
 
@@ -33,7 +32,6 @@ class Analysed(NamedTuple):
     state: xr.Dataset
     fit: Fit
     figures: dict[str, Any]
-    plan: Plan
 
 
 def for_cycling(problem: Problem, method: Method) -> Method:
@@ -68,26 +66,30 @@ def analyse(
         state, {name: problem.frame.lowered(lifted.variables[name]) for name in names}
     )
     after = moments(problem.observer.observe(lifted, step.rows, plan))
-    figures = {key: value for key, value in run.estimated.items() if key == "inflation"}
-    used = is_used(outcome.status)
-    if plan.method._ensemble and plan.static is None and not plan.method.transforms and used.any():
-        promise = sources.observe(
-            tasks, plan.placement.sources, plan.background.dataset, plan.shape
-        )
-        members = _with_spread(
-            tasks.compute(promise)[used], outcome.mean[used], outcome.spread[used]
-        )
-        figures["log_evidence"] = ensemble_evidence(
-            plan.matched.value[used], outcome.error[used], members
-        )
-    return Analysed(analysis, Fit(*outcome[:4], *after), figures, plan)
+    return Analysed(analysis, Fit(*outcome[:4], *after), _figures(run, outcome))
 
 
-def _with_spread(members: Floats, mean: Floats, spread: Floats) -> Floats:
-    """H(x) as inflation left it."""
-    anomalies = members - members.mean(axis=1, keepdims=True)
-    own = anomalies.std(axis=1, ddof=1)
-    return mean[:, None] + anomalies * (spread / np.where(own > 0, own, 1))[:, None]  # type: ignore[no-any-return]
+def _figures(run: Run, outcome: Outcome) -> dict[str, Any]:
+    plan, method, used = run.plan, run.plan.method, is_used(outcome.status)
+    figures = dict(run.estimated)  # the adaptive inflation, if there is one
+    if method._iterative:
+        for case, report in run.tasks.compute(run.reports[0]).items():
+            prefix = f"{case.variable}_" if case.variable and len(plan.cases) > 1 else ""
+            figures |= {
+                prefix + key: report[key] for key in ("cost", "gradient_norm") if key in report
+            }
+    # The Gaussian of the members alone, with independent errors, is not what the others assume.
+    plain = method._ensemble and plan.static is None and "background_error" not in method._fields()
+    altered = method.transforms or getattr(method, "obs_correlation", None) is not None
+    if plain and not altered and used.any() and Status.SUPEROBBED not in outcome.status:
+        members = outcome.members
+        if members is None:
+            members = run.tasks.compute(
+                observe_all(run.tasks, plan, plan.background.dataset)
+            ).background
+        value, error = plan.matched.value[used], outcome.error[used]
+        figures["log_evidence"] = ensemble_evidence(value, error, members[used])
+    return figures
 
 
 def forecast(problem: Problem, state: xr.Dataset, step: Step) -> xr.Dataset:
@@ -164,5 +166,5 @@ def check_first_plan(problem: Problem, method: Method) -> None:
         plan = problem.observer.plan(state, step.rows, method, updates=True)
         if not plan.unknowns:
             plan.check()
-    if method._needs_errors and "background_error" not in method._fields():
-        problem.check_errors()
+    if method._needs_errors:
+        problem.check_errors(estimable="background_error" in method._fields())

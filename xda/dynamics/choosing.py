@@ -37,7 +37,8 @@ def choose(method: str | Method, options: dict[str, Any], door: str) -> TimeMeth
     doors = getattr(kind, "_doors", ("cycle",))
     if door not in doors:
         raise XdaError(
-            f"{kind.name} is a method of xda.{doors[0]}. xda.{door} takes {listing(_offered(door), 40)}."
+            f"{kind.name} is a method of xda.{doors[0]}. "
+            f"xda.{door} takes {listing(_offered(door), 40)}."
         )
     if issubclass(kind, TimeMethod):
         return methods.build(method, options)  # type: ignore[return-value]

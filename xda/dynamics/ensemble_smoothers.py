@@ -65,7 +65,7 @@ class EnsembleSmoother(TimeMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class ES(EnsembleSmoother):
-    """The ensemble smoother (van Leeuwen and Evensen 1996): a free run, then one analysis of all."""
+    """The ensemble smoother (van Leeuwen and Evensen 1996): a free run, then one analysis."""
 
     name: ClassVar[str] = "es"
     _sequential: ClassVar[bool] = False

@@ -38,7 +38,12 @@ class Model:
         """The forecast, with the state's order of dimensions, attributes and precision."""
         if not step.moves:
             return state
-        own = {name: state.variables[name].data.copy() for name in state.data_vars}
+        variables = state.variables.items()
+        own = {
+            name: each.data.copy()
+            for name, each in variables
+            if not isinstance(each, xr.IndexVariable)
+        }
         answer = _call(self.function, "model", step, restate(state, own, step.start))
         forecast = settled(_conformed(answer, state, step))
         for name in state.data_vars:

@@ -10,7 +10,7 @@ import xarray as xr
 from xda.analysis import sources
 from xda.analysis.pipeline import tasks_for
 from xda.analysis.placement import place
-from xda.analysis.plan import Plan, make_plan
+from xda.analysis.plan import Plan, plan_matched
 from xda.analysis.screening import Screening
 from xda.arrays import Array, Floats, Integers
 from xda.dynamics.frame import Frame
@@ -89,8 +89,7 @@ class Observer:
 
     def _new(self, background: Background, matched: Matched, method: Method, updates: bool) -> Plan:
         if updates:
-            table = matched.table.assign(value=("obs", matched.value), error=("obs", matched.error))
-            plan = make_plan(background, table, method)
+            plan = plan_matched(background, matched, method)
             return _QuietPlan(**{each.name: getattr(plan, each.name) for each in fields(plan)})
         placement = place(matched, background, self.operators, None)
         return _QuietPlan(method, background, matched, placement, [])

@@ -63,10 +63,13 @@ class Problem:
         self._kept: dict[object, Any] = {}
         self._matrices: dict[bytes, tuple[Any, Floats] | None] = {}
 
-    def check_errors(self) -> None:
+    def check_errors(self, estimable: bool = False) -> None:
+        """If errors are `estimable`, a variable may state none at all."""
         matched = self.observer.matched
         within = np.zeros(len(matched.value), bool)
         within[np.concatenate([step.rows for step in self.steps])] = True
+        if estimable:
+            within &= np.isin(matched.variable, matched.variable[~np.isnan(matched.error)])
         check_errors(matched, within & is_used(matched.status))
 
     def _check_members(self) -> None:
@@ -122,8 +125,7 @@ class Problem:
         """Screened against the forecast x. `spread` is a root (n, k) of a single x's covariance."""
         if not len(step.rows):
             return batches.empty_batch(self.observer, self.space, step, self.method)
-        state = self.space.dataset(x, step.time)
-        plan = self.observer.plan(state, step.rows, self.method, updates=False)
+        plan = self.observer.plan(self.initial, step.rows, self.method, updates=False)
         key = self.observer.network(step.rows)
         if key not in self._matrices:
             if len(self._matrices) > 16:

@@ -8,7 +8,7 @@ from xda.kernels.dense import exact_transform
 
 def compressed(L: Floats) -> Floats:
     """A root of the same covariance with no more columns than rows."""
-    return L if L.shape[1] <= len(L) else np.linalg.qr(L.T, mode="r").T
+    return L if L.shape[1] <= len(L) else np.transpose(np.linalg.qr(L.T, mode="r"))
 
 
 def weights_and_transform(Y: Floats, departure: Floats, error: Floats) -> tuple[Floats, Floats]:

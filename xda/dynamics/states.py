@@ -6,16 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.analysis.prior import with_arrays
+
 
 def restate(state: xr.Dataset, values: Mapping[Hashable, Any], time: Any = None) -> xr.Dataset:
-    """New arrays of the same shapes, without the alignment that `assign` would do."""
-    new = state.copy()
-    variables = new.variables
-    for name, array in values.items():
-        variables[name].data = array
-    if time is not None:
-        variables["time"].data = np.asarray(time)
-    return new
+    """With new arrays of the same shapes, and perhaps at another time."""
+    return with_arrays(state, values if time is None else {**values, "time": np.asarray(time)})
 
 
 def in_memory(variable: xr.Variable) -> bool:

@@ -63,7 +63,8 @@ class DivergenceWatch:
             warn(
                 f"The filter has diverged by time {step.time}: most of the last {count} analyses "
                 f"had innovations over {np.sqrt(ratio):.1f} times their expected size. Raise "
-                "inflation or model_error, use more members or a shorter radius, and check obs_error."
+                "inflation or model_error, use more members or a shorter radius, and check "
+                "obs_error."
             )
 
 

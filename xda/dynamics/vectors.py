@@ -167,7 +167,11 @@ class StateSpace:
         for name, (low, high) in limits.items():
             if name not in self.slices:
                 raise XdaError(f"bounds names {name!r}. {suggestion(name, self.names)}")
-            x[..., self.slices[name]] = np.clip(x[..., self.slices[name]], low, high)
+            # In the variable's own precision, a limit must not round out of the range.
+            ends = np.array([low, high]).astype(self._single.variables[name].dtype)
+            outside = [float(ends[0]) < low, float(ends[1]) > high]
+            ends = np.where(outside, np.nextafter(ends, ends[::-1]), ends)
+            x[..., self.slices[name]] = np.clip(x[..., self.slices[name]], *ends)
         return x
 
 
