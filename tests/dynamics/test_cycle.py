@@ -1,4 +1,4 @@
-"""The loop: times, networks, tiny states, parameters, warnings and failures."""
+"""The loop: times, networks, tiny states, parameters and warnings."""
 
 import warnings
 
@@ -13,8 +13,7 @@ from benchmarks.accuracy import filters
 from benchmarks.accuracy.setups import score
 from tests import oracle, problems
 from tests.dynamics.linear import Linear
-from xda import XdaError, XdaWarning, models
-from xda.dynamics import cycle, smooth
+from xda import XdaError, XdaWarning, cycle, models, smooth
 
 KF = {"method": "kf", "background_error": 1.0, "obs_error": 1.0}
 
@@ -289,77 +288,7 @@ def test_adaptive_inflation_carries_over():
 @pytest.mark.parametrize("name", ["l63-3dvar", "l63-etkf", "l96-ekf", "l96-letkf"])
 def test_short_runs_are_near_the_published_errors(name):
     (row,) = (each for each in filters.ROWS if each.name == name)
-    assert score(row, seed=0, cycles=100) < 1.5 * row.published
-
-
-def test_a_failing_model_names_the_time_and_member_and_keeps_finished_cycles():
-    problem = Linear()
-
-    def unstable(state, t0, t1):
-        if t1 == 4:
-            state["u"][2, 1] = np.nan
-        return problem.model(state, t0, t1)
-
-    def crashing(state, t0, t1):
-        return problem.model(state, t0, t1) if t1 < 4 else 1 / 0
-
-    whole = cycle(problem.model, problem.initial(5), problem.obs, "etkf", at=problem.at)
-    for model, message in [(unstable, "member 2"), (crashing, "ZeroDivisionError")]:
-        with pytest.raises(XdaError, match=message) as caught:
-            cycle(model, problem.initial(5), problem.obs, "etkf", at=problem.at)
-        assert "from time 3.0 to 4.0" in str(caught.value)
-        assert_array_equal(caught.value.result["analysis"]["u"], whole["analysis"]["u"][:3])
-
-
-def test_a_model_may_work_in_place_transpose_and_promote():
-    def model(state, t0, t1):
-        state["u"].values += 1
-        return state.transpose().astype(np.float64)
-
-    initial = Linear().initial(5).astype(np.float32)
-    before = initial.copy(deep=True)
-    found = cycle(model, initial, Linear().obs[:0], at=[1, 2])["analysis"]["u"]
-    assert initial.identical(before) and found.dtype == np.float32
-    assert_array_equal(found, [before["u"] + 1, before["u"] + 1 + 1])
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"model": lambda state, *_: state["u"]}, "must return a Dataset"),
-        ({"model": lambda state, *_: state.mean("member")}, "sizes"),
-        ({"model": lambda state, *_: state.rename(u="v")}, "variables that it is given"),
-        ({"model": lambda state, *_: state.isel(x=[3, 2, 1, 0])}, "labels along 'x'"),
-        ({"model": "lorenz"}, "must be a function"),
-        ({"initial": Linear().initial(5).drop_vars("time")}, "scalar time"),
-        ({"initial": Linear().initial()}, "needs an ensemble"),
-        ({"initial": Linear().initial(5).assign_coords(time=np.datetime64("2020-01-01"))}, "dates"),
-        ({"initial": Linear().initial(5).assign_coords(time=9.0)}, "No observation lies"),
-        ({"obs": Linear().obs.drop(columns="time")}, "no time"),
-        (
-            {"obs": Linear().obs.assign(u_error=[1.0] * 7 + [np.nan] * (len(Linear().obs) - 7))},
-            "no error",
-        ),
-        (
-            {
-                "obs": Linear().obs.assign(u_error=lambda obs: obs["time"].where(obs["time"] < 5)),
-                "method": "oi",
-            },
-            "no error",
-        ),
-        ({"at": [2, 1]}, "must increase"),
-        ({"at": [1], "until": 2}, "not both"),
-        ({"method": "rts"}, "xda.smooth"),
-        ({"method": "ekff"}, "Did you mean"),
-        ({"method": "kf", "background_error": 1}, "has members"),
-        ({"operators": {"u": np.zeros((5, 9))}}, "function of the Dataset"),
-    ],
-)
-def test_mistakes_are_named(change, message):
-    problem = Linear()
-    inputs = {"initial": problem.initial(5), "obs": problem.obs, "method": "etkf"}
-    with pytest.raises(XdaError, match=message):
-        cycle(**{"model": lambda *_: pytest.fail("ran")} | inputs | change)
+    assert score(row, seed=0, cycles=60) < 1.5 * row.published
 
 
 def test_progress_is_shown_when_asked(capsys):

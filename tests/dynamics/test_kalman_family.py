@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from tests.dynamics.linear import Linear, moments
-from xda import XdaError, XdaWarning
-from xda.covariance.description import Covariance
-from xda.dynamics import cycle, smooth
+from xda import Covariance, XdaError, XdaWarning, cycle, smooth
 
 EXACT = {"rtol": 0, "atol": 1e-8}
 FILTERS = [

@@ -12,8 +12,7 @@ import xarray as xr
 
 from tests import problems
 from tests.dynamics.linear import Linear
-from xda import XdaError
-from xda.dynamics import cycle
+from xda import XdaError, cycle
 
 PROBLEM = Linear()
 CASES = {
