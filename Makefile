@@ -2,19 +2,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench accuracy
+.PHONY: demo test lint docs wheel bench accuracy
 
 demo: .venv/with-core
 	$(BIN)/python examples/demo.py
 
 test: .venv/with-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/with-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/with-dev
+	$(BIN)/mkdocs build --strict
+
+wheel:
+	PYTHON=$(PYTHON) .ci/wheel
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks $(GROUPS)

@@ -16,6 +16,7 @@ from xda.methods.enoi import EnOI
 from xda.methods.etkf import ETKF
 from xda.methods.hybrid import Hybrid
 from xda.methods.letkf import LETKF
+from xda.methods.local_pf import LocalPF
 from xda.methods.oi import OI
 from xda.methods.var3d import Var3D
 from xda.observations.readers import read_observations
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from xda import diagnostics, models
     from xda.covariance.description import Covariance
     from xda.dynamics import cycle, smooth
-    from xda.dynamics.inversion import invert
+    from xda.dynamics.inversion.inverting import invert
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "EnOI",
     "ErrorCorrelation",
     "Hybrid",
+    "LocalPF",
     "Var3D",
     "XdaError",
     "XdaWarning",
@@ -56,7 +58,7 @@ __all__ = [
 _HOMES = {
     "Covariance": "xda.covariance.description",
     "cycle": "xda.dynamics",
-    "invert": "xda.dynamics.inversion",
+    "invert": "xda.dynamics.inversion.inverting",
     "smooth": "xda.dynamics",
 }
 

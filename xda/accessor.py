@@ -1,21 +1,21 @@
 """`ds.xda`: the door from xarray."""
 
 from collections.abc import Mapping
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import xarray as xr
 
 from xda import methods
 from xda.analysis import pipeline, results
-from xda.diagnostics.cross_validation import cross_validate
-from xda.diagnostics.folds import Folds
-from xda.diagnostics.tuning import tune
 from xda.grids import assignment
 from xda.grids.assignment import Holder, Periodic
 from xda.grids.background import recognise
 from xda.grids.description import describe
 from xda.methods import Method
 from xda.observations.readers import Source
+
+if TYPE_CHECKING:  # the diagnostics are imported when used, so that a plain analysis starts sooner
+    from xda.diagnostics.folds import Folds
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -47,18 +47,22 @@ class Accessor(Generic[Labelled]):
         return pipeline.observe(self._dataset(), obs, operators or {})
 
     def cross_validate(
-        self, obs: Source, method: str | Method = "letkf", *, folds: Folds = 5, **options: Any
+        self, obs: Source, method: str | Method = "letkf", *, folds: "Folds" = 5, **options: Any
     ) -> xr.Dataset:
         """On obs: `value`, `background`, and the `analysis` made without the row's fold.
 
         `folds` is a count, a label for each row, a column's name, "loo" for one row at a time, or
         the width of spatial blocks, such as "300 km". Estimates use the training rows alone.
         """
+        from xda.diagnostics.cross_validation import cross_validate
+
         built = methods.build(method, options)
         return cross_validate(recognise(self._dataset()), obs, built, folds)
 
     def tune(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Method:
         """The method with its options fitted to withheld observations. Those given stay fixed."""
+        from xda.diagnostics.tuning import tune
+
         return tune(recognise(self._dataset()), obs, methods.build(method, options), options)[0]
 
     def describe(self) -> str:

@@ -41,6 +41,13 @@ def test_with_nothing_to_use_the_background_comes_back(prior, table, options, ch
     result.to_netcdf(tmp_path / "result.nc")
 
 
+@pytest.mark.parametrize("method", ["cressman", "barnes", "oi", "3dvar", "hybrid", "letkf"])
+def test_with_nothing_to_use_no_option_needs_estimating(prior, table, method):
+    for useless in (table[:0], table.assign(lat=-30.0)):
+        with pytest.warns(xda.XdaWarning, match="no observations|None is left"):
+            xr.testing.assert_equal(prior.xda.analyze(useless, method), prior)
+
+
 @EVERY_METHOD
 def test_a_single_observation_and_duplicates(prior, table, options):
     problems.check(prior, table[:1], **options)

@@ -9,6 +9,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 from tests import oracle, problems
+from xda.analysis.block_update import update_block
 from xda.cli import main
 
 
@@ -70,7 +71,8 @@ def test_analyze_writes_the_analysis_and_sums_it_up(prior, table, output):
     [
         ("--method cressman --radius 300km,150", {"method": "cressman", "radius": [300, 150]}),
         (
-            "--method oi --length-scale 90km --background-error 2 --max-obs none --obs-error temperature=0.3",
+            "--method oi --length-scale 90km --background-error 2 --max-obs none "
+            "--obs-error temperature=0.3",
             {
                 "method": "oi",
                 "length_scale": 90,
@@ -165,6 +167,18 @@ def test_a_mistake_prints_one_message_and_harms_nothing(prior, folder, line, wor
     assert len(errors) == 1
     assert words in errors[0]
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_all_outputs_share_one_analysis_of_each_block(monkeypatch):
+    calls = []
+
+    def counted(*arguments):
+        calls.append(1)
+        return update_block(*arguments)
+
+    monkeypatch.setattr("xda.analysis.updating.update_block", counted)
+    run("analyze in.nc --obs obs.csv -o out.nc --radius 300 --diagnostics all.nc")
+    assert len(calls) == 1
 
 
 def test_a_run_that_fails_midway_leaves_the_earlier_file(folder, monkeypatch):

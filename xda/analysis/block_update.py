@@ -17,7 +17,7 @@ from xda.covariance.transforms import chosen_transforms
 from xda.methods import Method
 from xda.methods.block import Block, Diagnosis, Field, Workload
 from xda.methods.sweep import in_parallel
-from xda.observations.ranges import checked_limits
+from xda.observations.ranges import checked_limits, limits_in
 
 
 @dataclass(frozen=True)
@@ -144,13 +144,7 @@ class _WorkingCopy:
 
     def _bound(self, low: float, high: float) -> Array:
         """Clip, and count the members moved at each point."""
-        ends = np.array([low, high]).astype(self.values.dtype)
-        # Rounded to float32, a limit must not fall outside the range.
-        ends = np.where(
-            [ends[0] < np.float64(low), ends[1] > np.float64(high)],
-            np.nextafter(ends, ends[::-1]),
-            ends,
-        )
+        ends = limits_in(self.values.dtype, low, high)
         moved = ((self.values < ends[0]) | (self.values > ends[1])).sum(axis=0, dtype=np.int32)
         np.clip(self.values, *ends, out=self.values)
         for mask in self.masks:

@@ -9,6 +9,7 @@ import numpy as np
 
 from xda.analysis import sampling
 from xda.analysis.ensemble_radius import GridSample, ensemble_radius, grid_samples
+from xda.analysis.observing import observe_all
 from xda.analysis.plan import Plan
 from xda.analysis.screening import Observed
 from xda.analysis.static_covariance import FEWEST, OPTIONS, static_covariance, too_few
@@ -35,7 +36,7 @@ class Readings:
 def read_background(tasks: Tasks, plan: Plan) -> Readings:
     localizes = "radius" in plan.unknowns and plan.method._ensemble
     samples = grid_samples(tasks, plan) if localizes else []
-    observed = sampling.observed(tasks, sampling.provisional(plan))
+    observed = observe_all(tasks, sampling.provisional(plan), plan.background.dataset)
     readings: Readings = tasks.compute(tasks.add("readings", Readings, observed, samples))
     return readings
 
@@ -49,6 +50,8 @@ def estimate(tasks: Tasks, plan: Plan, readings: Readings | None = None) -> dict
         raise XdaError(f"{plan.method.name} cannot estimate {', '.join(sorted(others))}. Give it.")
     readings, working = readings or read_background(tasks, plan), sampling.provisional(plan)
     found, values = sampling.innovations(working, readings.observed), {}
+    if not len(found) and unknown != ["radius"] * plan.method._ensemble:
+        return {option: getattr(working.method, option) for option in unknown}  # any will do
     if static := [option for option in OPTIONS if option in unknown]:
         trusted = sampling.without_gross_errors(found)
         values = rounded(static_covariance(working, trusted, static, plan.without_errors))

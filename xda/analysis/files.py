@@ -1,7 +1,9 @@
 """An analysis from files to files."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,10 @@ import xarray as xr
 from xda.analysis import pipeline, results
 from xda.analysis.execution import Progress, compute, scheduler
 from xda.analysis.opening import open_file
+from xda.analysis.prior import with_arrays
 from xda.analysis.restarts import is_netcdf, member_paths, overwrite_copy
-from xda.analysis.saving import check_outputs, replacing, write_later
+from xda.analysis.saving import check_outputs, replacing
+from xda.analysis.writing import writing
 from xda.errors import XdaError
 from xda.grids.background import recognise
 from xda.methods import Method
@@ -57,20 +61,34 @@ def analyze_files(
         run = pipeline.run(background, table, method, diagnosed=paths.diagnostics is not None)
         analysis = results.analysis(run).assign_attrs(results.record(run))
         whole = drafts[0].with_name("all.nc") if by_member else drafts[0]
-        work = [write_later(analysis, whole)]
+        saved: dict[Path, xr.Dataset | xr.DataTree] = {whole: analysis}
         if paths.diagnostics is None:
             observations = results.observations(run)
         else:
-            tree = results.tree(run)
-            observations = tree["observations"].to_dataset().copy()
-            work.append(write_later(tree, drafts[-1]))
-        lazy = [name for name, each in observations.variables.items() if each.chunks]
-        computed = compute([*(observations[name].data for name in lazy), *work], client, progress)
-        for name, values in zip(lazy, computed, strict=False):
-            observations.variables[name].data = values
+            saved[drafts[-1]] = tree = results.tree(run)
+            observations = tree["observations"].to_dataset()
+        observations = _save(saved, observations, client, progress)
         if by_member:
-            _split(run, whole, paths.backgrounds, drafts[: len(by_member)])
+            with scheduler(None):
+                _split(run, whole, paths.backgrounds, drafts[: len(by_member)])
     return Summary(observations, run.estimated, outputs)
+
+
+def _save(
+    saved: Mapping[Path, xr.Dataset | xr.DataTree],
+    table: xr.Dataset,
+    client: Any,
+    progress: Progress,
+) -> xr.Dataset:
+    """Write the files and compute the table, all from one graph."""
+    lazy = {name: each.data for name, each in table.variables.items() if each.chunks}
+    with ExitStack() as files:
+        opened = [
+            files.enter_context(writing(each, path, client is not None))
+            for path, each in saved.items()
+        ]
+        computed = compute([*lazy.values(), *chain(*opened)], client, progress)
+    return with_arrays(table, dict(zip(lazy, computed, strict=False)))
 
 
 def _split(run: pipeline.Run, whole: Path, inputs: Sequence[Path], drafts: Sequence[Path]) -> None:
@@ -87,7 +105,7 @@ def _split(run: pipeline.Run, whole: Path, inputs: Sequence[Path], drafts: Seque
             if len(inputs) == len(drafts) and is_netcdf(inputs[number]) and draft.suffix != ".zarr":
                 overwrite_copy(inputs[number], draft, _with_dimension(part, member, share), updated)
             else:
-                write_later(part, draft).compute()
+                _save({draft: part}, xr.Dataset(), None, lambda *_: None)
 
 
 def _with_dimension(part: xr.Dataset, member: Any, share: int) -> xr.Dataset:

@@ -7,7 +7,7 @@ the result has the same bits for every chunking.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -43,7 +43,7 @@ def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable
         beside = [mask.members(index) for mask in masks], vertical and vertical.members(index)
         parts.append(tasks.add("observe", _evaluate, whole, loose, blocks.members(index), *beside))
         places.append(place)
-    return tasks.add("gather", _combine, terms.weight, tuple(places), parts)
+    return tasks.add("gather", _combine, _assembly(terms.weight, places), parts)
 
 
 def _terms(stencil: Stencil, layout: Layout, shape: tuple[int, ...]) -> Terms:
@@ -57,7 +57,8 @@ def _terms(stencil: Stencil, layout: Layout, shape: tuple[int, ...]) -> Terms:
         return wide.reshape(len(values), -1)
 
     kind = stencil.levels.kind if stencil.levels else ""
-    compact = tuple(flat(each.astype(np.int32)) for each in index)
+    small = np.int16 if max(shape) < 2**15 else np.int32  # a graph holds these
+    compact = tuple(flat(each.astype(small)) for each in index)
     return Terms(compact, flat(weight), stencil.target, kind)
 
 
@@ -84,7 +85,7 @@ def _by_block(
         where = tuple(map(int, np.unravel_index(block, counts)))
         origin = [int(each[i]) for each, i in zip(starts, where, strict=True)]
         rows, corners = whole.get(block, np.arange(0)), loose.get(block, np.arange(0))
-        own = Terms(tuple(each[rows] for each in terms.index), terms.weight[rows])
+        own = Terms(tuple(each.take(rows, 0) for each in terms.index), terms.weight.take(rows, 0))
         yield (
             where,
             _shifted(own, origin),
@@ -122,21 +123,29 @@ def _evaluate(
     return finished, evaluate(loose, block, valid, vertical and joined(vertical))
 
 
-def _combine(
-    weight: Floats,
-    places: tuple[tuple[Integers, Integers], ...],
-    parts: list[tuple[Floats, Floats]],
-) -> Floats:
-    if len(parts) == 1 and len(parts[0][0]) == len(weight):
-        return parts[0][0]
-    result = np.empty((len(weight), parts[0][0].shape[1]))
-    for (rows, _), (finished, _) in zip(places, parts, strict=True):
-        result[rows] = finished
+class _Assembly(NamedTuple):
+    count: int
+    whole: tuple[Integers, ...]  # by block, the observations that it finishes
+    rows: Integers  # the others, and for each of their corners
+    index: Integers  # its place among all blocks' loose corners
+    weight: Floats
+
+
+def _assembly(weight: Floats, places: list[tuple[Integers, Integers]]) -> _Assembly:
     row, corner = np.divmod(np.concatenate([corners for _, corners in places]), weight.shape[1])
-    if len(row):
-        rows, position = np.unique(row, return_inverse=True)
-        index = np.zeros((len(rows), weight.shape[1]), np.int64)
-        index[position, corner] = np.arange(len(row))
+    rows, position = np.unique(row, return_inverse=True)
+    index = np.zeros((len(rows), weight.shape[1]), np.int64)
+    index[position, corner] = np.arange(len(row))
+    return _Assembly(len(weight), tuple(whole for whole, _ in places), rows, index, weight[rows])
+
+
+def _combine(assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
+    if len(parts) == 1 and len(parts[0][0]) == assembly.count:
+        return parts[0][0]
+    result = np.empty((assembly.count, parts[0][0].shape[1]))
+    for rows, (finished, _) in zip(assembly.whole, parts, strict=True):
+        result[rows] = finished
+    if len(assembly.rows):
         values = np.concatenate([loose for _, loose in parts])
-        result[rows] = interpolate(values.T, (index,), weight[rows])
+        result[assembly.rows] = interpolate(values.T, (assembly.index,), assembly.weight)
     return result

@@ -6,12 +6,12 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
+from xda.analysis.repetition import Repetition
 from xda.analysis.tasks import Blocks, Chunks, Index, Promise, Tasks
 
 
@@ -27,6 +27,7 @@ class Graph(Tasks):
         self._layers: dict[str, Any] = {}
         self._needs: dict[str, set[str]] = {}
         self._open: dict[str, str] = {}
+        self._homes: dict[Any, str] = {}  # the layers of keys that do not name theirs
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> Promise:
         return self._enter(name, lambda key: Task(key, function, *map(_nested, arguments)))
@@ -38,7 +39,7 @@ class Graph(Tasks):
         layer = self._open.get(name) or self._open.setdefault(name, self._new_layer(name))
         key = (layer, len(self._layers[layer]))
         task = self._layers[layer][key] = node(key)
-        self._needs[layer].update(each[0] for each in task.dependencies)
+        self._needs[layer].update(self._homes.get(each) or each[0] for each in task.dependencies)
         return TaskRef(key)
 
     def _new_layer(self, name: str) -> str:
@@ -77,31 +78,14 @@ class Graph(Tasks):
         graph = array.__dask_graph__()
         self._layers |= graph.layers
         self._needs |= graph.dependencies
-        renamed = {} if after is None else self._repeat(array, after)
-
-        def at(index: Index) -> Promise:
-            return TaskRef(renamed.get((array.name, *index), (array.name, *index)))
-
-        return Blocks(array.chunks, at)
-
-    def _repeat(self, array: da.Array, after: Promise) -> dict[Any, Any]:
-        """Copy the array's tasks under new keys, the first of them waiting for `after`.
-
-        Otherwise dask would hold every block from its first reading until the update. Data that is
-        given or persisted is not copied. (dask's own `bind` loses keys of some kinds of layer.)
-        """
-        given = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
-        nodes = convert_legacy_graph(given)
+        if after is None:
+            return Blocks(array.chunks, lambda index: TaskRef((array.name, *index)))
         layer = self._new_layer("read")
-        work = [key for key in nodes if _computes(nodes, key)]
-        renamed = {key: (layer, number) for number, key in enumerate(work)}
-        self._layers[layer].update((key, each) for key, each in given.items() if key not in renamed)
         self._needs[layer] |= {after.key[0], *array.__dask_layers__()}
-        for key, new in renamed.items():
-            inputs = {each: renamed[each] for each in nodes[key].dependencies if each in renamed}
-            node = nodes[key].substitute(inputs, key=new)
-            self._layers[layer][new] = node if inputs else Task(new, _first, node, after)
-        return renamed
+        again = Repetition(array, after, layer)
+        self._layers[layer] |= again.shared
+        self._homes |= dict.fromkeys([*again.shared, *again.external], layer)
+        return Blocks(array.chunks, lambda index: again.node((array.name, *index)))
 
     def join(self, blocks: Mapping[Index, Promise], chunks: Chunks, dtype: DTypeLike) -> Any:
         layer = self._new_layer("result")
@@ -114,14 +98,3 @@ class Graph(Tasks):
 
 def _nested(argument: Any) -> Any:
     return List(*map(_nested, argument)) if type(argument) is list else argument
-
-
-def _computes(nodes: Mapping[Any, Any], key: Any) -> bool:
-    node = nodes.get(key)
-    if isinstance(node, Alias):
-        return node.target != key and _computes(nodes, node.target)
-    return isinstance(node, Task)
-
-
-def _first(value: Any, _: Any) -> Any:
-    return value

@@ -14,7 +14,7 @@ from xda.errors import XdaError, listing
 from xda.grids.assignment import Periodic, assign_roles
 from xda.grids.background import Background, Layout, recognise
 
-_BLOCK_BYTES = 100_000_000  # of all members and variables; a worker holds about three blocks
+_BLOCK_BYTES = 64_000_000  # of all members and variables; a worker holds about three blocks
 _LEAST_BLOCKS = 16  # for the cores to share, and for a progress bar to show
 _LEAST_COLUMNS = 20_000
 
@@ -95,7 +95,7 @@ def choose_chunks(background: Background, copies: int = 1) -> dict[Hashable, int
     stored = dataset.variables[largest.name].encoding.get("preferred_chunks", {})
     chunks = {}
     # Splitting levels repeats the solves, so it comes last.
-    for dim in _splittable(largest, dataset, with_levels=total > 10 * _BLOCK_BYTES):
+    for dim in _splittable(largest, dataset, with_levels=total > 16 * _BLOCK_BYTES):
         size, unit = dataset.sizes[dim], stored.get(dim, 1)
         if blocks > 1 and isinstance(unit, int):
             chunks[dim] = min(max(int(size / blocks / unit), 1) * unit, size)

@@ -18,7 +18,7 @@ from xda.covariance.transforms import chosen_transforms
 from xda.grids.space import Space
 from xda.methods import Method
 from xda.methods.block import Block, Evidence, Field, Workload
-from xda.observations.ranges import checked_limits
+from xda.observations.ranges import checked_limits, limits_in
 from xda.observations.schedule import EVERY_TIME
 
 _MOST_PLACES = 256
@@ -59,4 +59,7 @@ def _update(
     )
     low, high = checked_limits(method.bounds or {}, "bounds").get(name, (-np.inf, np.inf))
     moved = change.reshape(original.shape) != 0
-    return np.clip(np.where(moved, after, original), low, high).astype(original.dtype)  # type: ignore[no-any-return]
+    return np.clip(
+        np.where(moved, after, original).astype(original.dtype),
+        *limits_in(original.dtype, low, high),
+    )  # type: ignore[no-any-return]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.analysis import sources
 from xda.analysis.estimation import estimate
-from xda.analysis.observing import observe_all as observe_all
+from xda.analysis.observing import observe_all
 from xda.analysis.parameters import update_parameters
 from xda.analysis.placement import place
 from xda.analysis.plan import Plan, make_plan, read

@@ -125,7 +125,8 @@ class Plan:
         for name in self.method._columns():
             if (column := self.matched.column(name)) is not None:
                 numbers = column if column.dtype.kind in "iufb" else pd.factorize(column)[0]
-                extras[f"column:{name}"] = np.where(pd.isna(column), np.nan, numbers)
+                blank = pd.isna(column) | (column.astype(object) == "")
+                extras[f"column:{name}"] = np.where(blank, np.nan, numbers)
         return extras
 
     @cached_property

@@ -10,7 +10,6 @@ import numpy as np
 from xda.analysis.plan import Plan
 from xda.analysis.screening import Observed, Outcome, screen
 from xda.analysis.sources import Interpolated
-from xda.analysis.tasks import Promise, Tasks
 from xda.arrays import Array, Floats, Integers
 from xda.covariance.fitting import is_gross
 from xda.kernels.distance import distances
@@ -36,12 +35,6 @@ def provisional(plan: Plan) -> Plan:
     neutral = {"qc": None, "inflation": 1.0, "additive": None, "stride": 1}
     own = plan.method._options()
     return plan.with_options(options | {key: each for key, each in neutral.items() if key in own})
-
-
-def observed(tasks: Tasks, plan: Plan) -> Promise:
-    from xda.analysis.pipeline import observe_all  # which in turn asks for the estimates
-
-    return observe_all(tasks, plan, plan.background.dataset)
 
 
 def innovations(plan: Plan, values: Observed) -> Innovations:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda.analysis import leave_one_out, sampling, sources
 from xda.analysis.estimation import Readings, estimate, read_background
+from xda.analysis.observing import observe_all
 from xda.analysis.pipeline import tasks_for
 from xda.analysis.plan import Plan, make_plan
 from xda.analysis.screening import moments
@@ -70,7 +71,7 @@ def _fitted(plan: Plan, fold: Integers, readings: Readings) -> Iterator[tuple[Bo
 
 def _singly(plan: Plan, rows: Booleans, cells: list[leave_one_out.Cells]) -> Floats:
     tasks = tasks_for(plan.background)
-    observed = tasks.compute(sampling.observed(tasks, plan))
+    observed = tasks.compute(observe_all(tasks, plan, plan.background.dataset))
     found = sampling.innovations(plan, observed)
     increments = leave_one_out.increments(plan, found, cells, rows)
     return (observed.background + increments)[rows]  # type: ignore[no-any-return]

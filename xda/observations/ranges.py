@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xda import units
+from xda.arrays import Floats
 from xda.errors import XdaError
 from xda.grids.names import text
 
@@ -49,6 +51,13 @@ def checked_limits(limits: object, option: str) -> dict[str, tuple[float, float]
             f"in {{'ice': (0, 1)}}; got {limits!r}."
         )
     return pairs
+
+
+def limits_in(dtype: DTypeLike, low: float, high: float) -> Floats:
+    """The two limits in this precision, rounded inwards so that they still hold."""
+    ends = np.array([low, high]).astype(dtype)
+    outside = [ends[0] < np.float64(low), ends[1] > np.float64(high)]
+    return np.where(outside, np.nextafter(ends, ends[::-1]), ends)
 
 
 def possible_range(attrs: Mapping[Any, Any], typical: float) -> tuple[float, float]:

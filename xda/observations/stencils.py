@@ -30,8 +30,10 @@ class Stencil:
     target: Floats | None = None
 
     def take(self, index: Integers) -> "Stencil":
+        if len(index) == len(self.rows) and (np.diff(index) > 0).all():
+            return self
         time, level, place = (
-            Corners(each.node[index], each.weight[index])
+            Corners(each.node.take(index, axis=0), each.weight.take(index, axis=0))
             for each in (self.time, self.level, self.place)
         )
         target = None if self.target is None else self.target[index]
@@ -63,8 +65,7 @@ def build_stencils(
     place = _locate(layout, time, [each[rows] for each in position])
     inside = (place.weight.any(axis=2) | (time.weight == 0)).all(axis=1)
     flag(status, rows[~inside], Status.OUTSIDE_GRID)
-    stencil = Stencil(rows, time, _single(len(rows)), place)
-    stencil = stencil if inside.all() else stencil.take(np.flatnonzero(inside))
+    stencil = Stencil(rows, time, _single(len(rows)), place).take(np.flatnonzero(inside))
     _check_rows(matched, rows, layout, sizes)
     found = list(_with_levels(matched, stencil, layout, status)) if layout.levels else [stencil]
     return [each for each in found if len(each.rows)]
