@@ -8,19 +8,11 @@ theme:
 validation:
   omitted_files: warn
   anchors: warn
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [.]
-          options:
-            docstring_style: null
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            show_bases: false
-            heading_level: 3
+hooks:
+  - docs/reference.py
+exclude_docs: |
+  *.py
+  __pycache__/
 nav:
   - Tutorial: index.md
   - One analysis:

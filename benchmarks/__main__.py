@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import isolation, large, report, scaling, targets, timings
+from benchmarks import isolation, large, parts, report, scaling, targets, timings
 from benchmarks.report import Row
 
 DEFAULT = [
@@ -17,6 +17,8 @@ DEFAULT = [
     targets.threads,
     targets.dask,
     targets.startup,
+    parts.kernel,
+    parts.reading,
 ]
 FURTHER = [scaling.float32, scaling.shapes, scaling.stride, scaling.tenfold, large.large]
 GROUPS = {group.__name__: group for group in DEFAULT + FURTHER}

@@ -110,3 +110,24 @@ def test_the_sea_floor_is_a_mask_like_any_other():
     state = profile("depth", [0.0, 10, 20], {})
     state = state.assign(wet=state["t"] < 15).xda.assign_roles(mask="wet")
     np.testing.assert_allclose(observe(state, depth=[5.0, 15, 20]), [5, 10, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "unit", "column", "usual"),
+    [
+        ("z_t", [500.0, 1e5], "centimeters", "depth", "m"),
+        ("plev", [1e5, 100.0], "Pa", "pressure", "hPa"),
+    ],
+)
+def test_positions_that_could_be_in_either_unit_must_say_which(name, values, unit, column, usual):
+    state = profile(name, values, {"units": unit, "positive": "down"})
+    with pytest.raises(xda.XdaError, match=f"may well be in {usual}"):
+        observe(state, **{column: [800.0]})
+    stated = observe(state, {column: usual}, **{column: [8.0]})
+    np.testing.assert_allclose(observe(state, **{name: [800.0]}), stated)
+    assert np.isfinite(observe(state, **{column: [80_000.0]})).all()
+
+
+def test_positions_far_beyond_the_levels_suggest_other_units():
+    with pytest.warns(xda.XdaWarning, match="units may differ"):
+        observe(profile("lev", [1000.0, 500], {"units": "hPa"}), pressure=[70_000.0])

@@ -188,3 +188,25 @@ def test_describe_prints_and_returns_what_was_recognised(prior, capsys):
     assert capsys.readouterr().out == f"{text}\n"
     for words in ("5 along member", "lon: 0 to 13", "pressure 85000 to 50000", "left alone count"):
         assert words in text
+
+
+def test_true_positions_come_before_nominal_ones(prior, table):
+    north, east = ({"units": f"degrees_{each}"} for each in ("north", "east"))
+    nominal = prior.rename(lat="yh", lon="xh").assign_coords(
+        yh=("yh", prior["lat"].values + 2, north)
+    )
+    state = nominal.assign(geolat=(("yh", "xh"), LAT, north), geolon=(("yh", "xh"), LON, east))
+    assert_same_analysis(state, prior, table)
+    state["other"] = state["temperature"].copy()
+    state["other"].encoding["coordinates"] = "geolon geolat"
+    assert_same_analysis(state.xda.assign_roles(lat="geolat", lon="geolon"), prior, table)
+    nominally = state.xda.assign_roles(lat="yh", lon="xh").xda.observe(
+        table.assign(lat=table["lat"] + 2)
+    )
+    np.testing.assert_allclose(nominally.T, oracle.observe(prior, table))
+
+
+@pytest.mark.parametrize("mark", [0, -999, 1e20])
+def test_land_stored_as_a_number_is_warned_of(prior, table, mark):
+    with pytest.warns(xda.XdaWarning, match="If that marks land"):
+        prior.where(prior["lon"] < 7, mark).xda.analyze(table, "cressman", radius=300)

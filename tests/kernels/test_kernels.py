@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests import oracle
+from tests import oracle, problems
 from xda.kernels.search import Tree, nearest_points
 from xda.kernels.tiles import grid_tiles, spatial_order
 from xda.kernels.tridiagonal import pole_table
@@ -57,3 +57,11 @@ def test_each_points_nearest_others():
     np.testing.assert_array_equal(
         np.sort(nearest_points(points, 5, np.full(3, np.inf))), np.sort(expected)
     )
+
+
+@pytest.mark.parametrize("method", ["letkf", "enkf"])
+@pytest.mark.parametrize("levels", [1, 4, 30])
+@pytest.mark.parametrize("error", [1e-4, 1e-6])
+def test_far_more_accurate_observations_than_any_iteration_could_take(method, levels, error):
+    prior = problems.background(members=12, **({"height": np.arange(levels)} if levels > 1 else {}))
+    problems.check(prior, problems.observations(prior, 12, error=error), method, radius=300, seed=1)

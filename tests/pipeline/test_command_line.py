@@ -114,13 +114,13 @@ def test_one_file_for_each_member_in_and_out(prior, table):
     run(f"analyze {inputs} --obs obs.csv -o out.nc --radius 300")
     np.testing.assert_allclose(load("out.nc")["temperature"], expected, atol=1e-6)
     run(f"analyze {inputs} --obs obs.csv -o restart/ --radius 300")
-    run("analyze in.nc --obs obs.csv -o an_{member}.nc --radius 300")
+    run("analyze in.nc --obs obs.csv -o an_{member:03d}.nc --radius 300")
     for number in range(4):
         saved, original = load(f"restart/m{number}.nc"), load(f"m{number}.nc")
         np.testing.assert_allclose(saved["temperature"], expected[number], atol=1e-6)
         xr.testing.assert_equal(saved.drop_vars("temperature"), original.drop_vars("temperature"))
         np.testing.assert_array_equal(
-            load(f"an_{number + 1}.nc")["temperature"], saved["temperature"]
+            load(f"an_00{number + 1}.nc")["temperature"], saved["temperature"]
         )
     with netCDF4.Dataset("restart/m0.nc") as file:
         assert file.file_format == "NETCDF3_CLASSIC"
@@ -155,6 +155,8 @@ def test_packed_members_get_a_packing_that_fits(prior, table):
         ("in.nc --obs obs.csv -o out.nc --method nope", "no method 'nope'"),
         ("in.nc --obs obs.csv -o out.nc --length-scale 3", "no option 'length_scale'"),
         ("in.nc --obs obs.csv -o out.nc --rename Temp", "NAME=VALUE"),
+        ("in.nc in.nc --obs obs.csv -o out.nc", "named twice"),
+        ("in.nc --obs obs.csv -o out{run}.nc", "may hold only {member}"),
         ("in.nc shifted.nc --obs obs.csv -o out.nc", "differs from 'in.nc' in 'lon'"),
     ],
 )

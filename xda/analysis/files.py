@@ -52,7 +52,7 @@ def analyze_files(
     by_member = member_paths(paths.output, paths.backgrounds, background.members)
     outputs = [*(by_member or [Path(paths.output)]), *filter(None, [paths.diagnostics])]
     check_outputs(outputs, [*paths.backgrounds, *paths.observations, *paths.others])
-    if by_member and "{member}" not in paths.output and Path(paths.output).parent.is_dir():
+    if by_member and "{member" not in paths.output and Path(paths.output).parent.is_dir():
         Path(paths.output).mkdir(exist_ok=True)
     table = collect_observations(
         list(paths.observations), expected_by(background, (), method._columns()), **reading

@@ -124,10 +124,10 @@ def _evaluate(
 
 
 class _Assembly(NamedTuple):
-    count: int
+    size: int
     whole: tuple[Integers, ...]  # by block, the observations that it finishes
     rows: Integers  # the others, and for each of their corners
-    index: Integers  # its place among all blocks' loose corners
+    places: Integers  # its place among all blocks' loose corners
     weight: Floats
 
 
@@ -140,12 +140,12 @@ def _assembly(weight: Floats, places: list[tuple[Integers, Integers]]) -> _Assem
 
 
 def _combine(assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
-    if len(parts) == 1 and len(parts[0][0]) == assembly.count:
+    if len(parts) == 1 and len(parts[0][0]) == assembly.size:
         return parts[0][0]
-    result = np.empty((assembly.count, parts[0][0].shape[1]))
+    result = np.empty((assembly.size, parts[0][0].shape[1]))
     for rows, (finished, _) in zip(assembly.whole, parts, strict=True):
         result[rows] = finished
     if len(assembly.rows):
         values = np.concatenate([loose for _, loose in parts])
-        result[assembly.rows] = interpolate(values.T, (assembly.index,), assembly.weight)
+        result[assembly.rows] = interpolate(values.T, (assembly.places,), assembly.weight)
     return result

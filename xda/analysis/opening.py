@@ -63,6 +63,8 @@ def open_background(
     paths: Sequence[Path], roles: Mapping[str, Any], periodic: Periodic | None = None
 ) -> xr.Dataset:
     """One file, or one for each member."""
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise XdaError("A background file is named twice. Give each member's file once.")
     files = [assign_roles(open_file(path), roles, periodic) for path in paths]
     first = recognise(files[0], strict=False)
     chunks = choose_chunks(first, len(files))

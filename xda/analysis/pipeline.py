@@ -77,7 +77,8 @@ def run_plan(
     memory: tuple[float, float] | None = None,
 ) -> Run:
     """`memory` is an earlier adaptive inflation and its weight. The new one is in `estimated`."""
-    state, first, passes, reports = with_additive_inflation(plan), None, [], []
+    state, first, reports = with_additive_inflation(plan), None, []
+    passes: list[Results] = []
     if _is_adaptive(plan.method):
         estimated = {**estimated, "inflation": _adaptive_inflation(tasks, plan, state, memory)}
         plan = plan.with_options({"inflation": estimated["inflation"]})

@@ -1,5 +1,6 @@
 """One file for each member, laid out like its input, for restarting a model."""
 
+import re
 import shutil
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -11,6 +12,8 @@ import xarray as xr
 from xda.arrays import Array
 from xda.errors import XdaError, warn
 
+_MEMBER = re.compile(r"\{member(?::0?(\d)d?)?\}")
+
 
 def is_netcdf(path: Path) -> bool:
     if not path.is_file():
@@ -21,10 +24,12 @@ def is_netcdf(path: Path) -> bool:
 
 def member_paths(output: str, inputs: Sequence[Path], members: int) -> list[Path] | None:
     """A path for each member, if the output is a folder or a pattern with {member}."""
-    if "{member}" in output:
+    if mark := _MEMBER.search(output):
         count = len(inputs) if len(inputs) > 1 else members
-        width = len(str(count))
-        return [Path(output.replace("{member}", f"{n + 1:0{width}}")) for n in range(count)]
+        width = int(mark[1] or len(str(count)))
+        return [Path(_MEMBER.sub(f"{n + 1:0{width}}", output)) for n in range(count)]
+    if re.search(r"\{.*\}", output):
+        raise XdaError(f"The output {output!r} may hold only {{member}} or {{member:03d}}.")
     folder = Path(output)
     if folder.suffix.lower() == ".zarr" or not (output.endswith(("/", "\\")) or folder.is_dir()):
         return None

@@ -73,7 +73,7 @@ def screen(
         spread = np.sqrt(found.variance)
     found = found if is_used(status).all() else found.take(np.flatnonzero(is_used(status)))
     advise = earlier is None and screening.advise
-    mixed_up = plausibility.check_units(found) if advise else []
+    mixed_up = advise and (plausibility.check_land(found) or plausibility.check_units(found))
     checks = chosen_checks(method.qc)
     checks = {name: each for name, each in checks.items() if earlier is None or name == "superob"}
     stated, limits = screening.table.value, _limits(found, screening.attributes, checks)
@@ -83,7 +83,7 @@ def screen(
     if earlier is None:
         plausibility.report_dropped(status, screening.status)
     if advise and method._needs_errors and not mixed_up:
-        plausibility.check_spread(found, method._ensemble)
+        plausibility.check_spread(found)
     error = screening.table.error.copy()
     plain = np.array([name not in (method.transforms or ()) for name in found.names], bool)
     softened = (status[found.row] == Status.SOFTENED) & plain[found.variable]

@@ -61,14 +61,18 @@ def _check_same_grid(static: Background, background: Background, layout: Layout)
     needed = {dim: size for dim, size in ours.sizes.items() if dim != layout.time or dim in sizes}
     placing = [name for _, name in layout.grid.axes]
     placing += [each.name for each in layout.levels.values() if each.dim and not each.by_column]
-    pairs = [
-        (background.catalogue.static(name), static.catalogue.static(name))
-        for name in placing
-        if name in static.catalogue.variables
-    ]
-    alike = all(a.shape == b.shape and np.allclose(a, b, 1e-6, equal_nan=True) for a, b in pairs)
-    if sizes != needed or not alike:
-        raise XdaError(
-            f"The static ensemble's {layout.name!r}, with sizes {sizes}, is not on the "
-            f"background's grid, with {needed}. Bring it there, as with ensemble.interp_like(ds)."
-        )
+    for name in (
+        name for name in placing if name in static.catalogue.variables and sizes == needed
+    ):
+        own, lent = background.catalogue.static(name), static.catalogue.static(name)
+        if own.shape != lent.shape or not np.allclose(own, lent, 1e-6, equal_nan=True):
+            raise _elsewhere(layout, f"its {name!r} has other values, or another order")
+    if sizes != needed:
+        raise _elsewhere(layout, f"it has the sizes {sizes}, not {needed}")
+
+
+def _elsewhere(layout: Layout, reason: str) -> XdaError:
+    return XdaError(
+        f"The static ensemble's {layout.name!r} is not on the background's grid: {reason}. Bring "
+        "it there, as with ensemble.interp_like(ds)."
+    )

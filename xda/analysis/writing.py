@@ -69,7 +69,8 @@ def _prepared(dataset: xr.Dataset, for_zarr: bool) -> xr.Dataset:
     dataset.encoding = {}
     for variable in dataset.variables.values():
         variable.encoding = _writable(variable)
-    for holder in () if for_zarr else (dataset, *dataset.variables.values()):
+    holders: list[Any] = [] if for_zarr else [dataset, *dataset.variables.values()]
+    for holder in holders:
         holder.attrs = {key: _for_netcdf(value) for key, value in holder.attrs.items()}
     return dataset
 

@@ -1,7 +1,5 @@
 """Flags for the methods' options, made from the methods themselves."""
 
-import inspect
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -12,6 +10,7 @@ import click
 from xda.analysis.opening import open_background
 from xda.errors import XdaError
 from xda.methods import METHODS
+from xda.methods.options import explanation
 
 _ONLY_IN_PYTHON = ("operators",)
 _SWITCHES = ("qc", "rotate")  # which may stand without a value
@@ -78,14 +77,7 @@ def with_method_flags(command: Callable[..., Any]) -> Callable[..., Any]:
         switch: dict[str, Any] = (
             {"is_flag": False, "flag_value": "true"} if option in _SWITCHES else {}
         )
-        text = _explanation(METHODS[users[option][-1]], option) + scope
+        text = explanation(METHODS[users[option][-1]], option) + scope
         flag = f"--{option.replace('_', '-')}"
         command = click.option(flag, multiple=True, metavar="VALUE", help=text, **switch)(command)
     return command
-
-
-def _explanation(method: type, option: str) -> str:
-    """The option's entry in the docstring of the class that has it."""
-    entry = re.compile(rf"^(?:\w+, )*{option}(?:, \w+)*: (.*(?:\n +.*)*)", re.MULTILINE)
-    matches = (entry.search(inspect.cleandoc(each.__doc__ or "")) for each in method.__mro__)
-    return next((" ".join(match[1].split()) for match in matches if match), "")

@@ -90,14 +90,17 @@ def _choose(
         pair for pair in pairs if all(set(catalogue.dims(each, [time])) <= dims for each in pair)
     ]
 
-    def preference(pair: Pair) -> tuple[bool, bool, int, bool]:
-        basis = catalogue.sureness(pair[0])
+    def preference(pair: Pair) -> tuple[bool, bool, int, bool, bool]:
+        """False sorts first."""
+        basis, lat = catalogue.sureness(pair[0]), catalogue.variables[pair[0]]
         # An assigned pair that no variable lists corrects the file; otherwise the lists hold.
         corrects = basis == Basis.ASSIGNED and not any(
             _lists(catalogue, other, pair) for other in catalogue.dataset.data_vars
         )
+        # Beside true 2-D positions, as in MOM, 1-D ones are only nominal.
+        is_true = len(catalogue.dims(pair[0], [time])) > 1 and catalogue.member not in lat.dims
         is_data = pair[0] in catalogue.dataset.data_vars
-        return not corrects, not _lists(catalogue, name, pair), basis, is_data
+        return not corrects, not _lists(catalogue, name, pair), basis, not is_true, is_data
 
     if len(fitting) > 1:
         first = min(map(preference, fitting))
@@ -113,7 +116,7 @@ def _choose(
 def _lists(catalogue: Catalogue, name: Hashable, pair: Pair) -> bool:
     variable = catalogue.variables[name]
     listed = text(variable.encoding, "coordinates") or text(variable.attrs, "coordinates")
-    return set(pair) <= {*listed.split(), *variable.dims}
+    return set(pair) <= set(listed.split())
 
 
 def _same(catalogue: Catalogue, first: Pair, second: Pair) -> bool:

@@ -38,7 +38,7 @@ _USUAL_NAMES = {
     "z": r"z",
     "time": r"(valid_|ocean_|x)?times?(_counter|_centered)?|date(time)?|t",
     "pressure": r"(air_)?pres(s|sure)?(_levels?)?|p_?lev(el)?s?|isobaric\w*",
-    "depth": r"depths?[tuvw]?|st_ocean|z_[tw]",
+    "depth": r"nav_lev|depths?[tuvw]?|st_ocean|z_[tw]",
     "height": r"heights?|alt(itude)?|height_?above_?(ground|sea)",
     "level": r"lev(el)?s?|layer|bottom_top(_stag)?|s_rho|s_w|sigma|hybrid|model_level\w*",
     "mask": r"mask_(rho|u|v|psi)|wet_[ce]",

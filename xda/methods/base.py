@@ -62,6 +62,10 @@ class Method(ABC):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
+        if np.ndim(self.obs_error):  # type: ignore[arg-type]
+            raise XdaError(
+                "obs_error is one number for each variable. Put these in a column 'error'."
+            )
         errors = (
             self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
         )

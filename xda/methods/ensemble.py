@@ -76,7 +76,9 @@ class EnsembleMethod(Method):
 
     def _named_variables(self) -> Mapping[str, Iterable[str]]:
         options = {"inflation": self.inflation, "additive": self.additive}
-        named = {key: list(each) for key, each in options.items() if isinstance(each, Mapping)}
+        named = {
+            key: list(map(str, each)) for key, each in options.items() if isinstance(each, Mapping)
+        }
         return {**super()._named_variables(), **named}
 
     def _fields(self) -> Mapping[str, FieldOption]:
@@ -139,7 +141,7 @@ class EnsembleMethod(Method):
             sweep(tiles, parts[0].rows * block.members, block.threads, work)
 
     def _changes_unobserved(self) -> bool:
-        return self._inflation_varies or self.inflation != 1 or self.rotate
+        return bool(self._inflation_varies or self.inflation != 1 or self.rotate)
 
     def _apply(
         self, parts: Sequence[Layer], tiles: Integers, dtype: DTypeLike, increments: Increments

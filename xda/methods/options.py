@@ -1,7 +1,9 @@
-"""Checks of methods' options, made when a method is built."""
+"""Methods' options: their checks, made when a method is built, and their explanations."""
 
+import inspect
 import math
 import numbers
+import re
 from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
@@ -43,3 +45,10 @@ def check_field(value: object, option: str, meaning: str) -> None:
     for each in value.values() if isinstance(value, Mapping) else [value]:
         if not isinstance(each, str | xr.DataArray):
             check_number(each, option, f"{meaning}, or a DataArray of them")
+
+
+def explanation(method: type, option: str) -> str:
+    """The option's entry in the docstring of the class that has it."""
+    entry = re.compile(rf"^(?:\w+, )*{option}(?:, \w+)*: (.*(?:\n +.*)*)", re.MULTILINE)
+    matches = (entry.search(inspect.cleandoc(each.__doc__ or "")) for each in method.__mro__)
+    return next((" ".join(match[1].split()) for match in matches if match), "")

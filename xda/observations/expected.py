@@ -13,3 +13,5 @@ class Expected:
     coordinates: Mapping[str, str] = field(default_factory=dict)
     # The cftime calendar of the background, if it has one.
     calendar: str | None = None
+    # The units of those vertical coordinates, which a column of the same name shares.
+    units: Mapping[str, str] = field(default_factory=dict)

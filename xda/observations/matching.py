@@ -59,6 +59,11 @@ def expected_by(
         | dict.fromkeys(operators, ""),
         {str(name): role for name, role in coordinates.items()},
         background.times.calendar if background.times else None,
+        {
+            str(each.name): each.units
+            for layout in background.layouts.values()
+            for each in layout.levels.values()
+        },
     )
 
 

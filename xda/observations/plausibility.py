@@ -54,7 +54,28 @@ def spread_advice(
     )
 
 
-def check_spread(found: Innovations, ensemble: bool) -> None:
+def check_land(found: Innovations) -> list[str]:
+    """Warn where observations meet a number that stands for no value, and say where."""
+    first, suspects = found.background[:, 0], []
+    marked = (
+        (first == 0) | (np.abs(first) > 1e19) | np.isclose(first, -999) | np.isclose(first, -9999)
+    )
+    for code in np.unique(found.variable[marked]):
+        own = found.variable == code
+        value, mark = found.value[own], first[own & marked][0]
+        # A background of zeros, or one where it does not rain, is no such case.
+        if not marked[own].all() and np.abs(value - mark).min() > 3 * value.std():
+            warn(
+                f"The background of {found.names[code]!r} is {mark:g} at {marked[own].sum()} "
+                f"observations, which are all near {np.median(value):.4g}. If that marks land, "
+                "name the mask with ds.xda.assign_roles(mask=...), or set it to NaN."
+            )
+            suspects.append(found.names[code])
+    return suspects
+
+
+def check_spread(found: Innovations) -> None:
+    ensemble = "background_error" not in found.extras
     for code in np.unique(found.variable) if found.states_variance else ():
         rows = np.flatnonzero(found.variable == code)
         own = found.take(rows[:: 1 + len(rows) // _SAMPLE])

@@ -4,7 +4,7 @@ import numpy as np
 
 from xda import units
 from xda.arrays import Floats
-from xda.errors import XdaError, listing
+from xda.errors import XdaError, listing, warn
 from xda.grids.background import Background
 from xda.grids.horizontal import own_axes
 from xda.grids.levels import Levels
@@ -80,6 +80,30 @@ def vertical_position(matched: Matched, levels: Levels) -> Floats:
         if candidate is not None:
             position = np.where(np.isnan(position), candidate, position)
     return position
+
+
+def check_vertical_units(matched: Matched, levels: Levels, position: Floats) -> None:
+    """Positions with no units are taken to be in the levels'. Speak up where that is in doubt."""
+    column = matched.table.variables.get(levels.kind)
+    if column is None or text(column.attrs, "units") or levels.kind == "level":
+        return
+    usual = "hPa" if levels.kind == "pressure" else "m"
+    scale = units.factor(usual, levels.units) or 1.0
+    if levels.by_column:  # reading them would be heavy work, so take the ground or the deepest sea
+        largest = scale * (1100.0 if levels.kind == "pressure" else 11_000.0)
+    else:
+        largest = float(np.abs(levels.coordinate.values).max())
+    cure = f"State them, as in xda.read_observations(..., units={{{levels.kind!r}: {usual!r}}})."
+    if scale > 1 and scale * np.abs(position).max() <= 1.2 * largest:
+        raise XdaError(
+            f"The levels {levels.name!r} are in {levels.units}, but the table's {levels.kind}, up to "
+            f"{np.abs(position).max():g}, has no units and may well be in {usual}. {cure}"
+        )
+    if np.median(np.abs(position)) > 20 * largest:
+        warn(
+            f"The table's {levels.kind} is about {np.median(position):g}, far beyond the levels, "
+            f"which end at {largest:g} {levels.units}. Its units may differ. {cure}"
+        )
 
 
 def _candidates(matched: Matched, levels: Levels) -> list[Floats | None]:

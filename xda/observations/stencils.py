@@ -12,7 +12,7 @@ from xda.grids.geometry import Corners
 from xda.grids.levels import Levels
 from xda.grids.rectilinear import bracket
 from xda.observations.matching import Matched
-from xda.observations.positions import vertical_position
+from xda.observations.positions import check_vertical_units, vertical_position
 from xda.observations.schedule import Schedule
 from xda.observations.status import Status, flag
 
@@ -123,6 +123,7 @@ def _with_levels(
         own = np.flatnonzero(waiting & ~np.isnan(position))
         waiting[own] = False
         if own.size:
+            check_vertical_units(matched, levels, position[own])
             yield _between_levels(stencil.take(own), levels, position[own], status)
     flag(status, stencil.rows[waiting], Status.NO_VERTICAL_POSITION)
 

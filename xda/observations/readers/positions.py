@@ -50,6 +50,8 @@ def _read(role: str, name: str, table: Table, request: Request) -> Column:
         unit = next(filter(None, texts), "")
         for code, text in enumerate(texts):
             values[codes == code] = convert(values[codes == code], text or unit, unit)
+    if not unit and key(name) != role:
+        unit = request.expected.units.get(name, "")
     if not unit and key(name) == "isobaricinhpa":
         unit = "hPa"
     return Column(values, {"units": unit} if unit else {})
