@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.arrays import Floats
@@ -15,7 +16,7 @@ from xda.errors import XdaError
 class Forward:
     function: Callable[[xr.Dataset], Any]
     member: Hashable
-    observations: int
+    table: xr.Dataset  # of the observations
     error: Exception | None = None  # the first that a run of one member raised
 
     def __call__(self, ensemble: xr.Dataset) -> Floats:
@@ -26,7 +27,7 @@ class Forward:
         except Exception as error:
             if count == 1:
                 self.error = self.error or error
-                return np.full((self.observations, 1), np.nan)
+                return np.full((self.table.sizes["obs"], 1), np.nan)
             return np.hstack([self(ensemble.isel({self.member: [i]})) for i in range(count)])
         return self._matrix(result, ensemble)
 
@@ -35,7 +36,7 @@ class Forward:
         return result.compute() if isinstance(result, xr.DataArray) else result
 
     def _matrix(self, result: Any, ensemble: xr.Dataset) -> Floats:
-        shape = ensemble.sizes[self.member], self.observations
+        shape = ensemble.sizes[self.member], self.table.sizes["obs"]
         given = dict(result.sizes) if isinstance(result, xr.DataArray) else None
         if isinstance(result, xr.DataArray):
             result = self._in_order(result, ensemble) if self.member in result.dims else None
@@ -55,4 +56,10 @@ class Forward:
         labelled = ours is not None and theirs is not None and theirs.is_unique and ours.is_unique
         if labelled and theirs.isin(ours).all():  # type: ignore[union-attr]
             result = result.reindex({self.member: ours})  # one that is left out has failed
+        for dim in (dim for dim in result.indexes if dim != self.member):
+            column = self.table.get("reported_obs" if dim == "obs" else dim)
+            labels = result.indexes[dim]
+            if column is not None and labels.is_unique and column.size == len(labels):
+                order = labels.get_indexer(pd.Index(column.values))
+                result = result.isel({dim: order}) if (order >= 0).all() else result
         return result.transpose(self.member, ...).values

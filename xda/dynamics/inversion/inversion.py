@@ -49,7 +49,7 @@ class Inversion:
         if self.radius is not None:
             self._check_radius(self.radius)
         self.matched = read_table(obs, background, method, local=self.radius is not None)
-        self.forward = Forward(function, self.packing.member, len(self.matched.value))
+        self.forward = Forward(function, self.packing.member, self.matched.table)
 
     def _check_radius(self, radius: lengths.Length) -> None:
         if not self.packing.free.keys() & self.background.layouts.keys():

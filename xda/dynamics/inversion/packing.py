@@ -11,7 +11,7 @@ from xda.covariance.transforms import chosen_transforms
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.background import Background
 from xda.methods import Method
-from xda.observations.ranges import checked_limits
+from xda.observations.ranges import checked_limits, limits_in
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,7 @@ class Packing:
             with np.errstate(over="ignore"):  # the member's run then fails, and is reported
                 rows = transform.backward(rows)
         if limits := checked_limits(self.method.bounds or {}, "bounds").get(name):
-            ends = np.array(limits, dtype)
-            # Rounded to float32, a limit must not fall outside the range.
-            outside = (ends - np.where(np.isinf(ends), 0, limits)) * [-1, 1] > 0
-            rows = np.clip(rows, *np.where(outside, np.nextafter(ends, ends[::-1]), ends))
+            rows = np.clip(rows, *limits_in(dtype, *limits))
         return rows
 
 

@@ -82,6 +82,20 @@ def _with_variable(obs: Source) -> Source:
     return obs
 
 
+def _data_among_positions(table: xr.Dataset) -> str | None:
+    """A column that was read as a position, though it is what was observed."""
+    observed = set(np.unique(table["variable"].values))
+    suspects = [name for name in ("y", "pressure", "depth", "height") if name in table]
+    for name in suspects:
+        if f"{name}_error" in {*observed, *table.variables} or (name == "y" and "x" not in table):
+            return name
+    if suspects and observed == {"t"} and np.isnan(table["error"].values).all():
+        raise XdaError(
+            f"Either 't' or {suspects[0]!r} could be what was observed. Name that column 'value'."
+        )
+    return None
+
+
 def _collect(obs: Source, background: Background, local: bool) -> xr.Dataset:
     """A wide table observes the prior's variables if it has any, and else whatever it holds."""
     expected, unmatched = expected_by(background, ()), None
@@ -89,11 +103,16 @@ def _collect(obs: Source, background: Background, local: bool) -> xr.Dataset:
     attempts = [(expected.variables, None)] * bool(expected.variables) + attempts
     # With no position to give, a column y is no coordinate.
     for known, named in attempts if local else [*attempts, ({}, "y")]:
+        wanted = replace(expected, variables=known)
         try:
-            wanted = replace(expected, variables=known)
-            return collect_observations(obs, wanted, variables=named, needs_position=local)
+            table = collect_observations(obs, wanted, variables=named, needs_position=local)
         except XdaError as error:
             if not (named or str(error).startswith(("No column of", "Found no observed"))):
                 raise
             unmatched = unmatched if named else error
+            continue
+        data = None if local or known or named else _data_among_positions(table)
+        if data is None:
+            return table
+        return collect_observations(obs, wanted, variables=data, needs_position=False)
     raise unmatched or XdaError("Give the observations a column 'value'.")
