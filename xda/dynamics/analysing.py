@@ -66,7 +66,8 @@ def analyse(
         state, {name: problem.frame.lowered(lifted.variables[name]) for name in names}
     )
     after = moments(problem.observer.observe(lifted, step.rows, plan))
-    return Analysed(analysis, Fit(*outcome[:4], *after), _figures(run, outcome))
+    fit = Fit(outcome.status, outcome.error, outcome.mean, outcome.spread, *after)
+    return Analysed(analysis, fit, _figures(run, outcome))
 
 
 def _figures(run: Run, outcome: Outcome) -> dict[str, Any]:

@@ -65,7 +65,7 @@ class TimeMethod(Method):
         """The reports that were held back."""
         return []
 
-    def _needs_a_model(self, *_: Any) -> NoReturn:
+    def _needs_a_model(self, *_: Any, **__: Any) -> NoReturn:
         raise XdaError(f"{self.name} needs a model. Use xda.{self._doors[0]}(model, initial, obs).")
 
     _check = _prepare = _select = _update = _needs_a_model

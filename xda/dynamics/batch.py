@@ -146,4 +146,5 @@ def _entries(source: Interpolated, space: StateSpace) -> tuple[Integers, Integer
     weight = np.where(index >= 0, weight, 0)
     total = weight.sum(axis=1, keepdims=True)
     row, corner = np.nonzero((weight > 0) & (total > 1e-9))
-    return source.rows[row], index[row, corner], weight[row, corner] / total[row, 0]
+    columns: Array = index[row, corner]
+    return source.rows[row], columns, weight[row, corner] / total[row, 0]

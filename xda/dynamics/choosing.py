@@ -31,7 +31,7 @@ def time_methods() -> dict[str, type[TimeMethod]]:
 def choose(method: str | Method, options: dict[str, Any], door: str) -> TimeMethod:
     if isinstance(method, str):
         method = _named(method.lower(), door)  # type: ignore[assignment]
-    kind = method if isinstance(method, type) else type(method)
+    kind: Any = method if isinstance(method, type) else type(method)
     if not issubclass(kind, Method):
         raise XdaError(f"There is no method {method!r}. {suggestion(method, _offered(door))}")
     doors = getattr(kind, "_doors", ("cycle",))

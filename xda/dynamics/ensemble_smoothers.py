@@ -78,7 +78,8 @@ class ES(EnsembleSmoother):
         return {**memory, "state": state}, []
 
     def _finish(self, problem: Problem, memory: Memory) -> list[Report]:
-        steps, states = problem.steps, memory["held"]
+        steps = problem.steps
+        states: list[xr.Dataset] = memory["held"]
         everything = replace(steps[-1], rows=np.concatenate([step.rows for step in steps]))
         if not len(everything.rows):
             return [Report(step, state, state) for step, state in zip(steps, states, strict=True)]

@@ -52,7 +52,7 @@ class FixedCovariance(Filter):
     background_error: B; or "riccati" for the Kalman filter's steady state under model_error.
     """
 
-    name = _Name("oi")  # type: ignore[assignment]
+    name = _Name("oi")
 
     background_error: Uncertainty | str
 

@@ -53,7 +53,7 @@ class Model:
     def _check_finite(self, name: Hashable, old: xr.Variable, new: xr.Variable, step: Step) -> None:
         if new.dtype.kind != "f" or np.isfinite(new.data).all():
             return
-        lost = np.isfinite(old) & ~np.isfinite(new)
+        lost: Any = np.isfinite(old) & ~np.isfinite(new)
         if lost.any():
             where = ""
             if self._member in lost.dims:

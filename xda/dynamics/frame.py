@@ -129,7 +129,7 @@ class Frame:
             raise XdaError(f"The labels along {dim!r} repeat. Give each element its own.")
         given = table[dim].values
         blank = derived & (pd.isna(given) | (given.astype(str) == ""))
-        index = np.where(blank, 0, labels.get_indexer(given))  # type: ignore[no-untyped-call, unused-ignore]
+        index = np.where(blank, 0, labels.get_indexer(pd.Index(given)))
         if (index < 0).any():
             stray = given[index < 0][0]
             raise XdaError(f"The state has no {dim} {str(stray)!r}. {suggestion(stray, labels)}")
@@ -142,5 +142,5 @@ def _along(operator: Callable[[xr.Dataset], Any], state: xr.Dataset) -> Any:
     if not isinstance(result, xr.DataArray) or "obs" in result.dims:
         return result
     (dim,) = state[_AXIS].dims
-    result = result if dim in result.dims else result.drop_vars(dim, errors="ignore")
+    result = result if dim in result.dims else result.drop_vars([dim], errors="ignore")
     return result if dim in result.dims else result.expand_dims({dim: state.sizes[dim]})

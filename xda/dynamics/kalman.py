@@ -170,7 +170,7 @@ class UKF(Inflated):
 
     def _sigma_points(self, x: Floats, L: Floats) -> Floats:
         offsets = self.alpha * np.sqrt(L.shape[1]) * L.T
-        return x + np.vstack([0 * x, offsets, -offsets])  # type: ignore[no-any-return]
+        return x + np.vstack([0 * x, offsets, -offsets])
 
     def _moments(self, points: Floats) -> tuple[Floats, Floats]:
         """Mean and root. Taken about the central point, no weight of the covariance is negative."""

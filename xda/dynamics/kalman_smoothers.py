@@ -97,7 +97,8 @@ class RTS(KalmanSmoother):
 
     def _finish(self, problem: Problem, memory: Memory) -> list[Report]:
         rank, reports = memory["root"].shape[1], []
-        u, U = np.zeros(rank), np.eye(rank)  # its mean and root, given all observations
+        u: Floats = np.zeros(rank)  # its mean, given all observations,
+        U: Floats = np.eye(rank)  # and its root
         for each in reversed(memory["held"]):
             root = each.root
             reports.append(each.report(problem, each.mean + root @ u, root @ U))
@@ -117,7 +118,8 @@ class TwoFilter(KalmanSmoother):
 
     def _finish(self, problem: Problem, memory: Memory) -> list[Report]:
         held, reports = memory["held"], []
-        A, b = np.empty((0, problem.space.size)), np.empty(0)
+        A: Floats = np.empty((0, problem.space.size))
+        b: Floats = np.empty(0)
         for each in reversed(held):
             root = each.root
             w, T = weights_and_transform(A @ root, b, np.ones(len(b)))

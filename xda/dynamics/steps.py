@@ -153,7 +153,7 @@ def _nearest(matched: Matched, times: Array, window: lengths.Duration | None) ->
 
 def _after(origin: Array, elapsed: Floats) -> Array:
     if origin.dtype == float:
-        return origin + elapsed  # type: ignore[no-any-return]
+        return origin + elapsed
     steps = np.round(elapsed * 1e6).astype("m8[us]")
     return origin + (steps.astype(datetime.timedelta) if origin.dtype == object else steps)  # type: ignore[no-any-return]
 

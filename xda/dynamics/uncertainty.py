@@ -108,9 +108,9 @@ def root_of(value: Uncertainty, option: str, space: StateSpace) -> Root:
     if isinstance(value, np.ndarray | list | tuple) and np.ndim(value):
         return Root(space.size, [Part(everything, *_matrix_root(value, option, space))])
     given = value.deviation if isinstance(value, Covariance) else value
-    for name in given if isinstance(given, Mapping) else ():
-        if name not in space.names:
-            raise XdaError(f"{option} names {name!r}. {suggestion(name, space.names)}")
+    for key in given if isinstance(given, Mapping) else ():
+        if key not in space.names:
+            raise XdaError(f"{option} names {key!r}. {suggestion(key, space.names)}")
     parts = []
     for name, rows in space.slices.items():
         scale = _deviation(given, option, name, space)
@@ -130,7 +130,7 @@ def _deviation(given: Any, option: str, name: Hashable, space: StateSpace) -> Fl
     if isinstance(given, xr.DataArray):
         field = space.aligned(name, given, option)
     elif isinstance(given, numbers.Real | np.ndarray) and not isinstance(given, bool):
-        field = xr.Variable((), np.float64(given))  # type: ignore[arg-type]
+        field = xr.Variable((), np.float64(given))
     else:
         raise XdaError(
             f"{option} must be a standard deviation (a number or a DataArray), one for each "
@@ -205,4 +205,4 @@ def _eigenvectors(C: Floats, slack: float) -> Floats | None:
     if -values[values < 0].sum() > slack * len(C):
         return None
     kept = values > 1e-15 * values[-1]
-    return vectors[:, kept] * np.sqrt(values[kept])
+    return vectors[:, kept] * np.sqrt(values[kept])  # type: ignore[no-any-return]

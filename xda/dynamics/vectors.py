@@ -39,7 +39,7 @@ class StateSpace:
 
     def _valid(self, name: Hashable) -> Array:
         variable = self._initial.variables[name]
-        valid = np.isfinite(variable)
+        valid: Any = np.isfinite(variable)
         for mask in self._frame.masks(name):
             valid = valid & mask
         return np.asarray(valid.all([dim for dim in valid.dims if dim == self.member]))
