@@ -59,7 +59,5 @@ def _update(
     )
     low, high = checked_limits(method.bounds or {}, "bounds").get(name, (-np.inf, np.inf))
     moved = change.reshape(original.shape) != 0
-    return np.clip(
-        np.where(moved, after, original).astype(original.dtype),
-        *limits_in(original.dtype, low, high),
-    )  # type: ignore[no-any-return]
+    kept: Array = np.where(moved, after, original).astype(original.dtype)
+    return kept.clip(*limits_in(original.dtype, low, high))

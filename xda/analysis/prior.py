@@ -101,7 +101,8 @@ def _perturbations(plan: Plan, layout: Layout, additive: Any) -> xr.Variable | N
     fields = [
         resolve_field("additive", each, plan.background, layout, signed=True) for each in members
     ]
-    return xr.Variable.concat(fields, layout.member)
+    joined: xr.Variable = xr.Variable.concat(fields, layout.member)
+    return joined
 
 
 def _white(plan: Plan, layout: Layout) -> xr.Variable:
@@ -113,6 +114,7 @@ def _white(plan: Plan, layout: Layout) -> xr.Variable:
         index = index * variable.sizes[dim] + along
     sequence = np.random.SeedSequence([plan.method.seed, zlib.crc32(str(layout.name).encode())])
     key = {"key": int(sequence.generate_state(1, np.uint64)[0])}
-    return xr.apply_ufunc(
+    noise: xr.Variable = xr.apply_ufunc(
         white_noise, index, kwargs=key, dask="parallelized", output_dtypes=[float]
-    )  # type: ignore[no-any-return]
+    )
+    return noise

@@ -60,12 +60,12 @@ def record(run: Run) -> dict[str, Any]:
     return {
         "xda_format_version": FORMAT_VERSION,
         "xda_method": run.plan.method.name,
-        "xda_options": _options_as_json(run.plan.method),
+        "xda_options": options_as_json(run.plan.method),
         **estimates(run),
     }
 
 
-def _options_as_json(method: Method) -> str:
+def options_as_json(method: Method) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic) and not isinstance(value, np.timedelta64):
             return value.item()

@@ -40,9 +40,20 @@ def for_cycling(problem: Problem, method: Method) -> Method:
     if method._ensemble and method._static_ensemble() is None:  # naming them includes parameters
         names = state_names(problem.initial, problem.frame, method.variables)
         options["variables"] = [str(name) for name in names]
-    if not problem.frame.placed and method._ensemble and is_auto(getattr(method, "radius", None)):
-        options["radius"] = None  # such a state has no distances to estimate one from
+    if method._ensemble and is_auto(getattr(method, "radius", None)):
+        options |= {} if _needs_localization(problem, method) else {"radius": None}
     return method._with(**options)
+
+
+def _needs_localization(problem: Problem, method: Method) -> bool:
+    """Not without distances; nor, for a Kalman update, with members enough to span the state."""
+    if not problem.frame.placed:
+        return False
+    if method.name in ("local_pf", "hybrid", "enoi") or problem.frame.member is None:
+        return True
+    members = problem.initial.sizes[problem.frame.member]
+    names = state_names(problem.initial, problem.frame, method.variables)
+    return members**2 <= sum(problem.initial.variables[name].size for name in names)
 
 
 def analyse(

@@ -11,8 +11,8 @@ from xda.analysis.plan import Plan
 from xda.analysis.screening import Observed, screen
 from xda.analysis.sources import Interpolated, Source
 from xda.arrays import Array, Floats, Integers
-from xda.dynamics.forecasting import differences
 from xda.dynamics.observing import Observer, observed
+from xda.dynamics.probing import Caller
 from xda.dynamics.steps import Step
 from xda.dynamics.uncertainty import check_size
 from xda.dynamics.vectors import StateSpace
@@ -29,10 +29,15 @@ class Operator:
     step: Step
     method: Method
     linear: tuple[Any, Floats] | None  # a sparse matrix, and 0 or NaN to add
+    caller: Caller | None = None  # where there is no matrix
 
     def __call__(self, x: Floats) -> Floats:
         if self.linear is not None:
             return (self.linear[0] @ x.T).T + self.linear[1]  # type: ignore[no-any-return]
+        assert self.caller is not None
+        return self.caller(self._through_the_pipeline, x)
+
+    def _through_the_pipeline(self, x: Floats) -> Floats:
         state = self.space.dataset(x, self.step.time)
         plan = self.observer.plan(state, self.step.rows, self.method, updates=False)
         values = observed(plan, plan.background.dataset).T
@@ -42,7 +47,8 @@ class Operator:
         """H′ root (row, k) at x, for the directions (n, k)."""
         if self.linear is not None:
             return self.linear[0] @ root + self.linear[1][:, None]  # type: ignore[no-any-return]
-        return differences(self, x, root.T, self.space.sizes_of(x)).T
+        assert self.caller is not None
+        return self.caller.differences(self._through_the_pipeline, x, root.T).T
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ import pkgutil
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from xda import methods
 from xda.dynamics.analysing import Cycled
 from xda.dynamics.base import TimeMethod
@@ -28,7 +30,9 @@ def time_methods() -> dict[str, type[TimeMethod]]:
     return dict(sorted(found.items()))
 
 
-def choose(method: str | Method, options: dict[str, Any], door: str) -> TimeMethod:
+def choose(
+    method: str | Method, options: dict[str, Any], door: str, initial: xr.Dataset
+) -> TimeMethod:
     if isinstance(method, str):
         method = _named(method.lower(), door)  # type: ignore[assignment]
     kind: Any = method if isinstance(method, type) else type(method)
@@ -42,7 +46,7 @@ def choose(method: str | Method, options: dict[str, Any], door: str) -> TimeMeth
         )
     if issubclass(kind, TimeMethod):
         return methods.build(method, options)  # type: ignore[return-value]
-    if isinstance(method, type) and (full := with_full_covariance(kind.name, options)) is not None:
+    if isinstance(method, type) and (full := with_full_covariance(kind.name, options, initial)):
         return full
     own = {name: value for name, value in options.items() if name != "model_error"}
     return Cycled.of(methods.build(method, own), options.get("model_error"))

@@ -9,6 +9,7 @@ from xda.dynamics import loop
 from xda.dynamics.choosing import choose
 from xda.dynamics.forecasting import Function
 from xda.dynamics.problem import Problem
+from xda.dynamics.starting import initial_state
 from xda.methods import Method
 from xda.observations.readers import Source
 
@@ -52,7 +53,8 @@ def cycle(
     xarray.DataTree
         `forecast` and `analysis` along time, `observations`, and `diagnostics`.
     """
-    chosen = choose(method, options, "cycle")
+    initial = initial_state(initial)
+    chosen = choose(method, options, "cycle", initial)
     return loop.run(Problem(model, initial, obs, chosen, "cycle", at, until), store, progress)
 
 
@@ -72,5 +74,6 @@ def smooth(
     Arguments and result are those of `cycle`, with the initial time in front. `analysis` is the
     smoothed state, and `forecast` the prior from which the method set out at each time.
     """
-    chosen = choose(method, options, "smooth")
+    initial = initial_state(initial)
+    chosen = choose(method, options, "smooth", initial)
     return loop.run(Problem(model, initial, obs, chosen, "smooth", at, until), None, progress)

@@ -1,6 +1,6 @@
 """OI and 3D-Var with a covariance of the whole state that stays as it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -10,25 +10,36 @@ from xda.arrays import Floats
 from xda.covariance.description import Covariance
 from xda.dynamics.base import Filter, Memory
 from xda.dynamics.batch import Batch
+from xda.dynamics.frame import Frame
 from xda.dynamics.problem import Problem
 from xda.dynamics.roots import weights_and_transform
 from xda.dynamics.statistics import log_evidence
 from xda.dynamics.steps import Report, Step
 from xda.dynamics.uncertainty import Uncertainty, check_size, root_of
 from xda.errors import XdaError, warn
+from xda.methods.options import is_auto
 
 _MOST_ITERATIONS = 30
 
 
-def with_full_covariance(name: str, options: dict[str, Any]) -> "FixedCovariance | None":
+def with_full_covariance(
+    name: str, options: dict[str, Any], initial: xr.Dataset
+) -> "FixedCovariance | None":
     """The method for these options, if their background_error is more than the pipeline takes."""
     given = options.get("background_error")
+    if name not in ("oi", "3dvar") or given is None or is_auto(given):
+        return None
     is_matrix = isinstance(given, np.ndarray | list) and np.ndim(given) > 0
-    if name in ("oi", "3dvar") and (
-        is_matrix or isinstance(given, xr.Dataset | Covariance) or _is_riccati(given)
-    ):
+    is_full = is_matrix or isinstance(given, xr.Dataset | Covariance) or _is_riccati(given)
+    if is_full or _is_diagonal(options, Frame(initial)):
         return (_Variational if name == "3dvar" else FixedCovariance)(**options)
     return None
+
+
+def _is_diagonal(options: dict[str, Any], frame: Frame) -> bool:
+    """Values with no position are not correlated by their order, unless an option says so."""
+    own = {each.name for each in fields(FixedCovariance)}
+    return not frame.placed and frame.member is None and options.keys() <= own
 
 
 def _is_riccati(given: object) -> bool:

@@ -1,20 +1,20 @@
 """Calling the user's model: on copies, with its answers checked."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats
+from xda.dynamics.probing import Caller
 from xda.dynamics.states import in_memory, restate, same, settled
 from xda.dynamics.steps import Step
 from xda.dynamics.vectors import StateSpace
 from xda.errors import XdaError, listing
 
 Function: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
-
-_STEP = 6e-6  # the cube root of float64's precision suits central differences
 
 
 class ModelFailure(XdaError):
@@ -33,6 +33,11 @@ class Model:
             )
         self.function, self._member, self._space = function, member or "member", space
         self.has_adjoint = callable(getattr(function, "adjoint", None))
+        known = member is not None
+        self._caller = Caller("The model", known, lambda x: space().sizes_of(x))
+        self._linear_callers = {
+            name: Caller(name, known, self._sizes_of_pair) for name in ("tangent", "adjoint")
+        }
 
     def run(self, state: xr.Dataset, step: Step) -> xr.Dataset:
         """The forecast, with the state's order of dimensions, attributes and precision."""
@@ -65,8 +70,9 @@ class Model:
             )
 
     def advance(self, x: Floats, step: Step) -> Floats:
-        if not step.moves:
-            return x
+        return self._caller(partial(self._advanced, step), x) if step.moves else x
+
+    def _advanced(self, step: Step, x: Floats) -> Floats:
         space = self._space()
         state = space.dataset(x, step.start)
         forecast = self.run(state, step)
@@ -84,7 +90,10 @@ class Model:
             return dx
         if callable(getattr(self.function, "tangent", None)):
             return self._linear("tangent", x, dx, step)
-        return differences(lambda each: self.advance(each, step), x, dx, self._space().sizes_of(x))
+        return self.differences(x, dx, step)
+
+    def differences(self, x: Floats, dx: Floats, step: Step) -> Floats:
+        return self._caller.differences(partial(self._advanced, step), x, dx)
 
     def adjoint(self, x: Floats, sensitivity: Floats, step: Step) -> Floats:
         return self._linear("adjoint", x, sensitivity, step) if step.moves else sensitivity
@@ -93,8 +102,15 @@ class Model:
         return self.tangent(x, np.eye(len(x)), step).T
 
     def _linear(self, name: str, x: Floats, dx: Floats, step: Step) -> Floats:
-        space = self._space()
-        state = space.dataset(np.broadcast_to(x, dx.shape), step.start)
+        pairs = np.concatenate([np.broadcast_to(x, dx.shape), dx], axis=-1)
+        return self._linear_callers[name](partial(self._linear_of_pairs, name, step), pairs)
+
+    def _sizes_of_pair(self, pair: Floats) -> Floats:
+        return np.concatenate([self._space().sizes_of(each) for each in np.split(pair, 2)])
+
+    def _linear_of_pairs(self, name: str, step: Step, pairs: Floats) -> Floats:
+        space, (x, dx) = self._space(), np.split(pairs, 2, axis=-1)
+        state = space.dataset(x, step.start)
         change = space.dataset(dx, step.start, fill=0.0)
         fixed = [each for each in change.data_vars if each not in space.names]
         if zeros := {each: np.zeros_like(change[each].values) for each in fixed}:
@@ -109,18 +125,6 @@ class Model:
                 f"{_span(step)}. Check it, or shorten its time step."
             )
         return result
-
-
-def differences(
-    function: Callable[[Floats], Floats], x: Floats, dx: Floats, sizes: Floats
-) -> Floats:
-    """The derivative along each dx (…, n), with steps that are small beside `sizes`."""
-    directions = np.atleast_2d(dx)
-    length = np.abs(directions / sizes).max(axis=1, keepdims=True)
-    h = _STEP / np.where(length > 0, length, 1)
-    ahead, behind = np.split(function(np.vstack([x + h * directions, x - h * directions])), 2)
-    slopes: Floats = (ahead - behind) / (2 * h)
-    return slopes if dx.ndim == 2 else slopes[0]
 
 
 def _span(step: Step) -> str:

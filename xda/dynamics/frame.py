@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.dynamics.states import same
-from xda.errors import XdaError, listing, suggestion
+from xda.errors import XdaError, listing, suggestion, warn
 from xda.grids.background import Background, recognise
 from xda.grids.horizontal import coordinate_names
 from xda.grids.names import ROLE
@@ -107,10 +107,22 @@ class Frame:
         """The long form, with positions on the line where the state is lifted."""
         expected = expected_by(self.recognised(self.lift(self._initial))[0], list(operators))
         if self.placed:
-            return collect_observations(obs, expected)
+            return self._checked(collect_observations(obs, expected))
         expected = replace(expected, coordinates={"time": "time"})
         table = collect_observations(obs, expected, needs_position=False)
         return table.assign(x=("obs", self._positions(table, operators)))
+
+    def _checked(self, table: xr.Dataset) -> xr.Dataset:
+        field = next(iter(self._layouts))
+        for name in self.floating:
+            if name in table.variables and name not in (*self._layouts, "value", "error"):
+                spread = f"lambda ds: ds[{name!r}] + xr.zeros_like(ds[{field!r}])"
+                warn(
+                    f"The table's column {name!r} is not assimilated, since that variable has no "
+                    "position. To observe it where each row lies, give "
+                    f"operators={{{name!r}: {spread}}}."
+                )
+        return table
 
     def _positions(self, table: xr.Dataset, operators: Mapping[str, Any]) -> Any:
         count, dim = table.sizes.get("obs", 0), self._dim

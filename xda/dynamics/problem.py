@@ -15,9 +15,17 @@ from xda.dynamics.batch import Batch, Operator
 from xda.dynamics.forecasting import Function, Model
 from xda.dynamics.frame import Frame
 from xda.dynamics.observing import Observer
-from xda.dynamics.states import settled
+from xda.dynamics.probing import Caller
 from xda.dynamics.statistics import ensemble_evidence
-from xda.dynamics.steps import Fit, Report, Step, initial_time, steps_through, timetable
+from xda.dynamics.steps import (
+    Fit,
+    Report,
+    Step,
+    in_whole_numbers,
+    initial_time,
+    steps_through,
+    timetable,
+)
 from xda.dynamics.uncertainty import Root, Uncertainty, root_of
 from xda.dynamics.vectors import StateSpace
 from xda.errors import XdaError, listing
@@ -40,15 +48,9 @@ class Problem:
         at: Any = None,
         until: Any = None,
     ) -> None:
-        if not isinstance(initial, xr.Dataset):
-            raise XdaError(
-                f"initial must be a Dataset, not {type(initial).__name__}. Convert a DataArray "
-                "with to_dataset(name=...)."
-            )
         origin = initial_time(initial)
         self.method, self.door, self._has_dates = method, door, origin.dtype != float
-        self.initial = _loaded(initial, origin)
-        self.frame = Frame(self.initial)
+        self.initial, self.frame = initial, Frame(initial)
         self._check_members()
         self.model = Model(model, self.frame.member, lambda: self.space)
         self.observer = Observer(self.frame, self.initial, obs, method)
@@ -57,6 +59,8 @@ class Problem:
         if door == "smooth" and table[0][1] > 0:
             table.insert(0, (steps_through(origin, table[:1])[0].start, 0.0, np.arange(0)))
         self.steps = steps_through(origin, table)
+        if initial["time"].dtype.kind in "iu":
+            self.steps = in_whole_numbers(self.steps)
         if method._needs_errors:
             self.check_errors()
         self.estimated: dict[str, Any] = {}  # options, for the result's attributes
@@ -131,7 +135,12 @@ class Problem:
             if len(self._matrices) > 16:
                 self._matrices.clear()
             self._matrices[key] = batches.as_matrix(plan, self.space)
-        operator = Operator(self.observer, self.space, step, self.method, self._matrices[key])
+        caller = self.once(
+            ("caller", *np.unique(self.observer.matched.variable[step.rows])),
+            lambda: Caller("An operator", self.frame.member is not None, self.space.sizes_of),
+        )
+        linear = self._matrices[key]
+        operator = Operator(self.observer, self.space, step, self.method, linear, caller)
         if not self.method.qc or (spread is None and weights is None):
             return batches.screened(operator, plan, operator(x), None)
         root = None if spread is None else np.diag(spread) if spread.ndim == 1 else spread
@@ -196,19 +205,3 @@ def _at_observations(
     w = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
     mean = w @ values
     return mean, np.sqrt(w @ (values - mean) ** 2 * len(x) / max(len(x) - 1, 1))
-
-
-def _loaded(initial: xr.Dataset, origin: Array) -> xr.Dataset:
-    """Read once. The packing of its file would not fit later values."""
-    time = xr.Variable((), origin.reshape(()), initial["time"].attrs)
-    state = initial.drop_vars("time").assign_coords(time=time).drop_encoding()
-    for name, variable in state.variables.items():
-        kept = initial.variables[name].encoding  # these two say where a variable lies
-        variable.encoding = {
-            key: kept[key]
-            for key in ("coordinates", "grid_mapping", "bounds", "formula_terms")
-            if key in kept
-        }
-        if name in state.coords or variable.chunks is None:
-            variable.load()
-    return settled(state)

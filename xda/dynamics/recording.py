@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from xda.analysis.results import FORMAT_VERSION, _options_as_json
+from xda.analysis.results import FORMAT_VERSION, options_as_json
 from xda.arrays import Array
 from xda.dynamics import statistics
 from xda.dynamics.problem import Problem
@@ -93,7 +93,7 @@ class Recorder:
         self._cycle = np.full(count, -1)
         self._figures: list[Mapping[str, float | Array]] = []
         analyses = sum(len(step.rows) > 0 for step in problem.steps)
-        self._watch = statistics.DivergenceWatch(analyses)
+        self._watch, self._has_fitted = statistics.DivergenceWatch(analyses), False
 
     @property
     def count(self) -> int:
@@ -109,6 +109,9 @@ class Recorder:
         self._figures.append(figures)
         self._cycle[step.rows] = step.index
         if fit is not None:
+            if not self._has_fitted:
+                statistics.check_first_fit(self._matched, step, fit, self._problem.initial)
+            self._has_fitted = True
             for whole, own in zip(self.fit, fit, strict=True):
                 whole[step.rows] = own
             if self._problem.method._sequential:
@@ -135,7 +138,7 @@ class Recorder:
         return {
             "xda_format_version": FORMAT_VERSION,
             "xda_method": method.name,
-            "xda_options": _options_as_json(method),
+            "xda_options": options_as_json(method),
             **estimates,
         }
 

@@ -10,6 +10,7 @@ from xda.dynamics.base import Memory
 from xda.dynamics.kalman import Inflated
 from xda.dynamics.problem import Problem
 from xda.dynamics.roots import compressed
+from xda.errors import warn
 from xda.methods.options import check_count
 
 
@@ -41,7 +42,20 @@ class ReducedRank(Inflated):
         rank = self.rank or problem.covariance(self.background_error, "background_error").rank
         units = self._units(problem)
         U, s, _ = np.linalg.svd(L / units, full_matrices=False)
-        return units * U[:, :rank] * s[:rank]  # type: ignore[no-any-return]
+        kept: Floats = U[:, :rank] * s[:rank]
+        self._check_loss(np.sum(kept**2, axis=1), np.sum((L / units) ** 2, axis=1), rank)
+        return units * kept
+
+    def _check_loss(self, kept: Floats, whole: Floats, rank: int) -> None:
+        """From each value's variance. What is cut off counts as known, and ignores observations."""
+        share, frozen = kept.sum() / (whole.sum() or 1), np.count_nonzero(kept < 0.01 * whole)
+        if frozen or (whole.any() and share < 0.8):
+            ending = f", and {frozen:,} of {len(kept):,} values keep next to none" * bool(frozen)
+            warn(
+                f"With rank {rank}, {self.name} keeps {share:.0%} of the variance{ending}. "
+                "Observations cannot correct the rest. Raise rank, give correlated errors, or use "
+                "'letkf'."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ import xarray as xr
 from xda.arrays import Floats, Integers
 from xda.dynamics.steps import Fit, Step
 from xda.errors import warn
+from xda.observations import plausibility
 from xda.observations.matching import Matched
 from xda.observations.status import is_used
 
@@ -39,6 +40,23 @@ def standardized(value: Floats, fit: Fit) -> Floats:
     expected = np.hypot(fit.error, fit.background_spread)
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(is_used(fit.status), (value - fit.background) / expected, np.nan)
+
+
+def check_first_fit(matched: Matched, step: Step, fit: Fit, initial: xr.Dataset) -> None:
+    """Mistakes in the set-up show at the first analysis, and should not wait for the run's end."""
+    used, variable = is_used(fit.status), matched.variable[step.rows]
+    for code in np.unique(variable[used]):
+        name, own = matched.names[code], used & (variable == code)
+        has_units = name in initial.variables and "units" in initial.variables[name].attrs
+        value, spread = matched.value[step.rows][own], fit.background_spread[own]
+        if has_units and (advice := plausibility.units_advice(name, value, fit.background[own])):
+            warn(advice)
+        elif (spread <= 1e-12 * fit.error[own]).all():
+            warn(
+                f"The forecast for time {step.time} has no spread at the observations of {name!r}, "
+                "so those change nothing. Give members that differ, a background_error above "
+                "zero, or a model_error."
+            )
 
 
 class DivergenceWatch:

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,11 +58,6 @@ class Report:
 
 def initial_time(initial: xr.Dataset) -> Array:
     """One value: a float, a datetime64 or a cftime date."""
-    if "time" not in initial.variables or initial["time"].ndim:
-        raise XdaError(
-            "initial needs a scalar time, a number or a date. Add one with "
-            "initial.assign_coords(time=0.0), or select one with initial.isel(time=0)."
-        )
     return _as_times(initial["time"].values, "initial's time")
 
 
@@ -164,3 +159,10 @@ def steps_through(origin: Array, table: list[tuple[Any, float, Integers]]) -> li
         steps.append(Step(index, start, time, elapsed, elapsed - before, rows))
         start, before = time, elapsed
     return steps
+
+
+def in_whole_numbers(steps: list[Step]) -> list[Step]:
+    """If all times are whole, so that a model that counts steps can use `range(t0, t1)`."""
+    if any(step.time != round(step.time) for step in steps):
+        return steps
+    return [replace(step, start=round(step.start), time=round(step.time)) for step in steps]

@@ -149,6 +149,8 @@ class Store:
             columns = [figures.pop(f"fit:{name}", None) for name in Fit._fields]
             recorder.note(step, None if columns[0] is None else Fit(*columns), figures)  # type: ignore[arg-type, unused-ignore]
         for group, names in self._saved["changing"].items():
+            for step in steps if names else ():
+                self._path(group, step.index).stat()  # else the lazy result would fail later
             first = self._read(self._path(group, 0)) if names else xr.Dataset()
             self._changes[group] = Changes(first, ())
             self._changes[group].names = set(names)

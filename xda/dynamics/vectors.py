@@ -13,7 +13,7 @@ from xda.dynamics.frame import Frame
 from xda.dynamics.states import restate
 from xda.errors import XdaError, listing, suggestion
 from xda.methods import Method
-from xda.observations.ranges import checked_limits
+from xda.observations.ranges import checked_limits, limits_in
 
 
 class StateSpace:
@@ -167,10 +167,7 @@ class StateSpace:
         for name, (low, high) in limits.items():
             if name not in self.slices:
                 raise XdaError(f"bounds names {name!r}. {suggestion(name, self.names)}")
-            # In the variable's own precision, a limit must not round out of the range.
-            ends = np.array([low, high]).astype(self._single.variables[name].dtype)
-            outside = [float(ends[0]) < low, float(ends[1]) > high]
-            ends = np.where(outside, np.nextafter(ends, ends[::-1]), ends)
+            ends = limits_in(self._single.variables[name].dtype, low, high)
             x[..., self.slices[name]] = np.clip(x[..., self.slices[name]], *ends)
         return x
 

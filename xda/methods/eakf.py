@@ -88,7 +88,7 @@ class EAKF(LocalizedMethod):
             for name in found.names
         ]
         weights *= np.array(allowed)[found.variable[own], found.variable[near.index]]
-        return weights * (found.row[near.index] > found.row[own])  # type: ignore[no-any-return]
+        return weights * (found.row[near.index] > found.row[own])
 
     def _problem(self, near: Neighbours, weights: Floats, evidence: Evidence) -> LocalProblem:
         inputs, each = super()._problem(near, weights, evidence).inputs(), evidence.each

@@ -46,4 +46,4 @@ class EnKF(GainMethod):
         shape = (int(found.row.max()) + 1, found.background.shape[1])
         noise = np.random.default_rng(self.seed).standard_normal(shape)[found.row]
         noise -= noise.mean(axis=1, keepdims=True)
-        return found.value[:, None] + errors.colour(noise) - found.background  # type: ignore[no-any-return]
+        return found.value[:, None] + errors.colour(noise) - found.background

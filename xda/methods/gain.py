@@ -101,7 +101,7 @@ class GainMethod(LocalizedMethod):
             source = {key: place[j] for key, place in places.items()}
             site = {key: place[i, None] for key, place in places.items()}
             apart = distances(points[i], points[j], space.wrap)
-            return self._weights(apart, source, site, space) * (S[i] @ S[j].T)  # type: ignore[no-any-return]
+            return self._weights(apart, source, site, space) * (S[i] @ S[j].T)
 
         # D is in units of the errors times √(N − 1), and the tolerance must be too.
         tolerance = PRECISION / 2 / np.sqrt(S.shape[1] - 1)

@@ -42,6 +42,11 @@ def spread_advice(
     name: str, departure: Floats, error: Floats, spread: Floats, ensemble: bool
 ) -> str | None:
     """What to change, if the innovations are over twice the size that the errors allow."""
+    if ensemble and len(spread) and (spread <= 1e-12 * error).all():
+        return (
+            f"The members do not differ at any observation of {name!r}, so those change nothing. "
+            "Perturb the members, or give additive inflation or a model_error."
+        )
     expected = np.sqrt(error**2 + spread**2)
     ratio = 1.4826 * float(np.median(np.abs(departure) / expected)) if len(departure) >= 30 else 0
     if not ratio > 2:
@@ -90,16 +95,21 @@ def check_units(found: Innovations) -> list[str]:
     for code in np.unique(found.variable):
         rows = np.flatnonzero(found.variable == code)
         rows = rows[:: 1 + len(rows) // _SAMPLE]
-        value, background = found.value[rows], found.background[rows].mean(axis=1)
-        if (mix_up := _mix_up(value, background)) is not None:
-            warn(
-                f"The observations of {found.names[code]!r} are about {np.median(value):.4g} where "
-                f"the background is about {np.median(background):.4g}. That looks like a mix-up "
-                f"of units: {mix_up}. State the table's with units=... (--units), and check the "
-                "background's units attribute."
-            )
-            suspects.append(found.names[code])
+        name = found.names[code]
+        if advice := units_advice(name, found.value[rows], found.background[rows].mean(axis=1)):
+            warn(advice)
+            suspects.append(name)
     return suspects
+
+
+def units_advice(name: str, value: Floats, background: Floats) -> str | None:
+    if (mix_up := _mix_up(value, background)) is None:
+        return None
+    return (
+        f"The observations of {name!r} are about {np.median(value):.4g} where the background is "
+        f"about {np.median(background):.4g}. That looks like a mix-up of units: {mix_up}. State "
+        "the table's with units=... (--units), and check the background's units attribute."
+    )
 
 
 def _mix_up(value: Floats, background: Floats) -> str | None:

@@ -96,8 +96,8 @@ def check_vertical_units(matched: Matched, levels: Levels, position: Floats) -> 
     cure = f"State them, as in xda.read_observations(..., units={{{levels.kind!r}: {usual!r}}})."
     if scale > 1 and scale * np.abs(position).max() <= 1.2 * largest:
         raise XdaError(
-            f"The levels {levels.name!r} are in {levels.units}, but the table's {levels.kind}, up to "
-            f"{np.abs(position).max():g}, has no units and may well be in {usual}. {cure}"
+            f"The levels {levels.name!r} are in {levels.units}, but the table's {levels.kind}, up "
+            f"to {np.abs(position).max():g}, has no units and may well be in {usual}. {cure}"
         )
     if np.median(np.abs(position)) > 20 * largest:
         warn(

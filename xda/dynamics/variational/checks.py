@@ -3,7 +3,6 @@
 import numpy as np
 
 from xda.arrays import Floats
-from xda.dynamics.forecasting import differences
 from xda.dynamics.problem import Problem
 from xda.dynamics.steps import Step
 from xda.errors import XdaError, warn
@@ -26,12 +25,12 @@ def compare_adjoint(problem: Problem, x: Floats, step: Step) -> None:
     model, sizes = problem.model, problem.space.sizes_of(x)
     d, s = problem.random(stream=1).standard_normal((2, _DIRECTIONS, len(x)))
     d, s = d * sizes, s / sizes
-    left = differences(lambda each: model.advance(each, step), x, d, sizes) * s
+    left = model.differences(x, d, step) * s
     right = np.array([model.adjoint(x, each, step) for each in s]) * d
     scale = max(np.linalg.norm(left), np.linalg.norm(right)) or 1.0
     if (mismatch := np.linalg.norm(left.sum(axis=1) - right.sum(axis=1)) / scale) > _MISMATCH:
         warn(
             f"The model's adjoint is {mismatch:.1%} off the model's own finite differences, so "
             f"{problem.method.name} may miss the minimum. Test it with xda.models.check_adjoint, "
-            "and run the model in float64 and without noise."
+            "and run the model in float64."
         )
