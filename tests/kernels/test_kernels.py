@@ -1,9 +1,13 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info
 
 from tests import oracle, problems
+from xda.kernels.dense import one_blas_thread
 from xda.kernels.search import Tree, nearest_points
 from xda.kernels.tiles import grid_tiles, spatial_order
 from xda.kernels.tridiagonal import pole_table
@@ -65,3 +69,20 @@ def test_each_points_nearest_others():
 def test_far_more_accurate_observations_than_any_iteration_could_take(method, levels, error):
     prior = problems.background(members=12, **({"height": np.arange(levels)} if levels > 1 else {}))
     problems.check(prior, problems.observations(prior, 12, error=error), method, radius=300, seed=1)
+
+
+def blas_threads():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+
+def test_blas_has_one_thread_whichever_thread_comes_first_or_leaves_last():
+    with one_blas_thread():  # this also loads every BLAS
+        pass
+    before, first, second = blas_threads(), one_blas_thread(), one_blas_thread()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        assert other.submit(blas_threads).result() == {1}
+        with second:
+            other.submit(first.__exit__, None, None, None).result()
+            assert blas_threads() == {1}
+        assert blas_threads() == before

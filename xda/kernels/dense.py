@@ -20,26 +20,39 @@ def _controller() -> Any:
 
 
 class _OneThread:
-    """BLAS's thread count is global, so the first to come sets it and the last restores it."""
+    """Some BLAS count threads for the process, and others for each calling thread.
+
+    So every thread sets the limit when it comes, and only the last to leave restores it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
+        self._users: list[int] = []
+        self._first: Any = None
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        user = threading.get_ident()
         with self._lock:
-            if not self._users:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
+            if user not in self._users:
+                limit = _controller().limit(limits=1, user_api="blas")
+                self._first = self._first if self._users else limit
+                _hand_over()
+            self._users.append(user)
         try:
             yield
         finally:
             with self._lock:
-                self._users -= 1
+                self._users.remove(user)
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    self._first.restore_original_limits()
+                    _hand_over()
+
+
+def _hand_over() -> None:
+    """threadpoolctl ignores other threads until the one that set a limit leaves a `with`."""
+    with _controller().limit(limits=None):
+        pass
 
 
 # Threaded BLAS would round differently from machine to machine, and crowd dask's workers.
