@@ -74,14 +74,8 @@ def tenfold() -> Iterator[Row]:
     small, large = one_thread(SURFACE), one_thread(larger)
     idle = isolation.call(timings.idle_bytes, SURFACE)
     net = (large.peak_bytes - idle) / (small.peak_bytes - idle)
-    rows = {
-        "time": (
-            large.seconds / small.seconds,
-            f"{cost(small, SURFACE)}; then {cost(large, larger)}",
-        ),
-        "peak memory": (large.peak_bytes / small.peak_bytes, f"{net:.1f}× net of an idle process"),
-    }
-    for name, (ratio, detail) in rows.items():
-        yield Row(
-            f"surface ten times over, {name}", ratio, must_reach=11, at_most=True, detail=detail
-        )
+    seconds = isolation.call(timings.time_in_turns, [(SURFACE, 10), (larger, 1)])
+    name, limit = "surface ten times over", {"must_reach": 11, "at_most": True}
+    yield Row(f"{name}, time", seconds[1] / seconds[0], **limit)
+    detail = f"{net:.1f}× net of an idle process"
+    yield Row(f"{name}, peak memory", large.peak_bytes / small.peak_bytes, detail=detail, **limit)

@@ -59,6 +59,21 @@ def time_xda(
     return Timing(seconds, peak_bytes(), result)
 
 
+def time_in_turns(calls: list[tuple[Workload, int]]) -> list[float]:
+    """The best seconds for each workload, as the mean of so many calls in a row.
+
+    A short call finds a quiet moment more easily than a long one, so the spans are made equal.
+    """
+    inputs, best = [workload.build() for workload, _ in calls], np.full(len(calls), np.inf)
+    for _ in range(REPEATS + 1):
+        for number, (workload, count) in enumerate(calls):
+            start = time.perf_counter()
+            for _ in range(count):
+                analyze(*inputs[number], **workload.options)
+            best[number] = min(best[number], (time.perf_counter() - start) / count)
+    return best.tolist()
+
+
 def time_baseline(workload: Workload) -> Timing:
     background, table = workload.build()
     result = Baseline(background, table).columns(workload.sample())  # also the warm-up

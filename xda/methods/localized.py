@@ -1,6 +1,6 @@
 """Ensemble methods that solve for each column with the observations near it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -95,7 +95,7 @@ class LocalizedMethod(Localization):
             if not len(relevant.rank):
                 self._update_alike(block, layer, {})
             elif block.lattice is None:
-                self._update_layer(block, layer, relevant, self._load(block))
+                self._update_layer(block, layer, relevant)
             else:
                 self._update_by_stride(block, layer, relevant)
 
@@ -109,38 +109,44 @@ class LocalizedMethod(Localization):
     def _precision(self, block: Block) -> DTypeLike:
         return block.workload.dtype if self._allows_float32 else np.float64
 
-    def _update_layer(self, block: Block, layer: Layer, evidence: Evidence, load: int) -> None:
-        dtype = self._precision(block)
-        tiles = grid_tiles(block.points, block.shape, lane_count(dtype))
-        left = self._solve(block, layer, _in_precision(evidence, dtype), tiles, load)
-        if left.size:
-            tiles = scattered_tiles(block.points, np.sort(left), lane_count(np.float64))
-            self._solve(block, layer, evidence, tiles, load)
-
-    def _solve(
-        self, block: Block, layer: Layer, evidence: Evidence, tiles: Integers, load: int
-    ) -> Integers:
-        """Update the tiles, and return the columns that float32 would not get right."""
-        left: list[Integers] = [np.arange(0)]
+    def _update_layer(self, block: Block, layer: Layer, evidence: Evidence) -> None:
+        load = self._load(block)
         by_transform = load > 1.25 * block.members
         parts = list(layer.split(ROWS_AT_ONCE)) if by_transform else [layer]
 
-        def work(batch: Integers) -> None:
-            for tiles, problem in self._problems(block, layer, evidence, batch):
-                if not (len(problem.weights) or self._changes_unobserved()):
-                    continue
-                deferred = (tiles >= 0) & problem.needs_float64()
-                left.append(tiles[deferred])
-                tiles = np.where(deferred, -1, tiles)
-                increments: Increments = partial(problem.increments, wanted=tiles >= 0, load=load)
-                if by_transform:
-                    increments = partial(apply_own, problem.transforms(tiles >= 0))
-                self._apply(parts, tiles, problem.weights.dtype, increments)
-                _diagnose(layer, tiles, problem)
+        def update(tiles: Integers, problem: LocalProblem) -> None:
+            increments: Increments = partial(problem.increments, wanted=tiles >= 0, load=load)
+            if by_transform:
+                increments = partial(apply_own, problem.transforms(tiles >= 0))
+            self._apply(parts, tiles, problem.weights.dtype, increments)
+            _diagnose(layer, tiles, problem)
 
-        rows = block.members if by_transform else layer.rows
-        sweep(tiles, rows * block.members, block.threads, work)
-        return np.concatenate(left)
+        self._solve(block, layer, evidence, block.members if by_transform else layer.rows, update)
+
+    def _solve(
+        self,
+        block: Block,
+        layer: Layer,
+        evidence: Evidence,
+        rows: int,
+        use: Callable[[Integers, LocalProblem], None],
+    ) -> None:
+        """Hand every column's problem to `use`, in float32 where that gets it right."""
+        dtype, left = self._precision(block), [np.arange(0)]
+
+        def work(own: Evidence, batch: Integers) -> None:
+            for tiles, problem in self._problems(block, layer, own, batch):
+                if len(problem.weights) or self._changes_unobserved():
+                    deferred = (tiles >= 0) & problem.needs_float64()
+                    left.append(tiles[deferred])
+                    use(np.where(deferred, -1, tiles), problem)
+
+        sizes = rows * block.members, block.threads
+        tiles = grid_tiles(block.points, block.shape, lane_count(dtype))
+        sweep(tiles, *sizes, partial(work, _in_precision(evidence, dtype)))
+        if (columns := np.concatenate(left)).size:
+            tiles = scattered_tiles(block.points, np.sort(columns), lane_count(np.float64))
+            sweep(tiles, *sizes, partial(work, evidence))
 
     def _problems(
         self, block: Block, layer: Layer, evidence: Evidence, batch: Integers
@@ -163,13 +169,19 @@ class LocalizedMethod(Localization):
     def _update_by_stride(self, block: Block, layer: Layer, evidence: Evidence) -> None:
         if any(place.size > 1 for place in layer.place.values()):
             raise XdaError("stride cannot localize on levels that differ by column. Leave it out.")
-        plain = self._with(stride=1, inflation=1.0, rtpp=0.0, rtps=0.0, rotate=False)
         dtype = self._precision(block)
         here, parts = _in_precision(evidence, dtype), list(layer.split(ROWS_AT_ONCE))
 
-        def solve_nodes(coarse: Block) -> None:
-            own = replace(next(coarse.layers()), place=layer.place)
-            plain._update_layer(coarse, own, evidence, block.members)
+        def solve_nodes(points: Floats) -> Floats:
+            solved = np.zeros((len(points), block.members, block.members), dtype)
+
+            def keep(tiles: Integers, problem: LocalProblem) -> None:
+                tile, lane = np.nonzero(tiles >= 0)
+                solved[tiles[tile, lane]] = problem.transforms(tiles >= 0)[tile, :, :, lane]
+
+            coarse = replace(block, points=points, shape=(len(points),))
+            self._solve(coarse, layer, evidence, block.members, keep)
+            return solved
 
         def work(transforms: Transforms, batch: Integers) -> None:
             for tiles, problem in self._problems(block, layer, here, batch):

@@ -12,7 +12,7 @@ from xda.kernels.lanes import lane_count
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import Neighbours
 from xda.kernels.tiles import grid_tiles
-from xda.methods.block import Block, Field
+from xda.methods.block import Block
 
 _MOST_NUMBERS = 8_000_000  # in the transforms held at one time
 
@@ -39,18 +39,13 @@ class Transforms:
 
 
 def coarse_transforms(
-    block: Block, dtype: DTypeLike, solve: Callable[[Block], None]
+    block: Block, dtype: DTypeLike, solve: Callable[[Floats], Floats]
 ) -> Iterator[tuple[Integers, Transforms]]:
-    """Stripes of tiles, each with the transforms around it. `solve` updates a block exactly."""
+    """Stripes of tiles, each with the transforms around it. `solve` gives those at some points."""
     assert block.lattice is not None
     members, corners = block.members, block.lattice.corners
     tiles = grid_tiles(block.points, block.shape, lane_count(dtype))
     stripes = -(-len(block.lattice.points) * members**2 // _MOST_NUMBERS)
     for stripe in np.array_split(tiles, max(min(stripes, len(tiles)), 1)) if len(tiles) else ():
         nodes = np.unique(corners.node[stripe[stripe >= 0]])
-        # The increments of the identity's rows are the rows of the transform.
-        identity = np.eye(members, dtype=dtype)[:, :, None]
-        field = Field("", np.repeat(identity, len(nodes), axis=2), {})
-        points = block.lattice.points[nodes]
-        solve(Block([field], points, (len(nodes),), block.space, block.workload, block.threads))
-        yield stripe, Transforms(corners, nodes, np.ascontiguousarray((field.values - identity).T))
+        yield stripe, Transforms(corners, nodes, solve(block.lattice.points[nodes]))
