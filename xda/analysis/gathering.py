@@ -19,6 +19,8 @@ from xda.kernels.interpolation import interpolate
 from xda.observations.operator import Terms, evaluate
 from xda.observations.stencils import Stencil
 
+_MEMBERS_AT_ONCE = 8
+
 
 def alongside(
     tasks: Tasks, layout: Layout, variable: xr.Variable, chunks: Chunks, after: Promise = None
@@ -119,8 +121,11 @@ def _evaluate(
     block, valid = joined(members), [joined(mask) for mask in masks]
     finished = evaluate(whole, block, valid, None)
     if not len(loose.weight):
-        return finished, finished[:0]
-    return finished, evaluate(loose, block, valid, vertical and joined(vertical))
+        return finished, np.empty((0, len(block)), np.float32)
+    corners = evaluate(loose, block, valid, vertical and joined(vertical))
+    corners[~np.isfinite(corners).all(axis=1)] = np.nan  # members' levels may differ
+    are_copies = vertical is None and block.dtype == np.float32  # so half the memory loses nothing
+    return finished, corners.astype(np.float32) if are_copies else corners
 
 
 class _Assembly(NamedTuple):
@@ -145,7 +150,9 @@ def _combine(assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
     result = np.empty((assembly.size, parts[0][0].shape[1]))
     for rows, (finished, _) in zip(assembly.whole, parts, strict=True):
         result[rows] = finished
-    if len(assembly.rows):
-        values = np.concatenate([loose for _, loose in parts])
-        result[assembly.rows] = interpolate(values.T, (assembly.places,), assembly.weight)
+    # Corners may outnumber observations. Each is missing in all members or none, so a few will do.
+    for first in range(0, result.shape[1] if len(assembly.rows) else 0, _MEMBERS_AT_ONCE):
+        some = slice(first, first + _MEMBERS_AT_ONCE)
+        values = np.concatenate([loose[:, some] for _, loose in parts])
+        result[assembly.rows, some] = interpolate(values.T, (assembly.places,), assembly.weight)
     return result
