@@ -175,3 +175,16 @@ def test_groups_must_leave_two_other_members():
     case = dense(members=3)
     with pytest.raises(xda.XdaError, match="fewer groups"):
         case.prior.xda.analyze(case.table, "enkf", groups=2, radius=300)
+
+
+@pytest.mark.parametrize("factor", [1, 1.5])
+def test_perturbations_have_the_stated_size(factor):
+    """One observed value: the analysis is x + K (y + ε − x), which gives ε back."""
+    x = np.random.default_rng(0).normal(size=4000)
+    prior = xr.Dataset({"u": (("member", "x"), np.column_stack([x, x]))}, {"x": [0.0, 1]})
+    table = xr.Dataset({"x": ("obs", [0.0]), "u": ("obs", [1.0]), "u_error": ("obs", [2.0])})
+    found = prior.xda.analyze(table, "enkf", radius=None, perturbation=factor, seed=5)
+    gain = x.var(ddof=1) / (x.var(ddof=1) + 4)
+    noise = (found["u"].values[:, 0] - x) / gain - (1 - x)
+    assert abs(noise.mean()) < 1e-9
+    assert noise.std() == pytest.approx(2 * factor, rel=0.04)

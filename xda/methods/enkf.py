@@ -9,7 +9,7 @@ from xda.arrays import Floats
 from xda.covariance.observation_errors import ObservationErrors
 from xda.errors import XdaError
 from xda.methods.gain import GainMethod
-from xda.methods.options import check_count
+from xda.methods.options import check_count, check_number
 from xda.observations.innovations import Innovations
 
 
@@ -21,15 +21,19 @@ class EnKF(GainMethod):
 
     groups: split the members in order into so many groups, and update each with the others'
         covariance (Houtekamer and Mitchell 1998).
+    perturbation: multiplies the perturbations. With 1 the analysis variance is unbiased; DAPPER
+        takes √(N / (N − 1)) for N members.
     """
 
     name: ClassVar[str] = "enkf"
 
     groups: int = 1
+    perturbation: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count(self.groups, "groups")
+        check_number(self.perturbation, "perturbation", "the factor on the perturbations")
 
     @property
     def _groups(self) -> int:
@@ -45,5 +49,5 @@ class EnKF(GainMethod):
     def _member_innovations(self, found: Innovations, errors: ObservationErrors) -> Floats:
         shape = (int(found.row.max()) + 1, found.background.shape[1])
         noise = np.random.default_rng(self.seed).standard_normal(shape)[found.row]
-        noise -= noise.mean(axis=1, keepdims=True)
+        noise = self.perturbation * (noise - noise.mean(axis=1, keepdims=True))
         return found.value[:, None] + errors.colour(noise) - found.background
