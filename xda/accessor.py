@@ -32,6 +32,9 @@ class Accessor(Generic[Labelled]):
 
     def analyze(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Labelled:
         """The analysis: shaped like the background, and lazy if it is."""
+        if _is_flow(method):
+            flowed = self.assimilate(obs, method, **options)["analysis"]
+            return self._like_background(flowed.to_dataset(), {})
         run = pipeline.run(recognise(self._dataset()), obs, methods.build(method, options))
         return self._like_background(results.analysis(run), results.estimates(run))
 
@@ -39,6 +42,10 @@ class Accessor(Generic[Labelled]):
         self, obs: Source, method: str | Method = "letkf", **options: Any
     ) -> xr.DataTree:
         """The groups `analysis`, `observations` and `diagnostics`."""
+        if _is_flow(method):
+            from xda.dynamics.particles import single
+
+            return single.assimilate(self._dataset(), obs, options)
         built = methods.build(method, options)
         return results.tree(pipeline.run(recognise(self._dataset()), obs, built, diagnosed=True))
 
@@ -96,6 +103,10 @@ class Accessor(Generic[Labelled]):
         array = dataset[self._name()].assign_attrs(attrs)
         array.name = self._background.name
         return array
+
+
+def _is_flow(method: object) -> bool:
+    return isinstance(method, str) and method.lower() == "particle_flow"
 
 
 xr.register_dataset_accessor("xda")(Accessor)

@@ -1,7 +1,7 @@
 """4D-Var on Lorenz-96.
 
 The published figures are met with B a multiple of the identity. The same multiples of the
-climatological covariance, which is about 13 times as large, give 0.66 and 0.49.
+climatological covariance, which is about 13 times as large, give 0.66 and 0.49, in DAPPER too.
 """
 
 from dataclasses import replace

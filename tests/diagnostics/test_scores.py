@@ -102,7 +102,7 @@ def test_withheld_predictions_give_no_desroziers_estimate():
     found = diagnostics.scores(withheld)
     rms = np.sqrt(((withheld["value"] - withheld["analysis"]) ** 2).mean().item())
     assert found["analysis_rms"].item() == pytest.approx(rms)
-    assert found[["desroziers_obs_error", "dfs"]].to_array("score").isnull().all()
+    assert found[["desroziers_obs_error", "dfs"]].to_dataarray("score").isnull().all()
     assert "predicts withheld observations better" in diagnostics.verdict(withheld)
 
 

@@ -114,3 +114,16 @@ def test_a_step_that_overshoots_is_taken_back():
     result = invert(lambda ds: np.arctan(ds.a), prior, table, "ies")
     assert abs(result["analysis"]["a"].mean()) < 0.002
     assert (np.diff(result["diagnostics"]["cost"]) == 0).any()
+
+
+def test_particle_flow_as_one_analysis_finds_the_posterior_by_quadrature():
+    x = 1 + np.random.default_rng(0).normal(size=400)
+    prior = xr.Dataset({"u": (("member", "x"), np.column_stack([x, x]))}, {"x": [0.0, 1]})
+    table = pd.DataFrame({"x": [0.5], "reading": [-1.0]})
+    options = {"operators": {"reading": lambda ds: cubic(ds["u"])}, "obs_error": 1.0}
+    found = prior.xda.analyze(table, "particle_flow", **options)["u"][:, 0]
+    grid = np.linspace(-8, 8, 4001)
+    density = np.exp(-(((grid - x.mean()) / x.std(ddof=1)) ** 2 + (cubic(grid) + 1) ** 2) / 2)
+    mean = np.average(grid, weights=density)
+    deviation = np.sqrt(np.average((grid - mean) ** 2, weights=density))
+    np.testing.assert_allclose([found.mean(), found.std()], [mean, deviation], atol=deviation / 20)

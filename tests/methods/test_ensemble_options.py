@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import xda
 from tests import problems
 from tests.problems import ENSEMBLE_METHODS
 
@@ -81,3 +82,10 @@ def test_perturbations_follow_the_seed_and_count_dropped_rows(prior, table, name
     table.loc[2, "value"] = np.nan
     table.loc[5, "lat"] = -30.0
     problems.check(prior, table, **ENSEMBLE_METHODS[name] | {"seed": 77})
+
+
+def test_a_method_shows_only_its_chosen_options_and_a_global_one_takes_no_radius():
+    assert repr(xda.LETKF(radius="300 km", inflation=1.0)) == "LETKF(radius='300 km')"
+    prior = problems.background()
+    table = problems.observations(prior)
+    assert prior.xda.analyze(table, "etkf", radius=None).identical(prior.xda.analyze(table, "etkf"))

@@ -36,7 +36,7 @@ def times(columns, **options):
     ],
 )
 def test_spellings(cell):
-    assert_array_equal(times({"time": [cell, None]}), [MOMENT, np.datetime64("NaT")])
+    assert_array_equal(times({"time": [cell, None]}), [MOMENT, np.datetime64("NaT", "us")])
 
 
 @pytest.mark.parametrize(

@@ -100,3 +100,50 @@ def test_an_operator_that_nothing_observes_changes_nothing(prior):
     options = OPTIONS | {"ensemble": prior, "ensemble_weight": 0.5}
     actual = single.xda.analyze(table, "hybrid", operators={"gust": lambda ds: ds.wind}, **options)
     xr.testing.assert_identical(actual, single.xda.analyze(table, "hybrid", **options))
+
+
+def test_further_radii_taper_the_ensembles_part(either_solver):
+    one = problems.background(members=6, pressure=[1000, 850, 700, 500]).isel(
+        lat=slice(4), lon=slice(5)
+    )
+    prior = dense.with_times(one, [0, 3]).transpose("member", ...)
+    prior["temperature"] += np.random.default_rng(0).normal(size=prior["temperature"].shape)
+    (table, index), nodes = dense.on_nodes(prior, 50), dense.nodes(prior)
+    hours = (nodes["time"] - nodes["time"][0]) / np.timedelta64(1, "h")
+    X, apart = prior["temperature"].values.reshape(6, -1).T, dense.apart(nodes)
+    high = dense.gaps(np.log(nodes["pressure"]))
+    tapers = [
+        oracle.taper_weights(*each) for each in [(apart, 400), (high, 0.5), (dense.gaps(hours), 8)]
+    ]
+    analytic = 1.2**2 * np.exp(-((apart / 60) ** 2 + (high / 0.2) ** 2) / 2)
+    B = 0.7 * np.prod(tapers, axis=0) * np.cov(X) + 0.3 * analytic
+    options = {"vertical_radius": 0.5, "time_radius": "8 h", "vertical_length_scale": 0.2}
+    options |= OPTIONS | {"ensemble_weight": 0.7, "times": "joint"}
+    actual = prior.xda.analyze(table, "hybrid", **options)
+    dense.close(actual["temperature"].mean("member"), dense.blue(X.mean(axis=1), B, index, table))
+    lazy = prior.chunk(pressure=2, lat=3).xda.analyze(table, "hybrid", **options)
+    xr.testing.assert_identical(lazy.compute(), actual)
+
+
+def test_relaxation_follows_its_definitions(prior):
+    table, options = (
+        problems.observations(prior),
+        OPTIONS | {"ensemble_weight": 0.5, "inflation": 1.1},
+    )
+    plain, rtpp, rtps = (
+        stacked(prior.xda.analyze(table, "hybrid", **options, **more))
+        for more in ({}, {"rtpp": 0.4}, {"rtps": 0.4})
+    )
+    before = 1.1 * oracle.anomalies(stacked(prior))
+    dense.close(rtpp, plain + 0.4 * (before - oracle.anomalies(plain)))
+    dense.close(rtps.mean(axis=1), plain.mean(axis=1))
+    dense.close(rtps.std(axis=1), 0.6 * plain.std(axis=1) + 0.4 * before.std(axis=1))
+
+
+def test_adaptive_inflation_makes_up_what_the_other_errors_leave():
+    """d² = 3² = error² + (1 − w) σ² + w λ² spread², with a spread of one."""
+    prior = xr.Dataset({"u": (("member", "x"), [[-1.0] * 2, [0] * 2, [1] * 2])}, {"x": [0.0, 1]})
+    table = xr.Dataset({"x": ("obs", [0.0]), "u": ("obs", [3.0]), "u_error": ("obs", [1.0])})
+    options = {"length_scale": 1, "background_error": 2, "radius": 5, "ensemble_weight": 0.25}
+    found = prior.xda.analyze(table, "hybrid", inflation="adaptive", **options)
+    assert found.attrs["xda_inflation"] == pytest.approx(np.sqrt((9 - 1 - 3) / 0.25))

@@ -132,7 +132,7 @@ def _on_scale(method: Method, sample: GridSample) -> GridSample:
 def _of_one_analysis(plan: Plan, found: Innovations) -> Innovations:
     """Those of the busiest time; and of the busiest level, where levels are kept apart."""
     chosen = (found.slot == _busiest_time(plan)) | (plan.method.times == "joint")
-    if "vertical" in plan.method._scales() and chosen.any():
+    if "vertical_radius" in plan.method._scales() and chosen.any():
         chosen &= found.layer == np.bincount(found.layer[chosen]).argmax()
     return found if chosen.all() else found.take(np.flatnonzero(chosen))
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from xda.analysis.tasks import Tasks
 from xda.analysis.trials import Trial
 from xda.covariance.minimizing import minimize
 from xda.errors import XdaError
-from xda.methods import Method
 from xda.observations.innovations import Innovations
 
 logger = logging.getLogger("xda")
@@ -66,17 +65,6 @@ def estimate(tasks: Tasks, plan: Plan, readings: Readings | None = None) -> dict
         values["ensemble_weight"] = rounded(_ensemble_weight(working, found))
     report(plan, values)
     return values
-
-
-def chosen_options(method: Method) -> set[str]:
-    """Those that differ from their defaults."""
-    plain = (str, int, float, type(None))
-    own = {each: getattr(method, each.name) for each in fields(method)}
-    return {
-        each.name
-        for each, value in own.items()
-        if not (isinstance(value, plain) and value == each.default)
-    }
 
 
 def rounded(value: Any) -> Any:

@@ -6,7 +6,6 @@ import numpy as np
 
 from xda import lengths
 from xda.analysis import sampling
-from xda.analysis.estimation import chosen_options
 from xda.analysis.gathering import gather
 from xda.analysis.plan import Plan
 from xda.analysis.sources import Interpolated
@@ -31,7 +30,7 @@ _COVERED = {
 
 def has_closed_form(plan: Plan) -> bool:
     """Plain OI, with increments that are the same on all levels and at all times."""
-    if type(plan.method) is not OI or chosen_options(plan.method) - _COVERED:
+    if type(plan.method) is not OI or set(plan.method._chosen()) - _COVERED:
         return False
     direct = [each for each in plan.placement.sources if type(each) is Interpolated]
     fields = sampling.provisional(plan).fields

@@ -110,8 +110,8 @@ def _adaptive_inflation(
     _, found = screen(plain.method, screening, observed)
     if not len(found):
         return memory[0] if memory else 1.0
-    spread = found.ensemble.std(axis=1, ddof=1)
-    inflation = adaptive_inflation(variance_factor(found.departure, found.error, spread), memory)
+    factor = variance_factor(found.departure, *found.fixed_and_inflatable)
+    inflation = adaptive_inflation(factor, memory)
     logging.getLogger("xda").info("Estimated inflation: %.4g, from the innovations.", inflation)
     return inflation
 

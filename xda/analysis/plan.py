@@ -98,12 +98,12 @@ class Plan:
     @cached_property
     def _separations(self) -> Mapping[str, separations.Separation]:
         found = {}
-        for key, option in self.method._scales().items():
+        for option in self.method._scales():
             asked = option, getattr(self.method, option), self.background, self.targets
-            if key == "time":
-                found[key] = separations.in_time(*asked, self.placement.schedule)
+            if option.startswith("time"):
+                found[option] = separations.in_time(*asked, self.placement.schedule)
             else:
-                found[key] = separations.in_vertical(*asked, self.matched)
+                found[option] = separations.in_vertical(*asked, self.matched)
         return found
 
     @cached_property
@@ -181,8 +181,8 @@ def plan_matched(background: Background, matched: Matched, method: Method) -> Pl
     given = method._static_ensemble()
     static = None if given is None else find_static(given, background, matched.names)
     targets = find_targets(method, background, matched, static)
-    timed = method._scales().get("time")
-    placement = place(matched, background, method.operators or {}, method.window, timed)
+    operators = method.operators or {}
+    placement = place(matched, background, operators, method.window, method._time_scale)
     parameters = find_parameters(method, background)
     plan = Plan(method, background, matched, placement, targets, parameters, static)
     _check_sources(plan)

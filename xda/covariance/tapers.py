@@ -37,3 +37,9 @@ def taper_weights(taper: Taper, distance: Floats, radius: float) -> Floats:
         return inside.astype(np.float64)
     weights[inside] = np.exp(-0.5 * (distance[inside] * (SIGMAS_IN_RADIUS / radius)) ** 2)
     return weights
+
+
+def separation_weights(taper: Taper, first: Floats, second: Floats) -> Floats:
+    """Along the vertical or time, in units of that radius. NaN, for no such place, is no limit."""
+    apart = np.abs(first - second)
+    return np.where(np.isnan(apart), 1.0, taper_weights(taper, np.fmin(apart, 1), 1))

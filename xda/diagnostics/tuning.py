@@ -30,7 +30,7 @@ def tune(
     background: Background, obs: Source, method: Method, given: Collection[str]
 ) -> tuple[Method, dict[str, Any]]:
     """The fitted method, and what was fitted. Options are fixed if `given`, or not at default."""
-    free = set(method._options()) - set(given) - estimation.chosen_options(method)
+    free = set(method._options()) - set(given) - set(method._chosen())
     method, lacking = _with_stand_in_errors(background, obs, method)
     plan = make_plan(background, obs, method)
     tasks = tasks_for(background)
@@ -111,8 +111,8 @@ def _cost(trial: Trial, method: Method, values: Mapping[str, Any], tuned: list[s
 
 
 def _inflation_from_innovations(found: Innovations) -> float:
-    spread = found.ensemble.std(axis=1, ddof=1)
-    factor = variance_factor(found.departure, found.error, spread)
+    error, spread = found.fixed_and_inflatable
+    factor = variance_factor(found.departure, error, spread)
     # Where the observations' errors hide the background's, the estimate is mostly noise.
-    doubt = np.sqrt(2 / len(found)) * np.mean(found.error**2) / (np.mean(spread**2) or 1.0)
+    doubt = np.sqrt(2 / len(found)) * np.mean(error**2) / (np.mean(spread**2) or 1.0)
     return float(np.clip(np.sqrt(max(factor, min(2 * doubt, 1.0))), *_INFLATIONS))

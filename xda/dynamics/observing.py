@@ -70,7 +70,7 @@ class Observer:
             matched = self.part(rows, table)
             return replace(known[1], method=method, background=background, matched=matched)
         matched = self.part(rows)
-        if "time" in method._scales():  # then H depends on when the state is, not only on where
+        if method._time_scale:  # then H depends on when the state is, not only on where
             return self._new(recognise(background.dataset), matched, method, updates)
         plan = self._new(background, matched, method, updates)
         if not _is_computed(plan):

@@ -32,12 +32,17 @@ def _discover() -> dict[str, type[Method]]:
 METHODS = _discover()
 
 
-def build(method: str | Method, options: dict[str, Any]) -> Method:
+def build(method: str | Method | type[Method], options: dict[str, Any]) -> Method:
     """The method of this name, or a copy of this method, with the options set."""
     if isinstance(method, Method):
         return method._with(**options) if options else method
     if isinstance(method, type) and issubclass(method, Method):
-        return method(**options)
+        if method._ensemble and options.get("radius", 0) is None and not hasattr(method, "radius"):
+            options = {name: each for name, each in options.items() if name != "radius"}
+        return method(**options)  # a global method is what radius=None asks for
     if not isinstance(method, str) or method.lower() not in METHODS:
-        raise XdaError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
-    return METHODS[method.lower()](**options)
+        raise XdaError(
+            f"There is no method {method!r} for one analysis. {suggestion(method, METHODS)} "
+            "Further ones are in xda.cycle, xda.smooth and xda.invert."
+        )
+    return build(METHODS[method.lower()], options)

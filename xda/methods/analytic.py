@@ -24,7 +24,7 @@ from xda.methods.block import Block, Evidence, Layer
 from xda.methods.options import AUTO, FieldOption, check_field, check_number, is_auto
 from xda.observations.innovations import Innovations
 
-_SCALES = {"vertical": "vertical_length_scale", "time": "time_scale"}
+_SCALES = ("vertical_length_scale", "time_scale")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ class AnalyticMethod(Method):
             Correlation(self.correlation)
         check_field(self.background_error, "background_error", "a standard deviation")
         check_number(self.smoothness, "smoothness")
-        for option in self._scales().values():
+        for option in self._scales():
             lengths.split(getattr(self, option), option, '"500 m" or "6 h"')
         if self.covariate is not None or self.covariate_scale is not None:
             if not isinstance(self.covariate, str | xr.DataArray):
@@ -79,8 +79,8 @@ class AnalyticMethod(Method):
     def _fields_at_observations(self) -> Sequence[str]:
         return list(self._fields())
 
-    def _scales(self) -> Mapping[str, str]:
-        return {key: option for key, option in _SCALES.items() if getattr(self, option) is not None}
+    def _scales(self) -> Sequence[str]:
+        return [option for option in _SCALES if getattr(self, option) is not None]
 
     def _columns(self) -> Sequence[str]:
         return [*self._covariate_columns(), *correlation_columns(self.obs_correlation)]
@@ -102,7 +102,7 @@ class AnalyticMethod(Method):
 
     def _axes(self, space: Space) -> dict[str, float]:
         """By extra, the factor that makes it an axis."""
-        axes = dict.fromkeys(self._scales(), self._length(space))
+        axes = {option: self._length(space) for option in self._scales() if option in _SCALES}
         if self.covariate_scale is not None:
             axes["covariate"] = self._length(space) / self.covariate_scale
         return axes
@@ -134,7 +134,7 @@ class AnalyticMethod(Method):
         for key, mixed in zip(self._axes(space), (having & lacking).T, strict=True):
             if mixed.any():
                 raise XdaError(
-                    f"{_SCALES.get(key, key)} needs all observations of a variable to have a {key} "
+                    f"{key} needs all observations of a variable to have a {key.split('_')[0]} "
                     "position of the same kind, and only some do. Fill it in, or drop those rows."
                 )
         return having

@@ -61,6 +61,13 @@ class Method(ABC):
                 raise XdaError(f"{cls.name} has no option {option!r}. {suggestion(option, known)}")
         return super().__new__(cls)
 
+    def __init_subclass__(cls) -> None:
+        cls.__repr__ = Method.__repr__  # type: ignore[method-assign]  # else dataclass writes one
+
+    def __repr__(self) -> str:
+        chosen = (f"{name}={getattr(self, name)!r}" for name in self._chosen())
+        return f"{type(self).__name__}({', '.join(chosen)})"
+
     def __post_init__(self) -> None:
         if np.ndim(self.obs_error):  # type: ignore[arg-type]
             raise XdaError(
@@ -87,6 +94,16 @@ class Method(ABC):
 
     def _options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _option_names(type(self))}
+
+    def _chosen(self) -> list[str]:
+        """The options that differ from their defaults."""
+        plain = (str, int, float, type(None))
+        own = {each: getattr(self, each.name) for each in fields(self)}
+        return [
+            each.name
+            for each, value in own.items()
+            if not (isinstance(value, plain) and value == each.default)
+        ]
 
     def _with(self, **options: Any) -> Self:
         return replace(self, **options)
@@ -126,9 +143,14 @@ class Method(ABC):
         """Which of those `_prepare` needs as well."""
         return ()
 
-    def _scales(self) -> Mapping[str, str]:
-        """Asks for the extras "vertical" and "time": each names the option that is its unit."""
-        return {}
+    def _scales(self) -> Sequence[str]:
+        """Options named "vertical…" or "time…". Each is an extra: that coordinate, in its units."""
+        return ()
+
+    @property
+    def _time_scale(self) -> str | None:
+        """One of those in time, if there is any."""
+        return next((option for option in self._scales() if option.startswith("time")), None)
 
     def _columns(self) -> Sequence[str]:
         """Columns of the table to have as extras "column:NAME", if present. Text is numbered."""

@@ -12,7 +12,7 @@ from xda.grids.geometry import Corners
 from xda.grids.space import Space
 from xda.kernels.columns import centre, exchange, runs_in
 from xda.kernels.lanes import empty_lanes
-from xda.kernels.search import Tree
+from xda.kernels.search import Neighbours, Tree
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,13 @@ class Layer:
                 if offset % most == 0 or offset == self.rows:
                     yield Layer(parts, self.place)
                     parts = []
+
+    def sites(self, tiles: Integers, near: Neighbours) -> dict[str, Floats]:
+        """`place`, to broadcast against the neighbours' (entry, lane)."""
+        return {
+            key: place if place.size == 1 else place[tiles].repeat(np.diff(near.starts), axis=0)
+            for key, place in self.place.items()
+        }
 
     def anomalies(self, tiles: Integers, dtype: DTypeLike) -> Floats:
         """(tile, row, member, lane)."""

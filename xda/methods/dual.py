@@ -11,8 +11,9 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.covariance import factorization
+from xda.covariance.analytic import AnalyticCovariance
 from xda.covariance.linearization import sensitivities
-from xda.covariance.observation_errors import ObservationErrors
+from xda.covariance.observation_errors import ObservationErrors, observation_errors
 from xda.covariance.solver import Solution, degrees_of_freedom
 from xda.grids.space import Space
 from xda.kernels.products import weighted_sums
@@ -30,6 +31,15 @@ Estimate = tuple[Floats, Floats | float, Floats | float]
 
 @dataclass(frozen=True, kw_only=True)
 class DualMethod(AnalyticMethod):
+    def _posed(
+        self, found: Innovations, evidence: Evidence, space: Space
+    ) -> tuple[Innovations, Evidence, Floats, AnalyticCovariance, ObservationErrors]:
+        """Both in their final order, with G, B and R."""
+        found, evidence = self._placed(found, evidence, space)
+        G, evidence = self._linearized(found, evidence, space)
+        R = observation_errors(self.obs_correlation, found, space)
+        return found, evidence, G, self._covariance(evidence, space), R
+
     def _linearized(
         self, found: Innovations, evidence: Evidence, space: Space
     ) -> tuple[Floats, Evidence]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda import lengths, units
 from xda.arrays import Array, Floats
-from xda.covariance.tapers import Taper, check_taper, taper_weights
+from xda.covariance.tapers import Taper, check_taper, separation_weights, taper_weights
 from xda.errors import XdaError, listing
 from xda.grids.names import text
 from xda.grids.space import Space
@@ -18,7 +18,7 @@ from xda.methods.ensemble import EnsembleMethod
 from xda.methods.options import AUTO, FieldOption, check_count, is_auto
 from xda.observations.innovations import Innovations
 
-SEPARATIONS = ("vertical", "time")
+SEPARATIONS = ("vertical_radius", "time_radius")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class Localization(EnsembleMethod):
         super().__post_init__()
         if not is_auto(self.radius):
             self._reach(Space())
-        for option in self._scales().values():
+        for option in self._scales():
             lengths.split(getattr(self, option), option, '"500 m" or "6 h"')
         if not isinstance(self.influence, Mapping | None):
             raise XdaError("influence goes by observed variable, as in {'q': ['q', 't']}.")
@@ -79,9 +79,8 @@ class Localization(EnsembleMethod):
         own = {"radius": self.radius} if isinstance(self.radius, xr.DataArray) else {}
         return {**super()._fields(), **own}
 
-    def _scales(self) -> Mapping[str, str]:
-        options = {key: f"{key}_radius" for key in SEPARATIONS}
-        return {key: option for key, option in options.items() if getattr(self, option) is not None}
+    def _scales(self) -> Sequence[str]:
+        return [option for option in SEPARATIONS if getattr(self, option) is not None]
 
     def _check(self, count: int, space: Space) -> None:
         self._reach(space)
@@ -126,10 +125,7 @@ class Localization(EnsembleMethod):
         else:
             weights = taper_weights(self.taper, distance, self._reach(space))
         for key in (key for key in SEPARATIONS if key in source and key in site):
-            apart = np.abs(source[key] - site[key])  # NaN where one has no such coordinate
-            weights *= np.where(
-                np.isnan(apart), 1.0, taper_weights(self.taper, np.fmin(apart, 1), 1)
-            )
+            weights *= separation_weights(self.taper, source[key], site[key])
         return weights
 
     def _relevant(self, evidence: Evidence, layer: Layer) -> Evidence:

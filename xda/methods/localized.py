@@ -132,7 +132,8 @@ class LocalizedMethod(Localization):
         use: Callable[[Integers, LocalProblem], None],
     ) -> None:
         """Hand every column's problem to `use`, in float32 where that gets it right."""
-        dtype, left = self._precision(block), [np.arange(0)]
+        dtype = self._precision(block)
+        left: list[Integers] = [np.arange(0)]
 
         def work(own: Evidence, batch: Integers) -> None:
             for tiles, problem in self._problems(block, layer, own, batch):
@@ -156,11 +157,7 @@ class LocalizedMethod(Localization):
             source = {
                 key: each[key][near.index, None] for key in (*SEPARATIONS, "reach") if key in each
             }
-            site = {
-                key: place if place.size == 1 else place[tiles].repeat(np.diff(near.starts), axis=0)
-                for key, place in layer.place.items()
-            }
-            weights = self._weights(near.distance, source, site, block.space)
+            weights = self._weights(near.distance, source, layer.sites(tiles, near), block.space)
             yield (
                 tiles,
                 self._problem(near, weights.astype(each["anomalies"].dtype, copy=False), evidence),

@@ -9,7 +9,7 @@ import numpy as np
 from xda.arrays import Floats
 from xda.covariance.analytic import AnalyticCovariance, negligible_correlation
 from xda.covariance.linearization import Fit, gauss_newton
-from xda.covariance.observation_errors import ObservationErrors, observation_errors
+from xda.covariance.observation_errors import ObservationErrors
 from xda.covariance.panels import PanelMatrix
 from xda.covariance.solver import PRECISION, Solution, solve_innovations
 from xda.grids.space import Space
@@ -44,12 +44,7 @@ class Var3D(DualMethod):
         return bool(self.operators)
 
     def _prepare(self, found: Innovations, evidence: Evidence, space: Space) -> Evidence:
-        found, evidence = self._placed(found, evidence, space)
-        G, evidence = self._linearized(found, evidence, space)
-        B, R = (
-            self._covariance(evidence, space),
-            observation_errors(self.obs_correlation, found, space),
-        )
+        found, evidence, G, B, R = self._posed(found, evidence, space)
         reach = B.reach(negligible_correlation(found.variance, R))
         if (operators := PointOperators(self.operators or {}, found)).variables:
             return self._by_outer_loops(operators, evidence, B, R, reach)

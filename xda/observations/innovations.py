@@ -22,7 +22,7 @@ class Innovations:
     value: Floats
     error: Floats
     background: Floats  # (n, member)
-    # "vertical" and "time", in the units of their radii, and the method's own fields at H.
+    # Heights and times in units of the method's scales, and its own fields at H: by option.
     extras: Mapping[str, Floats]
     names: tuple[str, ...]
     static: Floats | None = None  # (n, member): H of a static ensemble
@@ -53,6 +53,15 @@ class Innovations:
     @property
     def states_variance(self) -> bool:
         return "background_error" in self.extras or self.ensemble.shape[1] > 1
+
+    @property
+    def fixed_and_inflatable(self) -> tuple[Floats, Floats]:
+        """The two deviations whose squares add up to the departures' expected square."""
+        spread, stated = self.ensemble.std(axis=1, ddof=1), self.extras.get("background_error")
+        if stated is None:
+            return self.error, spread
+        weight = self.ensemble_weight
+        return np.hypot(self.error, np.sqrt(1 - weight) * stated), np.sqrt(weight) * spread
 
     @property
     def variance(self) -> Floats:

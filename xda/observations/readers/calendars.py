@@ -26,7 +26,7 @@ def compose(dates: Dates, calendar: str | None, where: str) -> Array:
             "calendar='360_day' for a model's calendar."
         )
     times = days.astype("M8[us]") + dates.microseconds.astype("m8[us]")
-    times[~dates.present] = np.datetime64("NaT")
+    times[~dates.present] = np.datetime64("NaT", "us")
     return in_nanoseconds(times)
 
 

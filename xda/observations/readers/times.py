@@ -166,7 +166,7 @@ def _unix_times(values: Floats, earliest: float) -> Array | None:
         late_enough = not earliest or known.min() >= earliest * per_second
         if late_enough and np.abs(known).max() < _YEAR_2100 * per_second:
             ticks = np.round(np.nan_to_num(values) * (1e6 / per_second)).astype(np.int64)
-            return np.where(np.isnan(values), np.datetime64("NaT"), ticks.view("M8[us]"))
+            return np.where(np.isnan(values), np.datetime64("NaT", "us"), ticks.view("M8[us]"))
     return None
 
 
