@@ -8,7 +8,7 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
-from xda.kernels.distance import between
+from xda.kernels.distance import separation
 from xda.kernels.lanes import Lanes, empty_lanes, filled, fused, load, root, store
 from xda.kernels.products import add_multiple, dot
 from xda.kernels.search import Neighbours
@@ -21,17 +21,29 @@ def _pair_up(
     users: Integers,
     points: Floats,
     period: Floats,
+    local: Floats,
     out: Floats,
 ) -> int:
-    """Distances between those of a tile's observations that some column uses together."""
-    count = 0
+    """Squared distances between those of a tile's observations that some column uses together.
+
+    One observation meets eight earlier ones at a time, which `local` (axis + 1, entry) holds.
+    """
+    count, squares = 0, local[len(period)]
     for tile in range(len(starts) - 1):
-        for i in range(starts[tile], starts[tile + 1]):
-            point = points[index[i]]
-            for j in range(starts[tile], i):
-                if users[i] & users[j]:
-                    out[count] = between(point, points[index[j]], period)
-                    count += 1
+        first = starts[tile]
+        for i in range(starts[tile + 1] - first):
+            point = points[index[first + i]]
+            for group in range((i + 7) // 8):
+                total = filled(out, 0.0)
+                for axis in range(len(period)):
+                    apart = separation(load(local[axis], group) - point[axis], period[axis])
+                    total += apart * apart
+                store(squares, group, total)
+            for axis in range(len(period)):
+                local[axis, i] = point[axis]
+            for j in range(i):
+                out[np.uint64(count)] = squares[j]
+                count += (users[first + i] & users[first + j]) != 0
     return count
 
 
@@ -145,8 +157,10 @@ def users_of(near: Neighbours) -> Integers:
 
 def pair_distances(near: Neighbours, users: Integers, points: Floats, period: Floats) -> Floats:
     """The distances whose correlations `solve_gains` needs, in its order."""
-    out = np.empty(int((np.diff(near.starts) ** 2).sum()) // 2)
-    return out[: _pair_up(near.starts, near.index, users, points, period, out)]
+    out = np.empty(int((np.diff(near.starts) ** 2).sum()) // 2 + 1)
+    local = np.zeros((len(period) + 1, near.widest + 8))
+    squares = out[: _pair_up(near.starts, near.index, users, points, period, local, out)]
+    return np.sqrt(squares, out=squares)
 
 
 def solve_gains(

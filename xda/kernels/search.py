@@ -220,7 +220,7 @@ class Tree:
 
     def around(self, sites: Floats, reach: float, most: int | None = None) -> Integers:
         """A superset of the points that count for any of the sites (n, axis)."""
-        box = _box(sites.min(axis=0), sites.max(axis=0))
+        box = _box(*np.array([(axis.min(), axis.max()) for axis in sites.T]).T)
         if most is not None and most < len(self.points):
             centre, half_widths = np.split(box, 2)
             enough = self._reach_for(np.repeat(centre[None, :, None], _LANES, axis=2), most)

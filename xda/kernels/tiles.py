@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xda.arrays import Floats, Integers
+from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel, step
 
 
@@ -63,12 +63,17 @@ def scattered_tiles(points: Floats, columns: Integers, lanes: int) -> Integers:
     return np.append(ordered, np.full(-len(ordered) % lanes, -1)).reshape(-1, lanes)
 
 
+def is_placed(points: Floats) -> Booleans:
+    """Axis by axis, since NumPy is slow to reduce along a short last one."""
+    return np.isfinite(sum(points.T, np.zeros(len(points))))
+
+
 def grid_tiles(points: Floats, shape: tuple[int, ...], lanes: int) -> Integers:
     """Tiles (tile, lane) of all columns that have a position. Spare lanes hold −1.
 
     On a structured grid they are patches in the order of storage, which memory serves fastest.
     """
-    placed = np.isfinite(points.sum(axis=1))
+    placed = is_placed(points)
     height, width = lanes // 4, 4
     if len(shape) < 2 or shape[-2] < height or shape[-1] < width or not placed.all():
         return scattered_tiles(points, np.flatnonzero(placed), lanes)

@@ -13,6 +13,7 @@ from xda.grids.space import Space
 from xda.kernels.columns import centre, exchange, runs_in
 from xda.kernels.lanes import empty_lanes
 from xda.kernels.search import Neighbours, Tree
+from xda.kernels.tiles import is_placed
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,8 @@ class Evidence:
 
     def around(self, points: Floats, reach: float, most: int | None = None) -> "Evidence":
         """At least the observations that count for any of these points."""
-        points = points[np.isfinite(points).all(axis=1)]
+        placed = is_placed(points)
+        points = points if placed.all() else points[placed]
         if not (len(points) and len(self.rank)):
             return self.take(np.arange(0))
         index = self.tree.around(points, reach, most)
