@@ -20,7 +20,14 @@ DEFAULT = [
     parts.kernel,
     parts.reading,
 ]
-FURTHER = [scaling.float32, scaling.shapes, scaling.stride, scaling.tenfold, large.large]
+FURTHER = [
+    scaling.float32,
+    scaling.shapes,
+    scaling.stride,
+    scaling.tenfold,
+    scaling.variational,
+    large.large,
+]
 GROUPS = {group.__name__: group for group in DEFAULT + FURTHER}
 
 

@@ -59,6 +59,16 @@ def time_xda(
     return Timing(seconds, peak_bytes(), result)
 
 
+def time_3dvar(workload: Workload, length_scale: float) -> Timing:
+    """One call, after a smaller one to warm up."""
+    background, table = workload.build()
+    options = {"method": "3dvar", "length_scale": length_scale, "background_error": 1.0}
+    analyze(background, table[:4000], **options)
+    start = time.perf_counter()
+    result = answer(analyze(background, table, **options), workload.sample())
+    return Timing(time.perf_counter() - start, peak_bytes(), result)
+
+
 def time_in_turns(calls: list[tuple[Workload, int]]) -> list[float]:
     """The best seconds for each workload, as the mean of so many calls in a row.
 

@@ -46,6 +46,7 @@ class PanelMatrix:
         self._compresses = pairs > _MOST_KEPT
         if self._compresses:  # taller panels shrink more
             self._rows *= 4 if pairs < 4 * _MOST_KEPT else 8
+        self._panels = list(self._places())
 
     def _places(self) -> Iterator[tuple[Integers, Integers, bool]]:
         """Rows, columns, and whether that panel lies below the diagonal rather than on it."""
@@ -62,8 +63,10 @@ class PanelMatrix:
     ) -> tuple[Floats, ...]:
         if number < len(self._kept):
             return self._kept[number]
-        parts = [self._entries(rows[i : i + _ROWS], columns) for i in range(0, len(rows), _ROWS)]
-        factors: tuple[Floats, ...] = (np.vstack(parts),)
+        panel = np.empty((len(rows), len(columns)))
+        for first in range(0, len(rows), _ROWS):
+            panel[first : first + _ROWS] = self._entries(rows[first : first + _ROWS], columns)
+        factors: tuple[Floats, ...] = (panel,)
         if self._room > 0:
             if self._compresses and below:
                 factors = _low_rank(factors[0], self._negligible)
@@ -74,7 +77,7 @@ class PanelMatrix:
     def __call__(self, values: Floats) -> Floats:
         """The product with (n, k)."""
         out = np.zeros(values.shape)
-        for number, (rows, columns, below) in enumerate(self._places()):
+        for number, (rows, columns, below) in enumerate(self._panels):
             factors = self._panel(number, rows, columns, below)
             out[rows] += reduce(lambda x, factor: factor @ x, factors[::-1], values[columns])
             if below:

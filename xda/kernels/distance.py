@@ -9,7 +9,7 @@ import numpy as np
 
 from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
-from xda.kernels.lanes import Lanes
+from xda.kernels.lanes import Lanes, filled, load, root, store
 
 
 @step
@@ -29,15 +29,31 @@ def between(a: Floats, b: Floats, period: Floats) -> float:
     return math.sqrt(total)
 
 
+@step
+def squares_to(point: Floats, others: Floats, groups: int, period: Floats, out: Floats) -> None:
+    """Squared distances to the first groups of `others` (axis, point), eight at a time."""
+    for group in range(groups):
+        total = filled(out, 0.0)
+        for axis in range(len(period)):
+            apart = separation(load(others[axis], group) - point[axis], period[axis])
+            total += apart * apart
+        store(out, group, total)
+
+
 @kernel
-def _distances(first: Floats, second: Floats, period: Floats, out: Floats) -> None:
+def _distances(first: Floats, second: Floats, period: Floats, row: Floats, out: Floats) -> None:
     for i in range(len(first)):
-        for j in range(len(second)):
-            out[i, j] = between(first[i], second[j], period)
+        squares_to(first[i], second, len(row) // 8, period, row)
+        for group in range(len(row) // 8):
+            store(row, group, root(load(row, group)))
+        for j in range(out.shape[1]):
+            out[i, j] = row[j]
 
 
 def distances(first: Floats, second: Floats, period: Floats) -> Floats:
     """All distances (len(first), len(second))."""
-    out = np.empty((len(first), len(second)))
-    _distances(np.ascontiguousarray(first), np.ascontiguousarray(second), period, out)
+    out, by_axis = np.empty((len(first), len(second))), np.zeros((len(period), len(second) + 7))
+    by_axis[:, : len(second)] = second.T
+    first = np.ascontiguousarray(first, np.float64)
+    _distances(first, by_axis, period, np.empty(by_axis.shape[1]), out)
     return out

@@ -8,7 +8,7 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
-from xda.kernels.distance import separation
+from xda.kernels.distance import squares_to
 from xda.kernels.lanes import Lanes, empty_lanes, filled, fused, load, root, store
 from xda.kernels.products import add_multiple, dot
 from xda.kernels.search import Neighbours
@@ -26,19 +26,14 @@ def _pair_up(
 ) -> int:
     """Squared distances between those of a tile's observations that some column uses together.
 
-    One observation meets eight earlier ones at a time, which `local` (axis + 1, entry) holds.
+    `local` (axis + 1, entry) takes the tile's points, and one row of the answer.
     """
     count, squares = 0, local[len(period)]
     for tile in range(len(starts) - 1):
         first = starts[tile]
         for i in range(starts[tile + 1] - first):
             point = points[index[first + i]]
-            for group in range((i + 7) // 8):
-                total = filled(out, 0.0)
-                for axis in range(len(period)):
-                    apart = separation(load(local[axis], group) - point[axis], period[axis])
-                    total += apart * apart
-                store(squares, group, total)
+            squares_to(point, local, (i + 7) // 8, period, squares)
             for axis in range(len(period)):
                 local[axis, i] = point[axis]
             for j in range(i):
