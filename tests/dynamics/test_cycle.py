@@ -231,6 +231,13 @@ def test_nudging_relaxes_exponentially():
     assert_allclose(result["observations"]["analysis"], result["analysis"]["a"])
 
 
+def test_nudging_with_no_options_moves_only_the_observed_node():
+    initial = xr.Dataset({"u": (("y", "x"), np.zeros((3, 3)))}, {"x": [0, 5, 10], "y": [0, 5, 10]})
+    obs = pd.DataFrame({"time": [7.0], "x": [5], "y": [5], "u": [1.0]})
+    result = cycle(persistence, initial.assign_coords(time=0.0), obs, "nudging")
+    assert_allclose(result["analysis"]["u"][0], np.diag([0, 1 - np.exp(-1), 0]))
+
+
 def test_each_cycle_draws_anew_and_the_seed_decides():
     initial = xr.Dataset({"a": ("member", np.zeros(2000))}, {"time": 0.0})
     obs = pd.DataFrame({"time": [], "a": []})

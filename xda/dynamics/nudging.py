@@ -6,6 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from xda import lengths
+from xda.analysis.estimation import report, rounded
+from xda.analysis.sampling import cell_size
 from xda.analysis.screening import moments
 from xda.dynamics.analysing import analyse, check_first_plan, for_cycling, forecast
 from xda.dynamics.base import Filter, Memory
@@ -23,8 +25,8 @@ class Nudging(Filter):
 
     After a forecast of length Δt the state takes 1 − exp(−Δt / timescale) of Cressman's increment.
 
-    timescale: in which a misfit falls to 1/e.
-    radius: where an observation's weight reaches zero. A state with no position needs none.
+    timescale: in which a misfit falls to 1/e. By default, the time since the last analysis.
+    radius: where an observation's weight reaches zero. By default, just under one grid cell.
     """
 
     name: ClassVar[str] = "nudging"
@@ -37,19 +39,21 @@ class Nudging(Filter):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        lengths.split(self.timescale, "timescale", '"6 h"')
+        if self.timescale is not None:
+            lengths.split(self.timescale, "timescale", '"6 h"')
 
     def _spreading(self, problem: Problem) -> Method:
-        if self.radius is None and problem.frame.placed:
-            raise XdaError('nudging needs a radius, as in radius="300 km".')
-        names = ("obs_error", "variables", "qc", "bounds", "operators", "transforms")
-        shared = {name: getattr(self, name) for name in names}
-        return problem.once(
-            "method", lambda: for_cycling(problem, Cressman(radius=self.radius or 1, **shared))
-        )
+        def make() -> Method:
+            names = ("obs_error", "variables", "qc", "bounds", "operators", "transforms")
+            shared = {name: getattr(self, name) for name in names}
+            radius = _within_a_cell(problem) if self.radius is None else self.radius
+            return for_cycling(problem, Cressman(radius=radius, **shared))
+
+        return problem.once("method", make)
 
     def _share(self, problem: Problem, step: Step) -> float:
-        assert self.timescale is not None
+        if self.timescale is None:
+            return float(-np.expm1(-1)) * step.moves
         return float(-np.expm1(-step.interval / problem.duration(self.timescale, "timescale")))
 
     def _start(self, problem: Problem) -> Memory:
@@ -79,3 +83,14 @@ class Nudging(Filter):
         )
         fit = full.fit._replace(analysis=mean, analysis_spread=spread)
         return {"state": analysis}, Report(step, state, analysis, fit)
+
+
+def _within_a_cell(problem: Problem) -> float:
+    """Cressman gives the whole increment wherever it reaches, so this spares the next node."""
+    rows = next((step.rows for step in problem.steps if len(step.rows)), None)
+    if rows is None or not problem.frame.placed:
+        return 1.0
+    plan = problem.observer.plan(problem.initial, rows, problem.method, updates=False)
+    problem.estimated["radius"] = radius = rounded(0.9 * cell_size(plan)) or 1.0
+    report(plan, {"radius": radius})
+    return float(radius)

@@ -93,7 +93,8 @@ class Recorder:
         self._cycle = np.full(count, -1)
         self._figures: list[Mapping[str, float | Array]] = []
         analyses = sum(len(step.rows) > 0 for step in problem.steps)
-        self._watch, self._has_fitted = statistics.DivergenceWatch(analyses), False
+        self._watch = statistics.DivergenceWatch(analyses, problem.estimated)
+        self._has_fitted = False
 
     @property
     def count(self) -> int:

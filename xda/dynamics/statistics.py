@@ -1,6 +1,7 @@
 """What the innovations say about a run."""
 
 from collections import deque
+from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
@@ -62,7 +63,8 @@ def check_first_fit(matched: Matched, step: Step, fit: Fit, initial: xr.Dataset)
 class DivergenceWatch:
     """Warns, once and while the run goes on, when most recent innovations are far too large."""
 
-    def __init__(self, analyses: int) -> None:
+    def __init__(self, analyses: int, estimated: Collection[str]) -> None:
+        self._estimated = estimated  # options, which the run fills in
         self._ratios: deque[float] = deque(maxlen=min(max(analyses, 5), _RECENT))
         self._warned = False
 
@@ -81,9 +83,15 @@ class DivergenceWatch:
             warn(
                 f"The filter has diverged by time {step.time}: most of the last {count} analyses "
                 f"had innovations over {np.sqrt(ratio):.1f} times their expected size. Raise "
-                "inflation or model_error, use more members or a shorter radius, and check "
-                "obs_error."
+                f"inflation, model_error or background_error, and check obs_error. {self._cure()}"
             )
+
+    def _cure(self) -> str:
+        if self._estimated:
+            return (
+                f"Give {', '.join(self._estimated)}: they were fitted at the first analysis only."
+            )
+        return "An ensemble may need more members or a shorter radius."
 
 
 def by_time(matched: Matched, fit: Fit, cycle: Integers, count: int) -> dict[str, xr.Variable]:
