@@ -173,3 +173,9 @@ def test_a_parameter_beside_a_grid_is_observed_through_an_operator():
     operators = {"rate": lambda ds: ds["rate"] + xr.zeros_like(ds["u"])}
     result = cycle(persistence, initial, obs, "kf", operators=operators, **options)
     assert_allclose(result["analysis"]["rate"], [1])
+
+
+def test_4dvar_takes_a_model_error_of_zero():
+    problem = shifting()
+    found = run(smooth, problem, Shift(), "4dvar", model_error=0, tolerance=1e-8)["analysis"]["u"]
+    assert_allclose(found, problem.posterior()[0], atol=1e-6)

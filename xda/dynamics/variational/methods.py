@@ -160,7 +160,8 @@ class FourDVar(Variational):
             raise XdaError(
                 "Give window, for windows in a row, or lag, for a sliding one; not both."
             )
-        if self.model_error is not None:
+        is_zero = isinstance(self.model_error, int | float) and self.model_error == 0
+        if self.model_error is not None and not is_zero:
             raise XdaError("4dvar takes the model as perfect. Use 'weak_4dvar' with model_error.")
 
     def _lag(self) -> int:
