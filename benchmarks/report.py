@@ -62,9 +62,12 @@ def disagreement(ours: Timing, reference: Timing) -> float:
     return float(np.abs(ours.answer - reference.answer)[np.isfinite(reference.answer)].max())
 
 
+def by_column(timing: Timing, workload: Workload) -> str:
+    return f"{1e6 * timing.seconds / workload.columns:,.1f} µs a column"
+
+
 def cost(timing: Timing, workload: Workload) -> str:
-    microseconds = 1e6 * timing.seconds / workload.columns
-    return f"{microseconds:,.1f} µs a column, {timing.peak_bytes / 1e9:.2f} GB"
+    return f"{by_column(timing, workload)}, {timing.peak_bytes / 1e9:.2f} GB"
 
 
 def show(rows: Sequence[Row]) -> None:

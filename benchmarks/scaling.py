@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import isolation, timings
-from benchmarks.report import TOLERANCES, Row, cost, disagreement
+from benchmarks.report import TOLERANCES, Row, by_column, cost, disagreement
 from benchmarks.targets import compare, one_thread
+from benchmarks.turns import Variant, in_turns
 from benchmarks.workloads import OI, SURFACE, VOLUME, Array, Workload, with_reach
 
 HEADLINE = {"surface": SURFACE, "volume": VOLUME}
@@ -16,8 +17,8 @@ HEADLINE = {"surface": SURFACE, "volume": VOLUME}
 
 def float32() -> Iterator[Row]:
     for name, workload in HEADLINE.items():
-        single = one_thread(replace(workload, dtype="float32"))
-        row = compare(f"{name}, float32 against float64", workload, single)
+        single = Variant(replace(workload, dtype="float32"))
+        row = compare(f"{name}, float32 against float64", single, workload)
         yield replace(row, must_reach=1, tolerance=TOLERANCES["float32"])
 
 
@@ -57,12 +58,12 @@ def root_mean_square(values: Array) -> float:
 
 def stride() -> Iterator[Row]:
     for name, workload in HEADLINE.items():
-        exact, background = one_thread(workload), isolation.call(timings.time_copy, workload)
+        steps, background = (2, 3, 5), isolation.call(timings.time_copy, workload)
+        exact, *others = in_turns(*(Variant(workload, options={"stride": k}) for k in (1, *steps)))
         increment = root_mean_square(exact.answer - background.answer)
-        for step in (2, 3, 5):
-            coarse = isolation.call(timings.time_xda, workload, stride=step)
+        for step, coarse in zip(steps, others, strict=True):
             error = root_mean_square(coarse.answer - exact.answer) / increment
-            detail = f"RMS error {error:.2%} of the RMS increment; {cost(coarse, workload)}"
+            detail = f"RMS error {error:.2%} of the RMS increment; {by_column(coarse, workload)}"
             yield Row(
                 f"{name}, stride {step} against 1", exact.seconds / coarse.seconds, detail=detail
             )
@@ -74,7 +75,7 @@ def tenfold() -> Iterator[Row]:
     small, large = one_thread(SURFACE), one_thread(larger)
     idle = isolation.call(timings.idle_bytes, SURFACE)
     net = (large.peak_bytes - idle) / (small.peak_bytes - idle)
-    seconds = isolation.call(timings.time_in_turns, [(SURFACE, 10), (larger, 1)])
+    seconds = [each.seconds for each in in_turns(Variant(SURFACE, calls=10), Variant(larger))]
     name, limit = "surface ten times over", {"must_reach": 11, "at_most": True}
     yield Row(f"{name}, time", seconds[1] / seconds[0], **limit)
     detail = f"{net:.1f}× net of an idle process"

@@ -8,8 +8,9 @@ from functools import cache
 from pathlib import Path
 
 from benchmarks import isolation, timings
-from benchmarks.report import TOLERANCES, Row, cost, disagreement
+from benchmarks.report import TOLERANCES, Row, by_column, cost, disagreement
 from benchmarks.timings import Timing
+from benchmarks.turns import Variant, in_turns
 from benchmarks.workloads import CRESSMAN, OI, RADIUS, SURFACE, VOLUME, Workload
 
 FIRST_ANALYSIS = f"""
@@ -40,11 +41,12 @@ def against(peer: str, name: str, workload: Workload, must_reach: float, aim: fl
     )
 
 
-def compare(name: str, workload: Workload, variant: Timing) -> Row:
+def compare(name: str, variant: Variant, plain: Workload) -> Row:
     """How many times faster a variant is than one thread in memory."""
-    plain = one_thread(workload)
-    difference, detail = disagreement(variant, plain), cost(variant, workload)
-    return Row(name, plain.seconds / variant.seconds, disagreement=difference, detail=detail)
+    first, second = in_turns(Variant(plain), variant)
+    detail = f"{by_column(second, plain)} against {by_column(first, plain)}"
+    ratio = first.seconds / second.seconds
+    return Row(name, ratio, disagreement=disagreement(second, first), detail=detail)
 
 
 def surface() -> Iterator[Row]:
@@ -65,14 +67,13 @@ def cressman() -> Iterator[Row]:
 
 def threads() -> Iterator[Row]:
     for name, workload in {"surface": SURFACE, "volume": VOLUME}.items():
-        timing = isolation.call(timings.time_xda, workload, cores=2)
-        row = compare(f"{name}, two threads against one", workload, timing)
+        row = compare(f"{name}, two threads against one", Variant(workload, cores=2), workload)
         yield replace(row, must_reach=1.7, aim=1.95)
 
 
 def dask() -> Iterator[Row]:
-    timing = isolation.call(timings.time_xda, SURFACE, blocks=16)
-    row = compare("surface, time on dask with 16 blocks against in memory", SURFACE, timing)
+    name = "surface, time on dask with 16 blocks against in memory"
+    row = compare(name, Variant(SURFACE, blocks=16), SURFACE)
     yield replace(row, measured=1 / row.measured, must_reach=1.25, aim=1.05, at_most=True)
 
 

@@ -46,14 +46,8 @@ def analyze(background: xr.Dataset, table: pd.DataFrame, **options: Any) -> xr.D
     return background.xda.analyze(table, **options).load()
 
 
-def time_xda(
-    workload: Workload, blocks: int = 1, patience: float = PATIENCE, **options: Any
-) -> Timing:
-    background, table = workload.build()
-    if blocks > 1:
-        lat, lon = (size // round(blocks**0.5) for size in workload.shape)
-        background = background.chunk(lat=lat, lon=lon)
-    options = workload.options | options
+def time_xda(workload: Workload, patience: float = PATIENCE) -> Timing:
+    (background, table), options = workload.build(), workload.options
     result = answer(analyze(background, table, **options), workload.sample())
     seconds = best_seconds(lambda: analyze(background, table, **options), patience)
     return Timing(seconds, peak_bytes(), result)
@@ -67,21 +61,6 @@ def time_3dvar(workload: Workload, length_scale: float) -> Timing:
     start = time.perf_counter()
     result = answer(analyze(background, table, **options), workload.sample())
     return Timing(time.perf_counter() - start, peak_bytes(), result)
-
-
-def time_in_turns(calls: list[tuple[Workload, int]]) -> list[float]:
-    """The best seconds for each workload, as the mean of so many calls in a row.
-
-    A short call finds a quiet moment more easily than a long one, so the spans are made equal.
-    """
-    inputs, best = [workload.build() for workload, _ in calls], np.full(len(calls), np.inf)
-    for _ in range(REPEATS + 1):
-        for number, (workload, count) in enumerate(calls):
-            start = time.perf_counter()
-            for _ in range(count):
-                analyze(*inputs[number], **workload.options)
-            best[number] = min(best[number], (time.perf_counter() - start) / count)
-    return best.tolist()
 
 
 def time_baseline(workload: Workload) -> Timing:
