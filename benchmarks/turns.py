@@ -13,7 +13,7 @@ from benchmarks import isolation
 from benchmarks.timings import Timing, analyze, peak_bytes
 from benchmarks.workloads import Array, Workload, answer
 
-_LEAST_ROUNDS, _LEAST_SECONDS = 6, 20.0
+_LEAST_ROUNDS, _LEAST_SECONDS = 10, 20.0
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,10 @@ class Variant:
 
 
 def in_turns(*variants: Variant) -> list[Timing]:
-    """Each one's best time for a call. Peak memory is that of all together."""
+    """The first's median time for a call, and the others' by their median ratio to it.
+
+    Peak memory is that of all together.
+    """
     return isolation.call(_rounds, variants, cores=max(each.cores for each in variants))
 
 
@@ -35,9 +38,10 @@ def _rounds(variants: tuple[Variant, ...]) -> list[Timing]:
     rounds: list[list[tuple[float, Array]]] = []
     while len(rounds) < _LEAST_ROUNDS or time.perf_counter() - start < _LEAST_SECONDS:
         rounds.append([_run(each, cores) for each in variants])
-    seconds = np.min([[seconds for seconds, _ in each] for each in rounds[1:]], axis=0)
+    times = np.array([[seconds for seconds, _ in each] for each in rounds[1:]])
+    seconds = np.median(times[:, 0]) * np.median(times / times[:, :1], axis=0)
     pairs = zip(seconds, rounds[0], strict=True)
-    return [Timing(float(best), peak_bytes(), result) for best, (_, result) in pairs]
+    return [Timing(float(each), peak_bytes(), result) for each, (_, result) in pairs]
 
 
 def _run(variant: Variant, cores: list[int]) -> tuple[float, Array]:

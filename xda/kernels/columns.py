@@ -3,18 +3,22 @@
 import numpy as np
 
 from xda.arrays import Floats, Integers
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import filled, if_greater, load, move_four, prefetch, store
 
 # Members lie too far apart for the processor to see a pattern, so they are asked for in advance.
 _AHEAD = 2
 
 
-def runs_in(tiles: Integers) -> Integers:
+@step
+def _find_runs(tiles: Integers, runs: Integers) -> None:
     """For each four lanes, their first column if they are stored side by side, or else −1."""
-    fours = tiles.reshape(len(tiles), -1, 4)
-    in_a_row = (fours - fours[..., :1] == np.arange(4)).all(axis=-1)
-    return np.where(in_a_row, fours[..., 0], -1)
+    for tile in range(len(tiles)):
+        for four in range(runs.shape[1]):
+            runs[tile, four] = first = tiles[tile, 4 * four]
+            for lane in range(1, 4):
+                if tiles[tile, 4 * four + lane] != first + lane:
+                    runs[tile, four] = -1
 
 
 @kernel
@@ -30,8 +34,9 @@ def exchange(
     """Copy the rows to `lanes` (tile, row, member, lane) from its row `offset` on, or add `back`.
 
     Lanes marked −1 get zeros and give nothing. A value whose change is zero keeps its bits. The
-    loops follow the field's storage.
+    loops follow the field's storage. `runs` is room for (tile, lane / 4).
     """
+    _find_runs(tiles, runs)
     members, width = len(field), tiles.shape[1]
     for row in range(len(rows)):
         for member in range(members):

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from xda.arrays import Array, Floats, Integers
 from xda.grids.geometry import Corners
 from xda.grids.space import Space
-from xda.kernels.columns import centre, exchange, runs_in
+from xda.kernels.columns import centre, exchange
 from xda.kernels.lanes import empty_lanes
 from xda.kernels.search import Neighbours, Tree
 from xda.kernels.tiles import is_placed
@@ -134,7 +134,7 @@ class Layer:
         self._exchange(tiles, change, back=True)
 
     def _exchange(self, tiles: Integers, lanes: Floats, back: bool) -> None:
-        runs = runs_in(tiles)
+        runs = np.empty((len(tiles), tiles.shape[1] // 4), np.int64)
         for each, rows, offset in self._spans():
             exchange(each.values, rows, tiles, runs, lanes, offset, back)
 
