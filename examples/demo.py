@@ -18,7 +18,7 @@ result = ensemble.xda.assimilate(DATA / "simulated_stations.csv", method="letkf"
 stations = result["observations"]
 print(f"\nLETKF with an estimated radius of {result.attrs['xda_radius']:g} km")
 print(f"{int(stations['used'].sum())} of {stations.sizes['obs']} simulated stations used\n")
-print("RMS difference (K)   from the stations   from the withheld member")
+print("RMS difference (K)   from the stations   from the withheld member, by area")
 area = np.cos(np.deg2rad(truth["lat"]))
 for name, fields in (("background", ensemble), ("analysis", result["analysis"])):
     misfit = np.sqrt(((stations["value"] - stations[name]) ** 2).mean())
