@@ -15,8 +15,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
-pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")
-
 
 @pytest.fixture(autouse=True)
 def _beside_the_data(tmp_path, monkeypatch):

@@ -19,8 +19,15 @@ def test_a_failing_model_names_the_time_and_member_and_keeps_finished_cycles():
     def crashing(state, t0, t1):
         return problem.model(state, t0, t1) if t1 < 4 else 1 / 0
 
+    def choosy(state, t0, t1):
+        return problem.model(state, t0, t1) if t1 < 4 or not is_fourth(state["u"]) else 1 / 0
+
+    def is_fourth(u):
+        return np.isin(u, whole["analysis"]["u"][2, 3]).any()
+
     whole = cycle(problem.model, problem.initial(5), problem.obs, "etkf", at=problem.at)
-    for model, message in [(unstable, "member 2"), (crashing, "ZeroDivisionError")]:
+    faults = [(unstable, "member 2"), (crashing, "by zero\n"), (choosy, "by zero.*member 3")]
+    for model, message in faults:
         with pytest.raises(XdaError, match=message) as caught:
             cycle(model, problem.initial(5), problem.obs, "etkf", at=problem.at)
         assert "from time 3.0 to 4.0" in str(caught.value)

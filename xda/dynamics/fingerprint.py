@@ -1,6 +1,7 @@
 """Telling whether a store was begun with the same input."""
 
 import hashlib
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import xarray as xr
 
 from xda.dynamics.problem import Problem
 from xda.dynamics.steps import Step
+from xda.methods import Method
 
 
 class Fingerprint:
@@ -53,6 +55,8 @@ def _enter(digest: Any, value: Any) -> None:
             _enter(digest, part.values)
     elif isinstance(value, np.ndarray):
         digest.update((value.astype(str) if value.dtype == object else value).tobytes())
+    elif isinstance(value, Method):  # so that a later release may add options
+        _enter(digest, {name: getattr(value, name) for name in value._chosen()})
     elif is_dataclass(value) and not isinstance(value, type):
         _enter(digest, {each.name: getattr(value, each.name) for each in fields(value)})
     elif isinstance(value, Mapping):
@@ -60,5 +64,7 @@ def _enter(digest: Any, value: Any) -> None:
     elif isinstance(value, list | tuple):
         for each in value:
             _enter(digest, each)
+    elif isinstance(value, numbers.Real):  # 12 is 12.0
+        digest.update(f"{float(value)};".encode())
     else:
         digest.update(b"function;" if callable(value) else f"{value};".encode())

@@ -43,17 +43,33 @@ class Model:
         """The forecast, with the state's order of dimensions, attributes and precision."""
         if not step.moves:
             return state
-        variables = state.variables.items()
-        own = {
-            name: each.data.copy()
-            for name, each in variables
-            if not isinstance(each, xr.IndexVariable)
-        }
-        answer = _call(self.function, "model", step, restate(state, own, step.start))
+        try:
+            answer = _call(self.function, "model", step, _copied(state, step))
+        except ModelFailure as failure:
+            if (member := self._first_to_fail(state, step)) is None:
+                raise
+            raise ModelFailure(
+                f"{failure}. Run alone, member {member} (from 0) fails and others do not."
+            ) from failure.__cause__
         forecast = settled(_conformed(answer, state, step))
         for name in state.data_vars:
             self._check_finite(name, state.variables[name], forecast.variables[name], step)
         return forecast
+
+    def _first_to_fail(self, state: xr.Dataset, step: Step) -> int | None:
+        """An exception does not say whose it is, so members are run alone until that shows."""
+        outcomes: list[bool] = []
+        for member in range(state.sizes.get(self._member, 0) if self._caller.knows_members else 0):
+            try:
+                _call(self.function, "", step, _copied(state.isel({self._member: [member]}), step))
+                outcomes.append(True)
+            except ModelFailure:
+                outcomes.append(False)
+            if len(set(outcomes)) > 1:
+                return outcomes.index(False)
+            if outcomes == [False] * 3:  # then the fault is not a member's
+                break
+        return None
 
     def _check_finite(self, name: Hashable, old: xr.Variable, new: xr.Variable, step: Step) -> None:
         if new.dtype.kind != "f" or np.isfinite(new.data).all():
@@ -125,6 +141,15 @@ class Model:
                 f"{_span(step)}. Check it, or shorten its time step."
             )
         return result
+
+
+def _copied(state: xr.Dataset, step: Step) -> xr.Dataset:
+    """The model may write into what it is given."""
+    variables = state.variables.items()
+    own = {
+        name: each.data.copy() for name, each in variables if not isinstance(each, xr.IndexVariable)
+    }
+    return restate(state, own, step.start)
 
 
 def _span(step: Step) -> str:
