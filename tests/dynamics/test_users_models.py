@@ -179,3 +179,14 @@ def test_4dvar_takes_a_model_error_of_zero():
     problem = shifting()
     found = run(smooth, problem, Shift(), "4dvar", model_error=0, tolerance=1e-8)["analysis"]["u"]
     assert_allclose(found, problem.posterior()[0], atol=1e-6)
+
+
+def test_members_keep_their_own_masked_values_and_may_not_lack_others():
+    u = np.arange(12.0).reshape(4, 3)
+    initial = xr.Dataset({"u": (("member", "x"), u), "wet": ("x", [1, 1, 0])}, {"x": [0.0, 1, 2]})
+    initial = initial.assign_coords(time=0.0).xda.assign_roles(mask="wet")
+    obs = pd.DataFrame({"time": [1.0], "x": [0.0], "u": [4.0], "u_error": [9.0]})
+    assert_allclose(cycle(persistence, initial, obs, "ienks")["analysis"]["u"][0, :, 2], u[:, 2])
+    u[2, 1] = np.nan
+    with pytest.raises(XdaError, match="not finite, in the members at positions '2'"):
+        cycle(persistence, initial, obs, "ienks")

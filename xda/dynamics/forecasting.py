@@ -90,6 +90,7 @@ class Model:
 
     def _advanced(self, step: Step, x: Floats) -> Floats:
         space = self._space()
+        space.check_whole()
         state = space.dataset(x, step.start)
         forecast = self.run(state, step)
         for name in (name for name in state.variables if name not in (*space.names, "time")):

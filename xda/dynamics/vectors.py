@@ -1,14 +1,15 @@
-"""A state as one vector, and back."""
+"""The space in which methods that work on vectors see a state."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.arrays import Array, Floats, Integers
+from xda.arrays import Floats, Integers
+from xda.dynamics.flattening import Flattening
 from xda.dynamics.frame import Frame
 from xda.dynamics.states import restate
 from xda.errors import XdaError, listing, suggestion
@@ -16,73 +17,31 @@ from xda.methods import Method
 from xda.observations.ranges import checked_limits, limits_in
 
 
-class StateSpace:
-    """Variables in the Dataset's order, each flattened in its own, less missing and masked values.
-
-    Vectors are (n,) or (member, n), in float64.
-    """
+class StateSpace(Flattening):
+    """The estimated variables, in the Dataset's order."""
 
     def __init__(self, initial: xr.Dataset, frame: Frame, method: Method) -> None:
+        masks = {name: frame.masks(name) for name in state_names(initial, frame, method.variables)}
+        super().__init__(initial, frame.member or "member", masks)
         self._frame, self._initial, self._method = frame, initial, method
-        self.member: Hashable = frame.member or "member"
-        self.names = state_names(initial, frame, method.variables)
         self._background = frame.recognised(frame.lift(initial))[0]
         self.geometry = self._background.space
         self._single = initial.isel({self.member: 0}, drop=True) if frame.member else initial
-        self._kept = {name: np.flatnonzero(self._valid(name)) for name in self.names}
-        ends = np.cumsum([0, *map(len, self._kept.values())]).tolist()
-        self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.names)}
-        self.size: int = ends[-1]
         self._templates: dict[int | None, xr.Dataset] = {}
         if not self.size:
             raise XdaError("initial holds only missing or masked values. Check it and its mask.")
 
-    def _valid(self, name: Hashable) -> Array:
-        variable = self._initial.variables[name]
-        valid: Any = np.isfinite(variable)
-        for mask in self._frame.masks(name):
-            valid = valid & mask
-        return np.asarray(valid.all([dim for dim in valid.dims if dim == self.member]))
-
-    def vectors(self, state: xr.Dataset) -> Floats:
-        """Variables without members count for every member."""
-        members = state.sizes.get(self.member)
-        out = np.empty((members or 1, self.size))
-        for name, kept in self._kept.items():
-            variable, dims = state.variables[name], self._single.variables[name].dims
-            order = (self.member, *dims) if self.member in variable.dims else dims
-            values = (variable if variable.dims == order else variable.transpose(*order)).values
-            values = values.reshape(-1, self._single.variables[name].size)
-            out[:, self.slices[name]] = values if len(kept) == values.shape[1] else values[:, kept]
-        return out[0] if members is None else out
-
     def dataset(self, x: Floats, time: Any = None, fill: float | None = None) -> xr.Dataset:
         """In float64. Values outside the vector are the initial state's, or `fill`."""
         template = self._template(len(x) if x.ndim == 2 else None)
-        return restate(template, dict(self._arrays(x, template, fill)), time)
+        return restate(template, dict(self.arrays(x, template, fill)), time)
 
     def fields(self, x: Floats, fill: float = np.nan) -> dict[Hashable, xr.Variable]:
         template = self._template(len(x) if x.ndim == 2 else None)
         return {
             name: xr.Variable(template.variables[name].dims, array)
-            for name, array in self._arrays(x, template, fill)
+            for name, array in self.arrays(x, template, fill)
         }
-
-    def _arrays(
-        self, x: Floats, template: xr.Dataset, fill: float | None
-    ) -> Iterator[tuple[Hashable, Array]]:
-        for name, kept in self._kept.items():
-            single, own = self._single.variables[name], x[..., self.slices[name]]
-            if len(kept) == single.size:
-                values = own.copy()
-            else:
-                values = np.empty((*x.shape[:-1], single.size))
-                values[...] = single.values.ravel() if fill is None else fill
-                values[..., kept] = own
-            values = values.reshape((*x.shape[:-1], *single.shape))
-            if x.ndim == 2:
-                values = np.moveaxis(values, 0, template.variables[name].dims.index(self.member))
-            yield name, values
 
     def _template(self, members: int | None) -> xr.Dataset:
         if members not in self._templates:
@@ -109,7 +68,7 @@ class StateSpace:
         template = self._template(len(x) if x.ndim == 2 else None)
         arrays = {
             name: array.astype(template.variables[name].dtype, copy=False)
-            for name, array in self._arrays(x, template, None)
+            for name, array in self.arrays(x, template, None)
         }
         return restate(template, arrays, time)
 

@@ -50,7 +50,7 @@ class Gridded(Localization):
     def _for_pipeline(self, S: Floats, D: Floats) -> Prescribed:
         # H(x) is not used. This one, with no innovation and some spread, draws no advice.
         operators = {_NAME: np.repeat(np.linspace(-1, 1, S.shape[1])[:, None], len(S), axis=1)}
-        return self.method(S, D, variables=[*self.packing.free], operators=operators, times="joint")
+        return self.method(S, D, variables=self.packing.names, operators=operators, times="joint")
 
     def updated(self, X: Floats, members: Integers, S: Floats, D: Floats) -> Floats:
         background = recognise(self.packing.labelled(X, members, plain=True))

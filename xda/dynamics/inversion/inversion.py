@@ -41,7 +41,7 @@ class Inversion:
         method: InverseMethod,
     ) -> None:
         self.background, self.method = background, method
-        self.packing = Packing.of(background, method)
+        self.packing = Packing(background, method)
         self.X = self.packing.matrix(background.dataset)
         if not centred(self.X).any():
             raise XdaError("The prior's members are all the same. Give them some spread.")
@@ -52,7 +52,7 @@ class Inversion:
         self.forward = Forward(function, self.packing.member, self.matched.table)
 
     def _check_radius(self, radius: lengths.Length) -> None:
-        if not self.packing.free.keys() & self.background.layouts.keys():
+        if not set(self.packing.names) & self.background.layouts.keys():
             raise XdaError(
                 "radius needs a variable with a position. Name the prior's coordinates with "
                 "ds.xda.assign_roles, or leave radius out."
@@ -127,7 +127,7 @@ class Inversion:
     def _tree(
         self, solution: Solution, outcome: Outcome, predicted: Floats, estimated: dict[str, Any]
     ) -> xr.DataTree:
-        matched, layouts, free = self.matched, self.background.layouts, self.packing.free
+        matched, layouts, free = self.matched, self.background.layouts, self.packing.names
         placed = Placement(
             outcome.status, np.empty((0, 3)), schedule(matched, None, None, None), []
         )
