@@ -11,6 +11,7 @@ from scipy import stats
 import xda
 from tests import problems
 from xda import diagnostics
+from xda.covariance.evidence import ensemble_evidence
 from xda.diagnostics import formulas
 from xda.dynamics import cycle
 
@@ -157,7 +158,7 @@ def test_evidence_and_crps_at_any_shape_and_scale(count, size, scale, seed):
     members, y = (scale * generator.standard_normal(shape) for shape in ((count, size), count))
     error = scale * generator.uniform(0.2, 2, count)
     dense = stats.multivariate_normal(cov=np.cov(members) + np.diag(error**2)).logpdf(y)
-    assert formulas.ensemble_log_evidence(members, y, error) == pytest.approx(dense)
+    assert ensemble_evidence(y + members.mean(axis=1), error, members) == pytest.approx(dense)
     pairs = np.abs(members[:, None] - members[:, :, None]).mean(axis=(1, 2))
     expected = np.abs(members - y[:, None]).mean(axis=1) - pairs / 2
     np.testing.assert_allclose(formulas.crps(members, y), expected)

@@ -27,18 +27,3 @@ def ranks(members: Floats, value: Floats, error: Floats, seed: int) -> Integers:
 def log_density(departure: Floats, deviation: Floats) -> Floats:
     """log N(d; 0, σ²) of each observation."""
     return -0.5 * (departure / deviation) ** 2 - np.log(np.sqrt(2 * np.pi) * deviation)  # type: ignore[no-any-return]
-
-
-def ensemble_log_evidence(members: Floats, departure: Floats, error: Floats) -> float:
-    """log N(d; 0, Y Yᵀ + R), where Y are the anomalies over √(members − 1).
-
-    With R^−½ Y = U S Vᵀ and z = Uᵀ R^−½ d, it is
-    log N(d; 0, R) + ½ Σ [z² s² / (1 + s²) − log(1 + s²)].
-    """
-    if not (error > 0).all():
-        return np.nan
-    anomalies = (members - members.mean(axis=1, keepdims=True)) / np.sqrt(members.shape[1] - 1)
-    u, s, _ = np.linalg.svd(anomalies / error[:, None], full_matrices=False)
-    z = u.T @ (departure / error)
-    explained = (z * s) ** 2 / (1 + s**2) - np.log1p(s**2)
-    return float(log_density(departure, error).sum() + explained.sum() / 2)

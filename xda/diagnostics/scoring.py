@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.arrays import Floats, Integers
+from xda.covariance.evidence import ensemble_evidence
 from xda.diagnostics import formulas
 from xda.diagnostics.reading import Result, ResultLike, opened
 from xda.errors import XdaError, listing, suggestion
@@ -166,9 +167,11 @@ def _log_evidence(result: Result, groups: _Groups) -> tuple[Floats, str]:
     departure = result.misfit("background")
     if not result.members_carry_covariance:
         return groups.total(formulas.log_density(departure, result.expected)), "diagonal"
-    columns = result.members["background"], departure, result.column("error")
+    value, error, members = result.column("value"), result.column("error"), result.members
     evidence = [
-        formulas.ensemble_log_evidence(*(each[rows] for each in columns)) if len(rows) else np.nan
+        ensemble_evidence(value[rows], error[rows], members["background"][rows])
+        if len(rows) and (error[rows] > 0).all()
+        else np.nan
         for rows in groups.rows()
     ]
     return np.array(evidence), "ensemble"

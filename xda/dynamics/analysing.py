@@ -11,10 +11,10 @@ from xda.analysis.observing import observe_all
 from xda.analysis.pipeline import Run, run_plan, tasks_for
 from xda.analysis.plan import Plan
 from xda.analysis.screening import Outcome, moments
+from xda.covariance.evidence import ensemble_evidence
 from xda.dynamics.base import Filter, Memory
 from xda.dynamics.problem import Problem
 from xda.dynamics.states import restate, settled
-from xda.dynamics.statistics import ensemble_evidence
 from xda.dynamics.steps import Fit, Report, Step
 from xda.dynamics.vectors import state_names
 from xda.errors import XdaError

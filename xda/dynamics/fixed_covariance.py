@@ -8,12 +8,12 @@ import xarray as xr
 
 from xda.arrays import Floats
 from xda.covariance.description import Covariance
+from xda.covariance.evidence import log_evidence
 from xda.dynamics.base import Filter, Memory
 from xda.dynamics.batch import Batch
 from xda.dynamics.frame import Frame
 from xda.dynamics.problem import Problem
 from xda.dynamics.roots import weights_and_transform
-from xda.dynamics.statistics import log_evidence
 from xda.dynamics.steps import Report, Step
 from xda.dynamics.uncertainty import Uncertainty, check_size, root_of
 from xda.errors import XdaError, warn

@@ -7,11 +7,11 @@ import numpy as np
 
 from xda.arrays import Floats
 from xda.covariance import factorization
+from xda.covariance.evidence import log_evidence
 from xda.dynamics.base import Filter, Memory
 from xda.dynamics.batch import Batch
 from xda.dynamics.problem import Problem
 from xda.dynamics.roots import compressed, weights_and_transform
-from xda.dynamics.statistics import log_evidence
 from xda.dynamics.steps import Report, Step
 from xda.dynamics.uncertainty import Uncertainty, check_size
 from xda.errors import XdaError

@@ -12,12 +12,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from xda.arrays import Floats
+from xda.covariance.evidence import log_evidence
 from xda.dynamics.base import Memory
 from xda.dynamics.batch import Batch
 from xda.dynamics.kalman import Gaussian
 from xda.dynamics.problem import Problem
 from xda.dynamics.roots import compressed, weights_and_transform
-from xda.dynamics.statistics import log_evidence
 from xda.dynamics.steps import Report, Step
 from xda.errors import XdaError
 from xda.methods.options import check_count

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda import lengths
 from xda.arrays import Array, Floats
+from xda.covariance.evidence import ensemble_evidence
 from xda.dynamics import batch as batches
 from xda.dynamics.base import TimeMethod
 from xda.dynamics.batch import Batch, Operator
@@ -16,7 +17,6 @@ from xda.dynamics.forecasting import Function, Model
 from xda.dynamics.frame import Frame
 from xda.dynamics.observing import Observer
 from xda.dynamics.probing import Caller
-from xda.dynamics.statistics import ensemble_evidence
 from xda.dynamics.steps import (
     Fit,
     Report,

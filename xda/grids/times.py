@@ -49,7 +49,8 @@ class Times:
             ours, theirs = ("dates", "numbers") if self.has_dates else ("numbers", "dates")
             raise XdaError(
                 f"The background's times ({self.name!r}) are {ours}, but the observations' are "
-                f"{theirs}. Convert one of them, or select one background time."
+                f"{theirs}. Convert one of them, or select one background time. For a "
+                "spreadsheet's day numbers, give units={'time': 'days since 1899-12-30'}."
             )
         if not self.has_dates:
             return np.asarray(times - start, dtype=np.float64)

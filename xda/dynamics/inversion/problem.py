@@ -84,3 +84,9 @@ def survivors(R: Floats) -> Booleans:
             "no ensemble. Keep the parameters where it works, with bounds= or transforms=."
         )
     return alive
+
+
+def refit(G: Floats, Z: Floats, R: Floats) -> None:
+    """Correct the slope G of R on Z, in place. Directions that Z does not span keep theirs."""
+    anomalies = centred(Z)
+    G += (centred(R) - G @ anomalies) @ np.linalg.pinv(anomalies, rtol=1e-10)
