@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import xda  # noqa: F401 (registers the accessor)
+import xda
 
 SIZE = 64
 SCALES = {"short": 1.5, "medium": 4.0, "long": 10.0}  # of the Gaussian correlation, in cells
@@ -51,15 +51,28 @@ def compare(scale, members, count, error, repeats):
     return np.mean(estimates), scale * FACTORS[best], np.sqrt(squares[-1] / squares[best])
 
 
+def recovered(scale, members, count, error, radius, repeats):
+    """Desroziers' estimate over the true error, pooled over some 3,000 observations."""
+    squares = []
+    for seed in range(max(repeats, 3000 // count)):
+        ensemble, table, _ = problem(scale, members, count, error, seed)
+        scores = xda.diagnostics.scores(ensemble.xda.assimilate(table, radius=radius))
+        squares.append(scores["desroziers_obs_error"].item() ** 2)
+    return np.sqrt(np.mean(squares)) / error
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="truths for each case")
     repeats = parser.parse_args().repeats
-    print("| correlation | members | network | estimate | best | error above the best |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    print(
+        "| correlation | members | network | estimate | best | error above the best | Desroziers |"
+    )
+    print("| --- | --- | --- | --- | --- | --- | --- |")
     for name, members, network in itertools.product(SCALES, MEMBERS, NETWORKS):
         estimate, best, ratio = compare(SCALES[name], members, *NETWORKS[network], repeats)
-        figures = f"{estimate:.1f} | {best:.1f} | {ratio - 1:+.1%}"
+        share = recovered(SCALES[name], members, *NETWORKS[network], estimate, repeats)
+        figures = f"{estimate:.1f} | {best:.1f} | {ratio - 1:+.1%} | {share - 1:+.1%}"
         print(f"| {name} | {members} | {network} | {figures} |", flush=True)
 
 

@@ -55,12 +55,14 @@ def test_scores_match_the_dense_formulas(small):
     own = (table["variable"] == "t").values
     covariance = (b + np.diag(r))[np.ix_(own, own)]
     pairs = np.abs(members[:, None] - members).mean(axis=(0, 1))
+    left = np.diag(b - gain @ b)
+    bias = left * (3 - 2 * left / np.diag(b)) / 6
     expected = {
         "count": 13,
         "background_bias": d[own].mean(),
         "analysis_rms": np.sqrt(np.mean((d - gain @ d)[own] ** 2)),
         "chi_square": np.mean(d[own] ** 2 / np.diag(covariance)),
-        "desroziers_obs_error": np.sqrt(np.mean(((d - gain @ d) * d)[own])),
+        "desroziers_obs_error": np.sqrt(np.mean(((d - gain @ d) * d - bias)[own])),
         "desroziers_background_error": np.sqrt(np.mean((gain @ d * d)[own])),
         "background_crps": np.mean((np.abs(members - y).mean(axis=0) - pairs / 2)[own]),
         "dfs": np.diag(gain)[own].sum(),
@@ -116,6 +118,16 @@ def test_desroziers_recovers_the_observation_error(stated, members, options):
         result = prior.xda.assimilate(table, obs_error=error, **options)
         error = diagnostics.scores(result)["desroziers_obs_error"].item()
     assert error == pytest.approx(0.5, rel=0.1)
+
+
+def test_desroziers_is_not_misled_by_ten_members():
+    """Lone observations, for which the plain formula is 11% too high."""
+    random, x = np.random.default_rng(0), np.arange(20_000.0)
+    truth, *members = random.normal(size=(11, len(x)))
+    prior = xr.Dataset({"u": (("member", "x"), members)}, {"x": x})
+    table = pd.DataFrame({"x": x, "u": random.normal(truth, 0.5), "u_error": 0.5})
+    found = diagnostics.scores(prior.xda.assimilate(table, radius=0.5))
+    assert found["desroziers_obs_error"].item() == pytest.approx(0.5, rel=0.04)
 
 
 def test_scores_of_a_covariance_that_is_not_saved():

@@ -130,10 +130,27 @@ def _consistency(result: Result, groups: _Groups) -> dict[str, Floats]:
     return {
         "stated_obs_error": groups.root_mean(result.column("error") ** 2),
         "stated_background_error": groups.root_mean(result.column("background_spread") ** 2),
-        "desroziers_obs_error": groups.root_mean(after * before),
+        "desroziers_obs_error": groups.root_mean(after * before - _sampling_bias(result)),
         "desroziers_background_error": groups.root_mean((before - after) * before),
         "chi_square": groups.mean((before / result.expected) ** 2),
     }
+
+
+def _has_exact_spread(result: Result) -> bool:
+    inexact = result.is_withheld or any(result.options.get(option) for option in ("rtps", "rtpp"))
+    return result.tree.attrs.get("xda_method") in _SQUARE_ROOT_FILTERS and not inexact
+
+
+def _sampling_bias(result: Result) -> Floats | float:
+    """What N members add to (y − a)(y − b) for a lone observation, to first order in 1 / N.
+
+    Their mean's own error adds σₐ² / N, and the noise in their gain K adds 2 K σₐ² / N.
+    """
+    if not (result.members and _has_exact_spread(result)):
+        return 0.0
+    before, after = (result.column(f"{stage}_spread") ** 2 for stage in ("background", "analysis"))
+    gain = 1 - after / np.where(before > 0, before, np.inf)
+    return after * (1 + 2 * gain) / result.members["background"].shape[1]  # type: ignore[no-any-return]
 
 
 def _crps(result: Result, groups: _Groups) -> dict[str, Floats]:
@@ -152,8 +169,7 @@ def _errors(result: Result) -> Floats:
 
 def _freedom(result: Result, groups: _Groups) -> tuple[Floats, str]:
     """tr(HK), which is tr(R⁻¹ H A Hᵀ), and also the expectation of (a − b)ᵀ R⁻¹ (y − a)."""
-    inexact = result.is_withheld or any(result.options.get(option) for option in ("rtps", "rtpp"))
-    if result.tree.attrs.get("xda_method") in _SQUARE_ROOT_FILTERS and not inexact:
+    if _has_exact_spread(result):
         return groups.total((result.column("analysis_spread") / _errors(result)) ** 2), "spread"
     before, after = result.misfit("background"), _residual(result)
     weighted = after / _errors(result) ** 2
