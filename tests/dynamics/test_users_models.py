@@ -190,3 +190,14 @@ def test_members_keep_their_own_masked_values_and_may_not_lack_others():
     u[2, 1] = np.nan
     with pytest.raises(XdaError, match="not finite, in the members at positions '2'"):
         cycle(persistence, initial, obs, "ienks")
+
+
+@pytest.mark.parametrize(("drift", "warnings"), [(0.1, 0), (3.0, 1)])
+def test_a_method_with_no_spread_diverges_beyond_the_scatter_of_the_values(
+    drift, warnings, recwarn
+):
+    time = np.arange(1.0, 31)
+    obs = pd.DataFrame({"time": time, "a": np.sin(time / 5)})
+    initial = xr.Dataset({"a": 0.0}, {"time": 0.0})
+    cycle(lambda state, *_: state + drift, initial, obs, "nudging")
+    assert sum("own scatter" in str(each.message) for each in recwarn) == warnings

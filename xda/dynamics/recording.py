@@ -93,7 +93,7 @@ class Recorder:
         self._cycle = np.full(count, -1)
         self._figures: list[Mapping[str, float | Array]] = []
         analyses = sum(len(step.rows) > 0 for step in problem.steps)
-        self._watch = statistics.DivergenceWatch(analyses, problem.estimated)
+        self._watch = statistics.DivergenceWatch(self._matched, analyses, problem.estimated)
         self._has_fitted = False
 
     @property
@@ -116,7 +116,7 @@ class Recorder:
             for whole, own in zip(self.fit, fit, strict=True):
                 whole[step.rows] = own
             if self._problem.method._sequential:
-                self._watch.see(step, self._matched.value[step.rows], fit)
+                self._watch.see(step, fit)
 
     def tree(self, advise: bool) -> xr.DataTree:
         problem = self._problem

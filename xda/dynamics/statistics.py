@@ -2,8 +2,10 @@
 
 from collections import deque
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.arrays import Floats, Integers
@@ -43,37 +45,49 @@ def check_first_fit(matched: Matched, step: Step, fit: Fit, initial: xr.Dataset)
 
 
 class DivergenceWatch:
-    """Warns, once and while the run goes on, when most recent innovations are far too large."""
+    """Warns, once and while the run goes on, when most recent innovations are far too large.
 
-    def __init__(self, analyses: int, estimated: Collection[str]) -> None:
-        self._estimated = estimated  # options, which the run fills in
+    A method that expects no size is held to half the scatter of the observed values themselves.
+    """
+
+    def __init__(self, matched: Matched, analyses: int, estimated: Collection[str]) -> None:
+        self._matched, self._estimated = matched, estimated  # options, which the run fills in
         self._ratios: deque[float] = deque(maxlen=min(max(analyses, 5), _RECENT))
         self._warned = False
 
-    def see(self, step: Step, value: Floats, fit: Fit) -> None:
+    @cached_property
+    def _scatter(self) -> Floats:
+        """For each row of the table; NaN where its variable's values are all the same."""
+        groups = pd.Series(self._matched.value).groupby(self._matched.variable)
+        scatter = groups.transform("std").to_numpy()
+        return np.where(scatter > 0, scatter, np.nan)
+
+    def see(self, step: Step, fit: Fit) -> None:
+        value = self._matched.value[step.rows]
+        if has_no_spread := np.isnan(fit.background_spread).all():
+            fit = fit._replace(error=self._scatter[step.rows] / 2, background_spread=0 * value)
         z = standardized(value, fit)
         z = z[np.isfinite(z)]
         if self._warned or not z.size:
             return
         self._ratios.append(float(z @ z) / z.size)
         count = len(self._ratios)
-        if (
-            count == self._ratios.maxlen
-            and (ratio := sorted(self._ratios)[(count - 1) // 3]) > _DIVERGED
-        ):
+        ratio = sorted(self._ratios)[(count - 1) // 3]
+        if count == self._ratios.maxlen and ratio > _DIVERGED:
             self._warned = True
+            fault = (
+                "larger than the observed values' own scatter. Check the radius and the model."
+                if has_no_spread
+                else f"over {np.sqrt(ratio):.1f} times their expected size. Raise inflation, "
+                "model_error or background_error, shorten the radius, and check obs_error."
+            )
+            fitted = ", ".join(self._estimated)
             warn(
                 f"The filter has diverged by time {step.time}: most of the last {count} analyses "
-                f"had innovations over {np.sqrt(ratio):.1f} times their expected size. Raise "
-                f"inflation, model_error or background_error, and check obs_error. {self._cure()}"
+                f"had innovations {fault}"
+                + f" Give {fitted}, which came from the first analysis alone."
+                * bool(fitted)
             )
-
-    def _cure(self) -> str:
-        if self._estimated:
-            return (
-                f"Give {', '.join(self._estimated)}: they were fitted at the first analysis only."
-            )
-        return "An ensemble may need more members or a shorter radius."
 
 
 def by_time(matched: Matched, fit: Fit, cycle: Integers, count: int) -> dict[str, xr.Variable]:
