@@ -25,6 +25,7 @@ from xda.errors import XdaError, listing
 from xda.grids.background import Background, is_lazy, recognise
 from xda.methods import Method
 from xda.methods.block import Evidence
+from xda.methods.options import is_adaptive
 from xda.observations.readers import Source
 
 
@@ -79,7 +80,7 @@ def run_plan(
     """`memory` is an earlier adaptive inflation and its weight. The new one is in `estimated`."""
     state, first, reports = with_additive_inflation(plan), None, []
     passes: list[Results] = []
-    if _is_adaptive(plan.method):
+    if is_adaptive(getattr(plan.method, "inflation", None)):
         estimated = {**estimated, "inflation": _adaptive_inflation(tasks, plan, state, memory)}
         plan = plan.with_options({"inflation": estimated["inflation"]})
     screening = tasks.share(plan.screening)
@@ -94,11 +95,6 @@ def run_plan(
         values = {name: each.pop("values") for name, each in passes[-1].items()}
         state = with_values(state, values | update_parameters(tasks, plan, method, state, evidence))
     return Run(tasks, plan, estimated, state, first, passes, reports)
-
-
-def _is_adaptive(method: Method) -> bool:
-    inflation = getattr(method, "inflation", None)
-    return isinstance(inflation, str) and inflation == "adaptive"
 
 
 def _adaptive_inflation(

@@ -16,6 +16,7 @@ from xda.covariance.inflation import variance_factor
 from xda.covariance.minimizing import minimize
 from xda.grids.background import Background
 from xda.methods import Method
+from xda.methods.options import is_adaptive
 from xda.observations.innovations import Innovations
 from xda.observations.readers import Source
 from xda.observations.status import is_used
@@ -87,7 +88,7 @@ def _refined(plan: Plan, readings: estimation.Readings, options: list[str]) -> d
     first: dict[str, Any] = {"radius": plan.method._options().get("radius"), "inflation": 1.0}
     if isinstance(given := plan.method._options()["inflation"], int | float):
         first["inflation"] = given
-    if "inflation" in options or (isinstance(given, str) and given == "adaptive"):
+    if "inflation" in options or is_adaptive(given):
         first["inflation"] = _inflation_from_innovations(found)
     best = dict(first)
     for option in options[::-1] * len(options):

@@ -40,8 +40,9 @@ def for_cycling(problem: Problem, method: Method) -> Method:
     if method._ensemble and method._static_ensemble() is None:  # naming them includes parameters
         names = state_names(problem.initial, problem.frame, method.variables)
         options["variables"] = [str(name) for name in names]
-    if method._ensemble and is_auto(getattr(method, "radius", None)):
-        options |= {} if _needs_localization(problem, method) else {"radius": None}
+    estimates_radius = method._ensemble and is_auto(getattr(method, "radius", None))
+    if estimates_radius and not _needs_localization(problem, method):
+        options["radius"] = None
     return method._with(**options)
 
 

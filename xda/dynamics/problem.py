@@ -135,16 +135,20 @@ class Problem:
             if len(self._matrices) > 16:
                 self._matrices.clear()
             self._matrices[key] = batches.as_matrix(plan, self.space)
-        caller = self.once(
-            ("caller", *np.unique(self.observer.matched.variable[step.rows])),
-            lambda: Caller("An operator", self.frame.member is not None, self.space.sizes_of),
-        )
         linear = self._matrices[key]
+        caller = self._caller_for(step) if linear is None else None
         operator = Operator(self.observer, self.space, step, self.method, linear, caller)
         if not self.method.qc or (spread is None and weights is None):
             return batches.screened(operator, plan, operator(x), None)
         root = None if spread is None else np.diag(spread) if spread.ndim == 1 else spread
         return batches.screened(operator, plan, *_at_observations(operator, x, root, weights))
+
+    def _caller_for(self, step: Step) -> Caller:
+        """One for each set of observed variables, since each has its own operators."""
+        return self.once(
+            ("caller", *np.unique(self.observer.matched.variable[step.rows])),
+            lambda: Caller("An operator", self.frame.member is not None, self.space.sizes_of),
+        )
 
     def report(
         self,

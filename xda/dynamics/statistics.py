@@ -36,7 +36,7 @@ def check_first_fit(matched: Matched, step: Step, fit: Fit, initial: xr.Dataset)
         value, spread = matched.value[step.rows][own], fit.background_spread[own]
         if has_units and (advice := plausibility.units_advice(name, value, fit.background[own])):
             warn(advice)
-        elif (spread <= 1e-12 * fit.error[own]).all():
+        elif plausibility.lacks_spread(spread, fit.error[own]):
             warn(
                 f"The forecast for time {step.time} has no spread at the observations of {name!r}, "
                 "so those change nothing. Give members that differ, a background_error above "
@@ -81,12 +81,11 @@ class DivergenceWatch:
                 else f"over {np.sqrt(ratio):.1f} times their expected size. Raise inflation, "
                 "model_error or background_error, shorten the radius, and check obs_error."
             )
-            fitted = ", ".join(self._estimated)
+            if fitted := ", ".join(self._estimated):
+                fault += f" Give {fitted}, which came from the first analysis alone."
             warn(
                 f"The filter has diverged by time {step.time}: most of the last {count} analyses "
                 f"had innovations {fault}"
-                + f" Give {fitted}, which came from the first analysis alone."
-                * bool(fitted)
             )
 
 

@@ -25,7 +25,7 @@ from xda.kernels.products import apply_shared
 from xda.kernels.tiles import grid_tiles
 from xda.methods.base import Method
 from xda.methods.block import Block, Evidence, Layer
-from xda.methods.options import FieldOption, check_choice, check_field, check_number
+from xda.methods.options import FieldOption, check_choice, check_field, check_number, is_adaptive
 from xda.methods.sweep import sweep
 from xda.observations.innovations import Innovations
 
@@ -87,7 +87,7 @@ class EnsembleMethod(Method):
     @cached_property
     def _inflation_varies(self) -> bool:
         if isinstance(self.inflation, str):
-            return self.inflation != "adaptive"  # else it names a variable
+            return not is_adaptive(self.inflation)  # then it names a variable
         return isinstance(self.inflation, xr.DataArray | Mapping)
 
     def _member_innovations(self, found: Innovations, errors: ObservationErrors) -> Floats | None:

@@ -22,7 +22,7 @@ from xda.kernels.tiles import grid_tiles
 from xda.methods.block import Block, Evidence, Field, Layer
 from xda.methods.dual import DualMethod
 from xda.methods.localization import SEPARATIONS
-from xda.methods.options import AUTO, check_number, is_auto
+from xda.methods.options import AUTO, check_number, is_adaptive, is_auto
 from xda.methods.sweep import neighbourhoods, sweep
 from xda.observations.innovations import Innovations
 
@@ -66,7 +66,7 @@ class Hybrid(DualMethod):
         if not is_auto(self.radius):
             self._radius(Space())
         check_taper(self.taper)
-        if not (isinstance(self.inflation, str) and self.inflation == "adaptive"):
+        if not is_adaptive(self.inflation):
             check_number(self.inflation, "inflation", "the factor on anomalies")
         check_number(self.rtpp, "rtpp", most=1)
         check_number(self.rtps, "rtps", most=1)

@@ -17,6 +17,10 @@ FieldOption: TypeAlias = float | str | xr.DataArray | Mapping[str, float | str |
 AUTO = "auto"
 
 
+def is_adaptive(inflation: object) -> bool:
+    return isinstance(inflation, str) and inflation == "adaptive"
+
+
 def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == AUTO
 

@@ -38,11 +38,16 @@ def report_dropped(status: Integers, before: Integers | None = None) -> None:
         )
 
 
+def lacks_spread(spread: Floats, error: Floats) -> bool:
+    """Whether it is mere rounding at all of these observations."""
+    return bool((spread <= 1e-12 * error).all())
+
+
 def spread_advice(
     name: str, departure: Floats, error: Floats, spread: Floats, ensemble: bool
 ) -> str | None:
     """What to change, if the innovations are over twice the size that the errors allow."""
-    if ensemble and len(spread) and (spread <= 1e-12 * error).all():
+    if ensemble and len(spread) and lacks_spread(spread, error):
         return (
             f"The members do not differ at any observation of {name!r}, so those change nothing. "
             "Perturb the members, or give additive inflation or a model_error."

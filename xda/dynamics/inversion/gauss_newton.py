@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
-from xda.dynamics.inversion.problem import History, Problem, Solution, refit, succeeded
+from xda.dynamics.inversion.problem import History, Problem, Solution, refitted, succeeded
 from xda.dynamics.inversion.subspace import Subspace
 from xda.dynamics.roots import weights_and_transform
 from xda.errors import XdaError
@@ -114,9 +114,7 @@ class _Solver:
         G, start = G.copy(), self.subspace.start
         D = -R if self.E is None else self.E - R
         for rows, own in zip(self.rows, Z, strict=True):
-            slope = G[rows]
-            refit(slope, own[:, alive], R[rows][:, alive])
-            G[rows] = slope
+            G[rows] = refitted(G[rows], own[:, alive], R[rows][:, alive])
             D[rows] += G[rows] @ (own - start)
         D = D[:, alive].mean(axis=1) if self.E is None else D * alive
         point = _Point(X, Z, R, alive, G, D, Z)

@@ -32,7 +32,8 @@ class Packing(Flattening):
         self._prior, self._transforms = background.dataset, chosen_transforms(method.transforms)
         self._bounds = checked_limits(method.bounds or {}, "bounds")
         self.check_whole()
-        self._check_domains()
+        if self._transforms:
+            self._check_domains()
 
     def _check_domains(self) -> None:
         with np.errstate(all="ignore"):
@@ -58,7 +59,8 @@ class Packing(Flattening):
         arrays = self.arrays((X if plain else self._physical(X)).T, dataset)
         with np.errstate(over="ignore"):
             own = {
-                name: each if plain else each.astype(dataset[name].dtype) for name, each in arrays
+                name: each if plain else each.astype(dataset[name].dtype, copy=False)
+                for name, each in arrays
             }
         return restate(dataset, own)
 

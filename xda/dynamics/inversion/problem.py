@@ -86,7 +86,8 @@ def survivors(R: Floats) -> Booleans:
     return alive
 
 
-def refit(G: Floats, Z: Floats, R: Floats) -> None:
-    """Correct the slope G of R on Z, in place. Directions that Z does not span keep theirs."""
+def refitted(G: Floats, Z: Floats, R: Floats) -> Floats:
+    """The slope G of R on Z, corrected. Directions that Z does not span keep theirs."""
     anomalies = centred(Z)
-    G += (centred(R) - G @ anomalies) @ np.linalg.pinv(anomalies, rtol=1e-10)
+    correction: Floats = (centred(R) - G @ anomalies) @ np.linalg.pinv(anomalies, rtol=1e-10)
+    return G + correction

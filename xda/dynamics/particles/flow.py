@@ -15,7 +15,7 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.dynamics.inversion.gauss_newton import relaxed
-from xda.dynamics.inversion.problem import History, Problem, Solution, centred, refit, survivors
+from xda.dynamics.inversion.problem import History, Problem, Solution, centred, refitted, survivors
 from xda.dynamics.inversion.subspace import Subspace
 from xda.dynamics.particles.features import Features, bump_count, choose_centres, whitening
 from xda.dynamics.particles.weights import effective_size, normalized, systematic
@@ -91,7 +91,7 @@ class _Cloud:
     def _regress(self) -> Floats:
         """One slope for all. Directions that only failed members had keep their last."""
         G = self.J[:, :, 0]
-        refit(G, self.Z, self.R)
+        G[:] = refitted(G, self.Z, self.R)
         return centred(self.R) - G @ centred(self.Z)
 
     def _run(self, Z: Floats) -> tuple[Floats, Floats]:
