@@ -26,7 +26,11 @@ def test_a_failing_model_names_the_time_and_member_and_keeps_finished_cycles():
         return np.isin(u, whole["analysis"]["u"][2, 3]).any()
 
     whole = cycle(problem.model, problem.initial(5), problem.obs, "etkf", at=problem.at)
-    faults = [(unstable, "member 2"), (crashing, "by zero\n"), (choosy, "by zero.*member 3")]
+    faults = [
+        (unstable, "member 2"),
+        (crashing, "ZeroDivisionError: division by zero\n"),
+        (choosy, "ZeroDivisionError.*member 3"),
+    ]
     for model, message in faults:
         with pytest.raises(XdaError, match=message) as caught:
             cycle(model, problem.initial(5), problem.obs, "etkf", at=problem.at)

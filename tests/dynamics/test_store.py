@@ -19,6 +19,7 @@ CASES = {
     "enkf": (6, {"method": "enkf", "inflation": "adaptive"}),
     "kf": (None, {"method": "kf", "background_error": PROBLEM.B}),
 }
+TRIALS = 5  # of a model that is to get members: three states alone, one again, and all together
 
 
 def run(case="kf", model=PROBLEM.model, obs=PROBLEM.obs, **more):
@@ -48,7 +49,7 @@ def test_a_run_stopped_while_writing_resumes_to_the_same_bits(case, tmp_path, mo
         patch.setattr(Path, "replace", stop_at_the_fourth)
         run(case, store=tmp_path)
     resumed = run(case, counting(calls), store=tmp_path)
-    assert set(calls) == {4, 5}
+    assert calls == [4] * TRIALS * (case == "kf") + [4, 5]
     xr.testing.assert_identical(resumed.compute(), run(case))
     with xr.open_mfdataset(sorted(tmp_path.glob("analysis/*.nc"))) as files:
         xr.testing.assert_equal(files, resumed["analysis"].to_dataset())
@@ -64,7 +65,7 @@ def test_later_observations_extend_a_store_and_other_input_is_refused(tmp_path):
         with pytest.raises(XdaError, match=f"other .*{message}"):
             run(store=tmp_path, **change)
     xr.testing.assert_identical(run(model=counting(calls), store=tmp_path).compute(), run())
-    assert set(calls) == {4, 5}
+    assert calls == [4] * TRIALS + [4, 5]
 
 
 def test_a_folder_of_other_files_or_another_format_is_left_alone(tmp_path):
