@@ -8,10 +8,10 @@ from typing import Any
 
 import xda
 from xda.accessor import Accessor
-from xda.dynamics.choosing import time_methods
-from xda.dynamics.inversion import methods as inverse
+from xda.cycling.choosing import time_methods
+from xda.cycling.inversion import methods as inverse
 from xda.methods import METHODS, Method
-from xda.methods.options import explanation
+from xda.options import explanation
 
 _OPTION = re.compile(r"^\w+(, \w+)*: .*(\n +.*)*\n?", re.MULTILINE)
 

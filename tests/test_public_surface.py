@@ -7,11 +7,11 @@ from pathlib import Path
 import xda
 from xda.accessor import Accessor
 from xda.cli import main
-from xda.dynamics.choosing import time_methods
-from xda.dynamics.inversion import methods as inverse
+from xda.cycling.choosing import time_methods
+from xda.cycling.inversion import methods as inverse
 from xda.methods import METHODS
-from xda.methods.options import explanation
 from xda.observations.status import Status
+from xda.options import explanation
 
 ALL_METHODS = {
     **METHODS,

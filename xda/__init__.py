@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from xda import accessor as _accessor  # noqa: F401
 from xda.covariance.observation_errors import ErrorCorrelation
 from xda.errors import XdaError, XdaWarning
+from xda.io import read_observations
 from xda.methods.barnes import Barnes
 from xda.methods.cressman import Cressman
 from xda.methods.denkf import DEnKF
@@ -19,13 +20,12 @@ from xda.methods.letkf import LETKF
 from xda.methods.local_pf import LocalPF
 from xda.methods.oi import OI
 from xda.methods.var3d import Var3D
-from xda.observations.readers import read_observations
 
 if TYPE_CHECKING:
     from xda import diagnostics, models
     from xda.covariance.description import Covariance
-    from xda.dynamics import cycle, smooth
-    from xda.dynamics.inversion.inverting import invert
+    from xda.cycling import cycle, smooth
+    from xda.cycling.inversion.inverting import invert
 
 __version__ = "0.1.0"
 __all__ = [
@@ -57,9 +57,9 @@ __all__ = [
 # Loaded when first used, so that a plain analysis starts sooner.
 _HOMES = {
     "Covariance": "xda.covariance.description",
-    "cycle": "xda.dynamics",
-    "invert": "xda.dynamics.inversion.inverting",
-    "smooth": "xda.dynamics",
+    "cycle": "xda.cycling",
+    "invert": "xda.cycling.inversion.inverting",
+    "smooth": "xda.cycling",
 }
 
 

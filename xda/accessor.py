@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import xarray as xr
 
 from xda import methods
-from xda.analysis import pipeline, results
-from xda.grids import assignment
-from xda.grids.assignment import Holder, Periodic
-from xda.grids.background import recognise
-from xda.grids.description import describe
+from xda.io import Source
 from xda.methods import Method
-from xda.observations.readers import Source
+from xda.pipeline import pipeline, results
+from xda.state import assignment
+from xda.state.assignment import Holder, Periodic
+from xda.state.description import describe
+from xda.state.space import recognise
 
 if TYPE_CHECKING:  # the diagnostics are imported when used, so that a plain analysis starts sooner
-    from xda.diagnostics.folds import Folds
+    from xda.tuning.folds import Folds
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -43,7 +43,7 @@ class Accessor(Generic[Labelled]):
     ) -> xr.DataTree:
         """The groups `analysis`, `observations` and `diagnostics`."""
         if _is_flow(method):
-            from xda.dynamics.particles import single
+            from xda.cycling.particles import single
 
             return single.assimilate(self._dataset(), obs, options)
         built = methods.build(method, options)
@@ -61,14 +61,14 @@ class Accessor(Generic[Labelled]):
         `folds` is a count, a label for each row, a column's name, "loo" for one row at a time, or
         the width of spatial blocks, such as "300 km". Estimates use the training rows alone.
         """
-        from xda.diagnostics.cross_validation import cross_validate
+        from xda.tuning.cross_validation import cross_validate
 
         built = methods.build(method, options)
         return cross_validate(recognise(self._dataset()), obs, built, folds)
 
     def tune(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Method:
         """The method with its options fitted to withheld observations. Those given stay fixed."""
-        from xda.diagnostics.tuning import tune
+        from xda.tuning.refinement import tune
 
         return tune(recognise(self._dataset()), obs, methods.build(method, options), options)[0]
 

@@ -1,6 +1,7 @@
 """The one exception and the one warning that xda gives."""
 
 import difflib
+import importlib.util
 import sys
 import warnings
 from collections.abc import Iterable
@@ -45,3 +46,10 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def printable(text: object) -> str:
     """Text from a file, without the characters that could steer a terminal."""
     return "".join(each if each.isprintable() else "?" for each in str(text))
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise XdaError(
+            f"{purpose} needs {module}. In xda's checkout, run: pip install '.[{extra}]'"
+        )

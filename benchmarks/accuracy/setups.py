@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import xda
-from xda import dynamics, models
+from xda import models
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def score(row: Row, seed: int, cycles: int) -> float:
     """The time mean, after the burn-in, of the RMS error of the analysis mean."""
     twin = experiment(row.setup, seed, cycles)
     options = dict(row.options(twin) if callable(row.options) else row.options)
-    model, door = options.pop("model", row.setup.model), getattr(dynamics, row.door)
+    model, door = options.pop("model", row.setup.model), getattr(xda, row.door)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xda.XdaWarning)  # the score says it all
         inputs = model, twin.initial(row.members), twin.observations

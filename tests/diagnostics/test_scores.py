@@ -12,8 +12,8 @@ import xda
 from tests import problems
 from xda import diagnostics
 from xda.covariance.evidence import ensemble_evidence
+from xda.cycling import cycle
 from xda.diagnostics import formulas
-from xda.dynamics import cycle
 
 pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")
 OI = {"method": "oi", "correlation": "gaussian", "length_scale": 5, "background_error": 1.0}

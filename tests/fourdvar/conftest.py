@@ -1,6 +1,6 @@
 import pytest
 
-from xda.dynamics.variational import increments
+from xda.cycling.variational import increments
 
 
 @pytest.fixture(params=["direct", "iterative"])

@@ -7,7 +7,7 @@ import xarray as xr
 
 from tests.inversion.linear import Linear
 from xda import XdaError, XdaWarning, invert
-from xda.dynamics.inversion.methods import IES
+from xda.cycling.inversion.methods import IES
 
 pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
 METHODS = ["es", "esmda", "ies", "particle_flow"]

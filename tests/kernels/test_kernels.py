@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_info
 from tests import oracle, problems
 from xda.kernels.dense import one_blas_thread
 from xda.kernels.search import Tree, nearest_points
+from xda.kernels.sweep import neighbourhoods
 from xda.kernels.tiles import grid_tiles, spatial_order
 from xda.kernels.tridiagonal import pole_table
-from xda.methods.sweep import neighbourhoods
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1.1e-9), (np.float32, 1.2e-6)])

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from xda import XdaError, models
-from xda.dynamics import cycle
+from xda.cycling import cycle
 
 WIND = models.Advection(size=20)
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.particles.kalman import TABLE, TIMES, M, exact, initial, model, moments
 from xda import XdaError, XdaWarning, cycle
-from xda.dynamics.particles.weights import RESAMPLING
+from xda.cycling.particles.weights import RESAMPLING
 
 pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
 

@@ -9,8 +9,8 @@ import xarray as xr
 from click.testing import CliRunner
 
 from tests import problems
-from xda.analysis.tasks import available_threads
 from xda.cli import main
+from xda.pipeline.tasks import available_threads
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")

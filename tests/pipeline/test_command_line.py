@@ -9,8 +9,8 @@ import xarray as xr
 from click.testing import CliRunner
 
 from tests import oracle, problems
-from xda.analysis.block_update import update_block
 from xda.cli import main
+from xda.pipeline.block_update import update_block
 
 
 @pytest.fixture
@@ -178,7 +178,7 @@ def test_all_outputs_share_one_analysis_of_each_block(monkeypatch):
         calls.append(1)
         return update_block(*arguments)
 
-    monkeypatch.setattr("xda.analysis.updating.update_block", counted)
+    monkeypatch.setattr("xda.pipeline.updating.update_block", counted)
     run("analyze in.nc --obs obs.csv -o out.nc --radius 300 --diagnostics all.nc")
     assert len(calls) == 1
 
@@ -187,7 +187,7 @@ def test_a_run_that_fails_midway_leaves_the_earlier_file(folder, monkeypatch):
     def fail(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("xda.analysis.updating.update_block", fail)
+    monkeypatch.setattr("xda.pipeline.updating.update_block", fail)
     (folder / "out.nc").write_text("earlier")
     assert "No space left" in run("analyze in.nc --obs obs.csv -o out.nc --radius 300", code=1)
     assert (folder / "out.nc").read_text() == "earlier"

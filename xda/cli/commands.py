@@ -12,8 +12,8 @@ from xda.cli.console import plain_messages, progress_bar, summary_lines
 from xda.cli.report import report
 from xda.cli.tuning import cross_validate, tune
 from xda.errors import printable
-from xda.grids.background import recognise
-from xda.grids.description import describe
+from xda.state.description import describe
+from xda.state.space import recognise
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -62,7 +62,7 @@ def analyze(
     A VALUE is a number, a length such as 300km, none, a list a,b or a mapping t=0.5,u=2.
     Bounds are written ice=0:1.
     """
-    from xda.analysis.files import Paths, analyze_files  # dask is slow to import
+    from xda.pipeline.files import Paths, analyze_files  # dask is slow to import
 
     with plain_messages():
         reading, dataset = inputs.pop_reading(given), inputs.pop_background(background, given)

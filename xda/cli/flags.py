@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from xda.analysis.opening import open_background
 from xda.errors import XdaError
+from xda.io.opening import open_background
 from xda.methods import METHODS
-from xda.methods.options import explanation
+from xda.options import explanation
 
 _ONLY_IN_PYTHON = ("operators",)
 _SWITCHES = ("qc", "rotate")  # which may stand without a value

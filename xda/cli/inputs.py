@@ -7,8 +7,8 @@ from typing import Any
 import click
 import xarray as xr
 
-from xda.analysis.opening import open_background
 from xda.cli import flags
+from xda.io.opening import open_background
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path)

@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from xda import diagnostics
-from xda.analysis.saving import check_outputs, replacing
 from xda.cli.console import plain_messages
 from xda.cli.inputs import PATH
 from xda.errors import printable
+from xda.io.saving import check_outputs, replacing
 
 
 @click.command()

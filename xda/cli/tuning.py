@@ -9,14 +9,14 @@ import click
 import xarray as xr
 
 from xda import methods
-from xda.analysis.saving import check_outputs, replacing
 from xda.cli import flags, inputs
 from xda.cli.console import plain_messages, summary_lines
-from xda.diagnostics import cross_validation, tuning
 from xda.errors import printable
-from xda.grids.background import Background, recognise
-from xda.observations.matching import expected_by
-from xda.observations.readers import collect_observations
+from xda.io import collect_observations
+from xda.io.expected import expected_by
+from xda.io.saving import check_outputs, replacing
+from xda.state.space import StateSpace, recognise
+from xda.tuning import cross_validation, refinement
 
 
 def _with_problem_flags(command: inputs.Command) -> inputs.Command:
@@ -28,7 +28,7 @@ def _with_problem_flags(command: inputs.Command) -> inputs.Command:
 
 def _opened(
     paths: Sequence[Path], obs: Sequence[Path], given: dict[str, Any]
-) -> tuple[Background, xr.Dataset]:
+) -> tuple[StateSpace, xr.Dataset]:
     reading, background = inputs.pop_reading(given), recognise(inputs.pop_background(paths, given))
     return background, collect_observations(list(obs), expected_by(background, ()), **reading)
 
@@ -81,7 +81,7 @@ def tune(background: Sequence[Path], obs: Sequence[Path], method: str, **given: 
     with plain_messages():
         recognised, table = _opened(background, obs, given)
         options = flags.method_options(given)
-        tuned, values = tuning.tune(recognised, table, methods.build(method, options), options)
+        tuned, values = refinement.tune(recognised, table, methods.build(method, options), options)
     click.echo(printable(shlex.join(["--method", tuned.name, *_as_flags(values)])))
 
 

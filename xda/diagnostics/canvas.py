@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from xda.analysis.opening import require
-from xda.errors import printable
+from xda.errors import printable, require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from xda import methods
-from xda.analysis import pipeline, results
 from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.canvas import canvas, caption, with_units
 from xda.diagnostics.reading import Result, ResultLike, opened
 from xda.diagnostics.section import section
 from xda.diagnostics.view import View
 from xda.errors import XdaError, listing
-from xda.grids.background import recognise
+from xda.pipeline import pipeline, results
+from xda.state.space import recognise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

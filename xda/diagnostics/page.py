@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xda.analysis.opening import require
 from xda.diagnostics.canvas import canvas
 from xda.diagnostics.charts import draw_fit
 from xda.diagnostics.judging import judge
@@ -17,7 +16,7 @@ from xda.diagnostics.maps import draw_maps
 from xda.diagnostics.reading import Result, ResultLike, opened
 from xda.diagnostics.scoring import scores
 from xda.diagnostics.section import updated
-from xda.errors import XdaError, printable, suggestion
+from xda.errors import XdaError, printable, require, suggestion
 from xda.observations.status import Status
 
 _MOST_VARIABLES = 8  # that get figures

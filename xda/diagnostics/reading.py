@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.analysis.results import FORMAT_VERSION
 from xda.arrays import Booleans, Floats
 from xda.errors import XdaError, listing, suggestion
-from xda.grids.names import text
 from xda.methods import METHODS
+from xda.pipeline.results import FORMAT_VERSION
+from xda.state.names import text
 
 ResultLike: TypeAlias = xr.DataTree | xr.Dataset | str | os.PathLike[str]
 

@@ -9,12 +9,12 @@ import xarray as xr
 from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.reading import Result
 from xda.errors import XdaError, suggestion
-from xda.grids.background import Background, Layout, recognise
 from xda.grids.geometry import Geometry
-from xda.grids.names import text
 from xda.observations.matching import Matched
 from xda.observations.positions import horizontal_position, vertical_position
 from xda.observations.schedule import schedule
+from xda.state.names import text
+from xda.state.space import Layout, StateSpace, recognise
 
 Place = dict[Hashable, int]  # an index along each dimension that a map lacks
 _ANYWHERE, _NOWHERE = -1, -2
@@ -25,7 +25,7 @@ class Section:
     name: str
     title: str
     units: str
-    background: Background
+    background: StateSpace
     geometry: Geometry
     position: tuple[Floats, ...]  # of the nodes drawn, along each axis of the space
     nodes: Integers  # which of the geometry's are drawn: all, or one layer of a box
@@ -124,7 +124,7 @@ def _most_changed(layout: Layout, increment: xr.Variable) -> Place:
     return dict(zip(others, map(int, np.unravel_index(change.argmax(), change.shape)), strict=True))
 
 
-def _label(background: Background, dim: Hashable, at: int) -> str:
+def _label(background: StateSpace, dim: Hashable, at: int) -> str:
     times, variables = background.times, background.dataset.variables
     if times and dim == times.dim and times.values is not None and times.has_dates:
         return str(times.values[at]).replace("T", " ")[:16]
@@ -140,7 +140,7 @@ def _label(background: Background, dim: Hashable, at: int) -> str:
 
 
 def _fields(
-    result: Result, background: Background, layout: Layout, place: Place
+    result: Result, background: StateSpace, layout: Layout, place: Place
 ) -> dict[str, Floats]:
     """Read in one go, and flattened as the geometry counts its nodes."""
     diagnostics, grid = result.tree["diagnostics"].variables, layout.grid
@@ -170,7 +170,7 @@ def _fields(
     return {kind: np.where(valid, each, np.nan) for kind, each in fields.items()}
 
 
-def _times(matched: Matched, background: Background, layout: Layout) -> dict[Hashable, Integers]:
+def _times(matched: Matched, background: StateSpace, layout: Layout) -> dict[Hashable, Integers]:
     """The time that each row belongs to, if there is a choice."""
     times = background.times
     if layout.time is None or times is None or times.size == 1 or matched.column("time") is None:
@@ -180,7 +180,7 @@ def _times(matched: Matched, background: Background, layout: Layout) -> dict[Has
 
 
 def _levels(
-    matched: Matched, background: Background, layout: Layout, observed: tuple[Floats, ...]
+    matched: Matched, background: StateSpace, layout: Layout, observed: tuple[Floats, ...]
 ) -> dict[Hashable, Integers]:
     """The level nearest to each row, unless levels differ from column to column."""
     if len(layout.grid.axes) == 3:

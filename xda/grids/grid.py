@@ -10,14 +10,14 @@ import xarray as xr
 from xda import units
 from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError
-from xda.grids.catalogue import Catalogue
 from xda.grids.curvilinear import Curvilinear
 from xda.grids.geometry import Corners, Geometry
 from xda.grids.mesh import Mesh
-from xda.grids.names import PERIOD, text
 from xda.grids.projected import Projected
 from xda.grids.rectilinear import LatLon, Rectilinear
 from xda.grids.space import Space
+from xda.state.catalogue import Catalogue
+from xda.state.names import PERIOD, text
 
 Axes = tuple[tuple[str, Hashable], ...]  # each axis of the space, with its coordinate's name
 

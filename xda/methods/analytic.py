@@ -21,8 +21,8 @@ from xda.kernels.search import LEAF
 from xda.kernels.tiles import spatial_order
 from xda.methods.base import Method
 from xda.methods.block import Block, Evidence, Layer
-from xda.methods.options import AUTO, FieldOption, check_field, check_number, is_auto
 from xda.observations.innovations import Innovations
+from xda.options import AUTO, FieldOption, check_field, check_number, is_auto
 
 _SCALES = ("vertical_length_scale", "time_scale")
 

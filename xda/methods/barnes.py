@@ -12,8 +12,8 @@ from xda.arrays import Floats
 from xda.covariance.tapers import SIGMAS_IN_RADIUS
 from xda.grids.space import Space
 from xda.methods.base import Method
-from xda.methods.options import check_count, check_number, is_auto
 from xda.methods.successive import SuccessiveCorrection
+from xda.options import check_count, check_number, is_auto
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,10 +15,10 @@ from xda.covariance.transforms import chosen_transforms
 from xda.errors import XdaError, suggestion
 from xda.grids.space import Space
 from xda.methods.block import Block, Evidence
-from xda.methods.options import FieldOption, check_choice, check_count, check_number, is_auto
 from xda.observations.innovations import Innovations
 from xda.observations.quality import Checks, chosen_checks
 from xda.observations.ranges import Limits, checked_limits
+from xda.options import FieldOption, check_choice, check_count, check_number, is_auto
 
 
 @dataclass(frozen=True, kw_only=True)

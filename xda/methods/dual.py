@@ -18,10 +18,10 @@ from xda.covariance.solver import Solution, degrees_of_freedom
 from xda.grids.space import Space
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import Neighbours
+from xda.kernels.sweep import neighbourhoods, sweep
 from xda.kernels.tiles import grid_tiles
 from xda.methods.analytic import AnalyticMethod, with_all_axes
 from xda.methods.block import Block, Evidence, Layer
-from xda.methods.sweep import neighbourhoods, sweep
 from xda.observations.innovations import Innovations
 from xda.observations.pointwise import PointOperators
 

@@ -13,10 +13,10 @@ from xda.kernels.dense import exact_transform, one_blas_thread
 from xda.kernels.ensemble import LocalProblem
 from xda.kernels.search import Neighbours
 from xda.kernels.serial import advance_observations, advance_rows
+from xda.kernels.sweep import neighbourhoods
 from xda.methods.block import Evidence
 from xda.methods.localization import SEPARATIONS
 from xda.methods.localized import LocalizedMethod
-from xda.methods.sweep import neighbourhoods
 from xda.observations.innovations import Innovations
 
 

@@ -9,8 +9,8 @@ from xda.arrays import Floats
 from xda.covariance.observation_errors import ObservationErrors
 from xda.errors import XdaError
 from xda.methods.gain import GainMethod
-from xda.methods.options import check_count, check_number
 from xda.observations.innovations import Innovations
+from xda.options import check_count, check_number
 
 
 @dataclass(frozen=True, kw_only=True)

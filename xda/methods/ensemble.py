@@ -22,12 +22,12 @@ from xda.grids.space import Space
 from xda.kernels.dense import exact_transform
 from xda.kernels.lanes import lane_count
 from xda.kernels.products import apply_shared
+from xda.kernels.sweep import sweep
 from xda.kernels.tiles import grid_tiles
 from xda.methods.base import Method
 from xda.methods.block import Block, Evidence, Layer
-from xda.methods.options import FieldOption, check_choice, check_field, check_number, is_adaptive
-from xda.methods.sweep import sweep
 from xda.observations.innovations import Innovations
+from xda.options import FieldOption, check_choice, check_field, check_number, is_adaptive
 
 # From anomalies (tile, row, member, lane) to their increments.
 Increments: TypeAlias = Callable[[Floats], Floats]

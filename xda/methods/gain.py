@@ -18,8 +18,8 @@ from xda.kernels.products import project
 from xda.kernels.search import Neighbours
 from xda.methods.block import Evidence
 from xda.methods.localized import LocalizedMethod, local_problem, solver_tables
-from xda.methods.options import check_choice
 from xda.observations.innovations import Innovations
+from xda.options import check_choice
 
 
 @dataclass(frozen=True, kw_only=True)

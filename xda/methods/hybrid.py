@@ -18,13 +18,13 @@ from xda.errors import XdaError
 from xda.grids.space import Space
 from xda.kernels.distance import distances
 from xda.kernels.products import project
+from xda.kernels.sweep import neighbourhoods, sweep
 from xda.kernels.tiles import grid_tiles
 from xda.methods.block import Block, Evidence, Field, Layer
 from xda.methods.dual import DualMethod
 from xda.methods.localization import SEPARATIONS
-from xda.methods.options import AUTO, check_number, is_adaptive, is_auto
-from xda.methods.sweep import neighbourhoods, sweep
 from xda.observations.innovations import Innovations
+from xda.options import AUTO, check_number, is_adaptive, is_auto
 
 
 @dataclass(frozen=True, kw_only=True)

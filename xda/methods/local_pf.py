@@ -11,11 +11,11 @@ from xda.grids.space import Space
 from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import empty_lanes, lane_count
 from xda.kernels.search import Neighbours
+from xda.kernels.sweep import neighbourhoods
 from xda.kernels.tiles import scattered_tiles
 from xda.methods.block import Block, Evidence
 from xda.methods.localization import SEPARATIONS
 from xda.methods.localized import LocalizedMethod
-from xda.methods.sweep import neighbourhoods
 from xda.observations.innovations import Innovations
 
 _SAMPLED_PLACES = 64

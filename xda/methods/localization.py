@@ -11,12 +11,12 @@ from xda import lengths, units
 from xda.arrays import Array, Floats
 from xda.covariance.tapers import Taper, check_taper, separation_weights, taper_weights
 from xda.errors import XdaError, listing
-from xda.grids.names import text
 from xda.grids.space import Space
 from xda.methods.block import Evidence, Layer
 from xda.methods.ensemble import EnsembleMethod
-from xda.methods.options import AUTO, FieldOption, check_count, is_auto
 from xda.observations.innovations import Innovations
+from xda.options import AUTO, FieldOption, check_count, is_auto
+from xda.state.names import text
 
 SEPARATIONS = ("vertical_radius", "time_radius")
 

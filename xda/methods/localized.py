@@ -16,14 +16,14 @@ from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import lane_count
 from xda.kernels.products import apply_own
 from xda.kernels.search import Neighbours
+from xda.kernels.sweep import neighbourhoods, sweep
 from xda.kernels.tiles import grid_tiles, scattered_tiles
 from xda.methods.block import Block, Evidence, Layer
 from xda.methods.ensemble import ROWS_AT_ONCE, Increments
 from xda.methods.localization import SEPARATIONS, Localization
-from xda.methods.options import check_count
 from xda.methods.stride import Transforms, coarse_transforms
-from xda.methods.sweep import neighbourhoods, sweep
 from xda.observations.innovations import Innovations
+from xda.options import check_count
 
 _SOLVER_TABLES = ("anomalies", "strength", "innovation", "targets")
 

@@ -17,8 +17,8 @@ from xda.kernels.products import weighted_sums
 from xda.kernels.search import Neighbours
 from xda.methods.block import Evidence
 from xda.methods.dual import DualMethod, Estimate
-from xda.methods.options import check_count
 from xda.observations.innovations import Innovations
+from xda.options import check_count
 
 _MOST_LOCAL = 2000
 

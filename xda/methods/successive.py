@@ -12,12 +12,12 @@ from xda.arrays import Floats, Integers
 from xda.errors import XdaError
 from xda.grids.space import Space
 from xda.kernels.products import weighted_sums
+from xda.kernels.sweep import neighbourhoods, sweep
 from xda.kernels.tiles import grid_tiles
 from xda.methods.base import Method
 from xda.methods.block import Block, Evidence
-from xda.methods.options import AUTO, is_auto
-from xda.methods.sweep import neighbourhoods, sweep
 from xda.observations.innovations import Innovations
+from xda.options import AUTO, is_auto
 
 
 @dataclass(frozen=True, kw_only=True)

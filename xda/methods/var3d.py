@@ -16,9 +16,9 @@ from xda.grids.space import Space
 from xda.kernels.dense import one_blas_thread
 from xda.methods.block import Evidence
 from xda.methods.dual import DualMethod
-from xda.methods.options import check_count
 from xda.observations.innovations import Innovations
 from xda.observations.pointwise import PointOperators
+from xda.options import check_count
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,9 +9,9 @@ import xarray as xr
 
 from xda.arrays import Floats, Integers
 from xda.errors import XdaError, listing
-from xda.grids.background import Background, Layout, layout_on
-from xda.grids.catalogue import Catalogue
 from xda.grids.grid import Grid
+from xda.state.catalogue import Catalogue
+from xda.state.space import Layout, StateSpace, layout_on
 
 Operator: TypeAlias = Callable[[xr.Dataset], Any]
 
@@ -32,7 +32,7 @@ def call(name: str, operator: Operator, dataset: xr.Dataset) -> xr.DataArray:
     return result
 
 
-def inspect(operator: Operator, background: Background) -> tuple[list[Layout], Grid | None]:
+def inspect(operator: Operator, background: StateSpace) -> tuple[list[Layout], Grid | None]:
     """The variables that an operator reads, and the grid of its result; None if it mixes grids.
 
     It is tried on a few points, where mixing grids cannot fill the memory.
@@ -58,7 +58,7 @@ def inspect(operator: Operator, background: Background) -> tuple[list[Layout], G
     return read, None if len(set(shared)) > 1 else next(iter(fitting), None)
 
 
-def layout_of(name: str, result: xr.DataArray, background: Background, grid: Grid) -> Layout:
+def layout_of(name: str, result: xr.DataArray, background: StateSpace, grid: Grid) -> Layout:
     """The layout of a derived field, which shares the background's grid object."""
     grids = [grid, *(layout.grid for layout in background.layouts.values())]
     sizes = background.dataset.sizes
@@ -74,7 +74,7 @@ def layout_of(name: str, result: xr.DataArray, background: Background, grid: Gri
 
 
 def given_values(
-    name: str, given: Any, background: Background, rows: Integers, table_rows: int
+    name: str, given: Any, background: StateSpace, rows: Integers, table_rows: int
 ) -> Floats:
     """H(x) (row, member), from one value for each of these rows or for each row of the table."""
     if isinstance(given, xr.DataArray) and background.member in given.dims:

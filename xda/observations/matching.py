@@ -10,11 +10,9 @@ import xarray as xr
 from xda import units
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError, listing, suggestion, warn
-from xda.grids.background import Background
-from xda.grids.horizontal import own_axes
-from xda.grids.names import text
-from xda.observations.expected import Expected
 from xda.observations.status import Status, flag
+from xda.state.names import text
+from xda.state.space import StateSpace
 
 
 @dataclass(frozen=True)
@@ -36,40 +34,9 @@ class Matched:
         return np.flatnonzero(self.variable == self.names.index(str(name)))
 
 
-def expected_by(
-    background: Background, operators: Collection[str], riding: Collection[str] = ()
-) -> Expected:
-    """What the readers should look for. The `riding` columns are not observed values."""
-    variables = background.dataset.variables
-    observable = {
-        name: text(variables[name].attrs, "standard_name")
-        for name in background.layouts
-        if name not in riding
-    }
-    coordinates: dict[Hashable, str] = {}
-    for layout in background.layouts.values():
-        for axis, name in (*layout.grid.axes, *own_axes(background.catalogue, layout.name)[:2]):
-            coordinates.setdefault(name, axis)
-        for levels in layout.levels.values():
-            coordinates.setdefault(levels.name, levels.kind)
-    if background.times:
-        coordinates[background.times.name] = "time"
-    return Expected(
-        {str(name): "" if each == "unknown" else each for name, each in observable.items()}
-        | dict.fromkeys(operators, ""),
-        {str(name): role for name, role in coordinates.items()},
-        background.times.calendar if background.times else None,
-        {
-            str(each.name): each.units
-            for layout in background.layouts.values()
-            for each in layout.levels.values()
-        },
-    )
-
-
 def match(
     table: xr.Dataset,
-    background: Background,
+    background: StateSpace,
     operators: Collection[str],
     obs_error: float | Mapping[str, float] | None,
 ) -> Matched:
@@ -93,7 +60,7 @@ def match(
     return _convert_units(matched, targets, overridden)
 
 
-def _check_names(matched: Matched, known: list[str], background: Background) -> Booleans:
+def _check_names(matched: Matched, known: list[str], background: StateSpace) -> Booleans:
     """Which names the background has. Others are mistakes, unless a reader guessed them."""
     unknown = [name for name in matched.names if name not in known]
     inferred = matched.table.variables["variable"].attrs.get("inferred")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.arrays import Array, Booleans, Floats, Integers
-from xda.grids.levels import scaled
 from xda.kernels.interpolation import interpolate
+from xda.state.levels import scaled
 
 
 @dataclass(frozen=True)

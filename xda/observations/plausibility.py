@@ -4,9 +4,9 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.errors import warn
-from xda.grids.background import Background
 from xda.observations.innovations import Innovations
 from xda.observations.status import Status, is_used, reasons
+from xda.state.space import StateSpace
 
 _SAMPLE = 2000
 # Observed = scale × background + offset.
@@ -139,7 +139,7 @@ def _correlated(first: Floats, second: Floats) -> bool:
     return bool(product > 0.5 * first.std() * second.std())
 
 
-def check_swap(background: Background, lat: Floats, lon: Floats, status: Integers) -> None:
+def check_swap(background: StateSpace, lat: Floats, lon: Floats, status: Integers) -> None:
     """Warn if far more observations would be usable with latitude and longitude exchanged."""
     lost = (status == Status.OUTSIDE_GRID) | (status == Status.INVALID_POSITION)
     rows = np.flatnonzero(lost | is_used(status))

@@ -5,16 +5,16 @@ import numpy as np
 from xda import units
 from xda.arrays import Floats
 from xda.errors import XdaError, listing, warn
-from xda.grids.background import Background
-from xda.grids.horizontal import own_axes
-from xda.grids.levels import Levels
-from xda.grids.names import text
 from xda.grids.projected import Projected
 from xda.grids.rectilinear import Rectilinear
 from xda.observations.matching import Matched
+from xda.state.horizontal import own_axes
+from xda.state.levels import Levels
+from xda.state.names import text
+from xda.state.space import StateSpace
 
 
-def horizontal_position(matched: Matched, background: Background) -> tuple[Floats, ...]:
+def horizontal_position(matched: Matched, background: StateSpace) -> tuple[Floats, ...]:
     """One array for each axis of the background's space; NaN where it is impossible."""
     layout = max(background.layouts.values(), key=lambda each: len(each.grid.axes))
     lat, lon = matched.column("lat"), matched.column("lon")
@@ -60,7 +60,7 @@ def _along(matched: Matched, column: str, unit: str) -> Floats | None:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _no_position(matched: Matched, background: Background) -> str:
+def _no_position(matched: Matched, background: StateSpace) -> str:
     message = (
         f"The background needs positions in {listing(background.space.axes)}, but the "
         f"observations have the columns {listing(matched.table.variables)}. "

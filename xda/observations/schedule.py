@@ -7,10 +7,10 @@ import numpy as np
 from xda import lengths
 from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError
+from xda.grids.axis import bracket
 from xda.grids.geometry import Corners
-from xda.grids.rectilinear import bracket
-from xda.grids.times import Times
 from xda.observations.matching import Matched
+from xda.state.times import Times
 
 EVERY_TIME = -1
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.errors import XdaError, listing
-from xda.grids.background import Layout
+from xda.grids.axis import bracket
 from xda.grids.geometry import Corners
-from xda.grids.levels import Levels
-from xda.grids.rectilinear import bracket
 from xda.observations.matching import Matched
 from xda.observations.positions import check_vertical_units, vertical_position
 from xda.observations.schedule import Schedule
 from xda.observations.status import Status, flag
+from xda.state.levels import Levels
+from xda.state.space import Layout
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,206 @@
+"""Calling the user's model: on copies, with its answers checked."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xda.arrays import Floats
+from xda.cycling.probing import Caller
+from xda.cycling.states import in_memory, restate, same, settled
+from xda.cycling.steps import Step
+from xda.cycling.vectors import StateVector
+from xda.errors import XdaError, listing
+
+Function: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
+
+
+class ModelFailure(XdaError):
+    """`result` holds the cycles that were finished, if there are any."""
+
+    result: xr.DataTree | None = None
+
+
+class Model:
+    def __init__(
+        self, function: Function, member: Hashable | None, space: Callable[[], StateVector]
+    ) -> None:
+        if not callable(function):
+            raise XdaError(
+                f"model must be a function model(state, t0, t1); got {type(function).__name__}."
+            )
+        self.function, self._member, self._space = function, member or "member", space
+        self.has_adjoint = callable(getattr(function, "adjoint", None))
+        known = member is not None
+        self._caller = Caller("The model", known, lambda x: space().sizes_of(x))
+        self._linear_callers = {
+            name: Caller(name, known, self._sizes_of_pair) for name in ("tangent", "adjoint")
+        }
+
+    def run(self, state: xr.Dataset, step: Step) -> xr.Dataset:
+        """The forecast, with the state's order of dimensions, attributes and precision."""
+        if not step.moves:
+            return state
+        try:
+            answer = _call(self.function, "model", step, _copied(state, step))
+        except ModelFailure as failure:
+            if (member := self._first_to_fail(state, step)) is None:
+                raise
+            raise ModelFailure(
+                f"{failure}. Run alone, member {member} (from 0) fails and others do not."
+            ) from failure.__cause__
+        forecast = settled(_conformed(answer, state, step))
+        for name in state.data_vars:
+            self._check_finite(name, state.variables[name], forecast.variables[name], step)
+        return forecast
+
+    def _first_to_fail(self, state: xr.Dataset, step: Step) -> int | None:
+        """An exception does not say whose it is, so members are run alone until that shows."""
+        outcomes: list[bool] = []
+        for member in range(state.sizes.get(self._member, 0) if self._caller.knows_members else 0):
+            try:
+                _call(self.function, "", step, _copied(state.isel({self._member: [member]}), step))
+                outcomes.append(True)
+            except ModelFailure:
+                outcomes.append(False)
+            if len(set(outcomes)) > 1:
+                return outcomes.index(False)
+            if outcomes == [False] * 3:  # then the fault is not a member's
+                break
+        return None
+
+    def _check_finite(self, name: Hashable, old: xr.Variable, new: xr.Variable, step: Step) -> None:
+        if new.dtype.kind != "f" or np.isfinite(new.data).all():
+            return
+        lost: Any = np.isfinite(old) & ~np.isfinite(new)
+        if lost.any():
+            where = ""
+            if self._member in lost.dims:
+                failed = lost.any([dim for dim in lost.dims if dim != self._member]).values
+                where = f" for member {', '.join(map(str, np.flatnonzero(failed)[:8]))} (from 0)"
+            raise ModelFailure(
+                f"The model gave NaN or infinity in {name!r}{where}, {_span(step)}. Shorten its "
+                "time step, or keep the analysis in a possible range with bounds=."
+            )
+
+    def advance(self, x: Floats, step: Step) -> Floats:
+        return self._caller(partial(self._advanced, step), x) if step.moves else x
+
+    def _advanced(self, step: Step, x: Floats) -> Floats:
+        space = self._space()
+        space.check_whole()
+        state = space.dataset(x, step.start)
+        forecast = self.run(state, step)
+        for name in (name for name in state.variables if name not in (*space.names, "time")):
+            if not same(state.variables[name], forecast.variables[name]):
+                raise XdaError(
+                    f"The model changes {name!r}, which this method does not carry from cycle to "
+                    "cycle. Make it a floating-point variable of the state, within variables=."
+                )
+        return space.vectors(forecast)
+
+    def tangent(self, x: Floats, dx: Floats, step: Step) -> Floats:
+        """M dx at x: the model's own, or by central differences."""
+        if not step.moves or not dx.size:
+            return dx
+        if callable(getattr(self.function, "tangent", None)):
+            return self._linear("tangent", x, dx, step)
+        return self.differences(x, dx, step)
+
+    def differences(self, x: Floats, dx: Floats, step: Step) -> Floats:
+        return self._caller.differences(partial(self._advanced, step), x, dx)
+
+    def adjoint(self, x: Floats, sensitivity: Floats, step: Step) -> Floats:
+        return self._linear("adjoint", x, sensitivity, step) if step.moves else sensitivity
+
+    def jacobian(self, x: Floats, step: Step) -> Floats:
+        return self.tangent(x, np.eye(len(x)), step).T
+
+    def _linear(self, name: str, x: Floats, dx: Floats, step: Step) -> Floats:
+        pairs = np.concatenate([np.broadcast_to(x, dx.shape), dx], axis=-1)
+        return self._linear_callers[name](partial(self._linear_of_pairs, name, step), pairs)
+
+    def _sizes_of_pair(self, pair: Floats) -> Floats:
+        return np.concatenate([self._space().sizes_of(each) for each in np.split(pair, 2)])
+
+    def _linear_of_pairs(self, name: str, step: Step, pairs: Floats) -> Floats:
+        space, (x, dx) = self._space(), np.split(pairs, 2, axis=-1)
+        state = space.dataset(x, step.start)
+        change = space.dataset(dx, step.start, fill=0.0)
+        fixed = [each for each in change.data_vars if each not in space.names]
+        if zeros := {each: np.zeros_like(change[each].values) for each in fixed}:
+            change = restate(change, zeros)
+        answer = _call(getattr(self.function, name), f"model's {name}", step, state, change)
+        if missing := [each for each in space.names if each not in answer.variables]:
+            raise ModelFailure(f"The model's {name} did not return {listing(missing)}. Add it.")
+        result = space.vectors(answer)
+        if result.shape != dx.shape or not np.isfinite(result).all():
+            raise ModelFailure(
+                f"The model's {name} gave NaN, infinity or other members than it got, "
+                f"{_span(step)}. Check it, or shorten its time step."
+            )
+        return result
+
+
+def _copied(state: xr.Dataset, step: Step) -> xr.Dataset:
+    """The model may write into what it is given."""
+    variables = state.variables.items()
+    own = {
+        name: each.data.copy() for name, each in variables if not isinstance(each, xr.IndexVariable)
+    }
+    return restate(state, own, step.start)
+
+
+def _span(step: Step) -> str:
+    return f"from time {step.start} to {step.time}"
+
+
+def _call(function: Callable[..., Any], what: str, step: Step, *states: xr.Dataset) -> xr.Dataset:
+    try:
+        answer = function(*states, step.start, step.time)
+        answer = settled(answer) if isinstance(answer, xr.Dataset) else answer
+    except Exception as error:
+        raise ModelFailure(
+            f"The {what} failed {_span(step)}: {type(error).__name__}: {error}"
+        ) from error
+    if not isinstance(answer, xr.Dataset):
+        raise ModelFailure(f"The {what} must return a Dataset, not {type(answer).__name__}.")
+    return answer
+
+
+def _conformed(answer: xr.Dataset, state: xr.Dataset, step: Step) -> xr.Dataset:
+    if different := (set(answer.data_vars) ^ set(state.data_vars)) - {"time"}:
+        raise ModelFailure(
+            f"The model must return the variables that it is given, but {listing(different)} is "
+            "in only one of the two. Return state.assign(...), and put into initial whatever the "
+            "model adds."
+        )
+    values, moved = {}, {}
+    for name, old in state.variables.items():
+        new = answer.variables.get(name)
+        if new is None or name == "time":
+            continue
+        if new.sizes != old.sizes:
+            raise ModelFailure(
+                f"The model changed the sizes of {name!r} from {dict(old.sizes)} to "
+                f"{dict(new.sizes)}, {_span(step)}. It must keep them, members included."
+            )
+        new = new if new.dims == old.dims else new.transpose(*old.dims)
+        if name in state.data_vars:
+            values[name] = _stored_like(new, old)
+        elif not same(new, old):
+            if name in state.dims:
+                raise ModelFailure(
+                    f"The model changed the labels along {name!r}, {_span(step)}. It must keep "
+                    "them and their order; give a moving grid as coordinates of other names."
+                )
+            moved[name] = new.values.copy()
+    return restate(state, values | moved, step.time)
+
+
+def _stored_like(new: xr.Variable, old: xr.Variable) -> Any:
+    if in_memory(old):
+        return np.array(new.values, old.dtype)  # a copy: the model may use its array again
+    return new.astype(old.dtype).chunk(dict(old.chunksizes)).data

@@ -1,0 +1,143 @@
+"""What the innovations say about a run."""
+
+from collections import deque
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.arrays import Floats, Integers
+from xda.cycling.steps import Fit, Step
+from xda.errors import warn
+from xda.observations import plausibility
+from xda.observations.matching import Matched
+from xda.observations.status import is_used
+
+_RECENT = 20  # analyses
+_DIVERGED = 4.0  # innovations of twice the expected size
+_COLOURED = 0.3
+
+
+def standardized(value: Floats, fit: Fit) -> Floats:
+    """Innovations in units of their expected size; NaN if unused, or if none is expected."""
+    expected = np.hypot(fit.error, fit.background_spread)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(is_used(fit.status), (value - fit.background) / expected, np.nan)
+
+
+def check_first_fit(matched: Matched, step: Step, fit: Fit, initial: xr.Dataset) -> None:
+    """Mistakes in the set-up show at the first analysis, and should not wait for the run's end."""
+    used, variable = is_used(fit.status), matched.variable[step.rows]
+    for code in np.unique(variable[used]):
+        name, own = matched.names[code], used & (variable == code)
+        has_units = name in initial.variables and "units" in initial.variables[name].attrs
+        value, spread = matched.value[step.rows][own], fit.background_spread[own]
+        if has_units and (advice := plausibility.units_advice(name, value, fit.background[own])):
+            warn(advice)
+        elif plausibility.lacks_spread(spread, fit.error[own]):
+            warn(
+                f"The forecast for time {step.time} has no spread at the observations of {name!r}, "
+                "so those change nothing. Give members that differ, a background_error above "
+                "zero, or a model_error."
+            )
+
+
+class DivergenceWatch:
+    """Warns, once and while the run goes on, when most recent innovations are far too large.
+
+    A method that expects no size is held to half the scatter of the observed values themselves.
+    """
+
+    def __init__(self, matched: Matched, analyses: int, estimated: Collection[str]) -> None:
+        self._matched, self._estimated = matched, estimated  # options, which the run fills in
+        self._ratios: deque[float] = deque(maxlen=min(max(analyses, 5), _RECENT))
+        self._warned = False
+
+    @cached_property
+    def _scatter(self) -> Floats:
+        """For each row of the table; NaN where its variable's values are all the same."""
+        groups = pd.Series(self._matched.value).groupby(self._matched.variable)
+        scatter = groups.transform("std").to_numpy()
+        return np.where(scatter > 0, scatter, np.nan)
+
+    def see(self, step: Step, fit: Fit) -> None:
+        value = self._matched.value[step.rows]
+        if has_no_spread := np.isnan(fit.background_spread).all():
+            fit = fit._replace(error=self._scatter[step.rows] / 2, background_spread=0 * value)
+        z = standardized(value, fit)
+        z = z[np.isfinite(z)]
+        if self._warned or not z.size:
+            return
+        self._ratios.append(float(z @ z) / z.size)
+        count = len(self._ratios)
+        ratio = sorted(self._ratios)[(count - 1) // 3]
+        if count == self._ratios.maxlen and ratio > _DIVERGED:
+            self._warned = True
+            fault = (
+                "larger than the observed values' own scatter. Check the radius and the model."
+                if has_no_spread
+                else f"over {np.sqrt(ratio):.1f} times their expected size. Raise inflation, "
+                "model_error or background_error, shorten the radius, and check obs_error."
+            )
+            if fitted := ", ".join(self._estimated):
+                fault += f" Give {fitted}, which came from the first analysis alone."
+            warn(
+                f"The filter has diverged by time {step.time}: most of the last {count} analyses "
+                f"had innovations {fault}"
+            )
+
+
+def by_time(matched: Matched, fit: Fit, cycle: Integers, count: int) -> dict[str, xr.Variable]:
+    """`cycle` is each row's place along time."""
+    used, names = is_used(fit.status) & (cycle >= 0), max(len(matched.names), 1)
+    cell, departure = (
+        (cycle * names + matched.variable)[used],
+        (matched.value - fit.background)[used],
+    )
+
+    def mean(values: Floats, where: Integers, size: int) -> Floats:
+        number = np.bincount(where, minlength=size)
+        return np.bincount(where, values, size) / np.where(number, number, np.nan)
+
+    def table(values: Floats) -> Floats:
+        return mean(values, cell, count * names).reshape(count, names)[:, : len(matched.names)]
+
+    ratio = mean(standardized(matched.value, fit)[used] ** 2, cycle[used], count)
+    both = ("time", "variable")
+    figures = {
+        "n_obs": ("time", np.bincount(cycle[used], minlength=count), "observations used"),
+        "innovation_mean": (both, table(departure), "mean of observed minus forecast"),
+        "innovation_rms": (both, np.sqrt(table(departure**2)), "RMS of observed minus forecast"),
+        "innovation_ratio": ("time", ratio, "mean squared innovation over its expected value"),
+    }
+    return {
+        name: xr.Variable(dims, values, {"long_name": meaning})
+        for name, (dims, values, meaning) in figures.items()
+    }
+
+
+def whiteness(
+    matched: Matched, fit: Fit, cycle: Integers, sites: Integers, advise: bool
+) -> xr.Variable:
+    """The correlation of each innovation with the one before it at the same site.
+
+    An optimal filter's is zero (Kailath 1968). No mean is removed, so a bias shows too.
+    """
+    z = standardized(matched.value, fit)
+    rows = np.flatnonzero(np.isfinite(z))
+    rows = rows[np.lexsort((cycle[rows], sites[rows]))]
+    paired = (np.diff(sites[rows]) == 0) & (np.diff(cycle[rows]) > 0)
+    earlier, later = z[rows[:-1][paired]], z[rows[1:][paired]]
+    size = np.linalg.norm(earlier) * np.linalg.norm(later)
+    r = float(earlier @ later / size) if size else np.nan
+    enough = len(np.unique(cycle[rows])) >= _RECENT
+    if advise and enough and abs(r) > max(_COLOURED, 4 / np.sqrt(max(len(later), 1))):
+        cure = (
+            "The forecast is trusted too much, or is biased: raise inflation or model_error."
+            if r > 0
+            else "The observations are trusted too much: raise obs_error, or lower model_error."
+        )
+        warn(f"The innovations are not white: each correlates with the last by {r:.2f}. {cure}")
+    return xr.Variable((), r, {"long_name": "lag-one autocorrelation of the innovations"})

@@ -1,0 +1,168 @@
+"""The times at which a run stops, and what a method reports of each."""
+
+import datetime
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda import lengths
+from xda.arrays import Array, Floats, Integers
+from xda.errors import XdaError
+from xda.observations.matching import Matched
+from xda.observations.schedule import schedule
+from xda.state.times import Times
+
+_SAME = 1e-10  # numbers this close, as a share of the run's length, are one time
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A forecast from `start` to `time`, and the observations that belong there."""
+
+    index: int
+    start: Any
+    time: Any
+    elapsed: float  # since the initial time: seconds, or the model's own units
+    interval: float  # since `start`
+    rows: Integers  # of the table
+
+    @property
+    def moves(self) -> bool:
+        return self.interval > 0
+
+
+class Fit(NamedTuple):
+    """For each of a step's rows."""
+
+    status: Integers
+    error: Floats
+    background: Floats
+    background_spread: Floats
+    analysis: Floats
+    analysis_spread: Floats
+
+
+@dataclass(frozen=True)
+class Report:
+    step: Step
+    forecast: xr.Dataset
+    analysis: xr.Dataset
+    fit: Fit | None = None  # None where nothing is observed
+    figures: Mapping[str, float | Array] = field(default_factory=dict)
+    errors: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+
+
+def initial_time(initial: xr.Dataset) -> Array:
+    """One value: a float, a datetime64 or a cftime date."""
+    return _as_times(initial["time"].values, "initial's time")
+
+
+def _as_times(given: Any, option: str) -> Array:
+    values = np.ravel(given)
+    try:
+        if values.dtype.kind in "iuf":
+            values = values.astype(np.float64)
+        elif values.dtype.kind not in "MOSU":
+            raise TypeError(values.dtype)
+        elif values.size and not hasattr(values[0], "calendar"):
+            values = pd.to_datetime(values, utc=True).tz_localize(None).values.astype("M8[us]")
+    except (TypeError, ValueError) as error:
+        raise XdaError(f"{option} must be numbers or dates; got {given!r}.") from error
+    if (
+        not values.size
+        or pd.isna(values).any()
+        or (values.dtype == float and np.isinf(values).any())
+    ):
+        raise XdaError(f"{option} is empty or has a missing value. Give finite numbers or dates.")
+    return values
+
+
+def timetable(
+    origin: Array, matched: Matched, at: Any, until: Any, window: lengths.Duration | None
+) -> list[tuple[Any, float, Integers]]:
+    """Each time with its distance from the origin and its rows. Other rows are outside the run."""
+    clock, observed = Times("time", None, 1, origin), matched.column("time")
+    if observed is None and len(matched.value):
+        raise XdaError("The observations have no time. Add a column 'time'.")
+    if at is not None and until is not None:
+        raise XdaError("Give at= or until=, not both: the last of at ends the run.")
+    since = np.empty(0) if observed is None or not observed.size else clock.since_start(observed)
+    if at is None:
+        end = np.inf if until is None else _elapsed(clock, until, "until")[-1]
+        elapsed, slot = _at_observations(since, end, clock.has_dates)
+        known = {each: row for row, each in enumerate(slot)} if not clock.has_dates else {}
+        times = _after(origin, elapsed)
+        for each in known.keys() - {-1}:  # the very numbers that were given, not rounded sums
+            times[each] = np.asarray(observed)[known[each]]
+    else:
+        elapsed = _elapsed(clock, at, "at")
+        times = _after(origin, elapsed) if clock.has_dates else _as_times(at, "at")
+        slot = _nearest(matched, times, window)
+    if not len(times):
+        raise XdaError(
+            f"No observation lies at or after the initial time, {origin[0]}. Check both, or give "
+            "at= or until= for a forecast without observations."
+        )
+    order = np.argsort(slot, kind="stable")
+    rows = np.split(order, np.searchsorted(slot[order], np.arange(len(times))))[1:]
+    own = times.tolist() if times.dtype == float else times
+    return list(zip(own, elapsed.tolist(), rows, strict=True))
+
+
+def _elapsed(clock: Times, given: Any, option: str) -> Floats:
+    times = _as_times(given, option)
+    if (times.dtype != float) != clock.has_dates:
+        kind = "dates" if clock.has_dates else "numbers"
+        raise XdaError(f"{option} must be {kind}, like the initial time; got {given!r}.")
+    elapsed = clock.since_start(times)
+    if not (elapsed[0] >= 0 and (np.diff(elapsed) > 0).all()):
+        raise XdaError(f"{option} must increase, and not lie before the initial time.")
+    return elapsed
+
+
+def _at_observations(since: Floats, end: float, exact: bool) -> tuple[Floats, Integers]:
+    """The observations' times up to `end`, and on from there at their usual interval."""
+    slack = 1e-7 if exact else _SAME * float(np.abs(since[np.isfinite(since)]).max(initial=0))
+    inside = np.isfinite(since) & (since >= -slack) & (since <= end + slack)
+    elapsed = np.unique(np.where(since > slack, since, 0)[inside])
+    elapsed = elapsed[np.diff(elapsed, prepend=-np.inf) > slack]
+    slot = np.where(inside, np.searchsorted(elapsed, since + slack, side="right") - 1, -1)
+    last = elapsed[-1] if len(elapsed) else 0.0
+    if last + slack < end < np.inf:
+        interval = float(np.median(np.diff(elapsed[elapsed > 0], prepend=0))) if last else end
+        count = int(np.ceil((end - last) / interval - 1e-6))
+        elapsed = np.concatenate([elapsed, last + interval * np.arange(1, count), [end]])
+    return elapsed, slot
+
+
+def _nearest(matched: Matched, times: Array, window: lengths.Duration | None) -> Integers:
+    if not len(matched.value):
+        return np.arange(0)
+    found = schedule(matched, Times("time", "time", len(times), times), window, "at needs times")
+    return np.where(found.in_time, found.slot, -1)
+
+
+def _after(origin: Array, elapsed: Floats) -> Array:
+    if origin.dtype == float:
+        return origin + elapsed
+    steps = np.round(elapsed * 1e6).astype("m8[us]")
+    return origin + (steps.astype(datetime.timedelta) if origin.dtype == object else steps)  # type: ignore[no-any-return]
+
+
+def steps_through(origin: Array, table: list[tuple[Any, float, Integers]]) -> list[Step]:
+    start, before, steps = origin.item() if origin.dtype == float else origin[0], 0.0, []
+    for index, (time, elapsed, rows) in enumerate(table):
+        steps.append(Step(index, start, time, elapsed, elapsed - before, rows))
+        start, before = time, elapsed
+    return steps
+
+
+def in_whole_numbers(steps: list[Step]) -> list[Step]:
+    """If all times are whole, so that a model that counts steps can use `range(t0, t1)`."""
+    if any(step.time != round(step.time) for step in steps):
+        return steps
+    return [replace(step, start=round(step.start), time=round(step.time)) for step in steps]

@@ -1,0 +1,216 @@
+"""A folder that takes each cycle as it ends, and from which a run resumes.
+
+    run.json                     the format's version, and how many steps are complete
+    forecast/, analysis/, errors/   000000.nc, 000001.nc, ...: fields, one time in each
+    figures/                     000000.npz, ...: the fit to the observations, and the figures
+    memory/N/                    what the method carries on from N steps
+
+Replacing run.json is the one act that completes a cycle, so a run may be killed at any moment.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.cycling.base import Memory
+from xda.cycling.fingerprint import Fingerprint
+from xda.cycling.problem import Problem
+from xda.cycling.recording import Changes, Recorder
+from xda.cycling.states import is_lazy, settled
+from xda.cycling.steps import Fit, Report, Step
+from xda.errors import XdaError
+from xda.pipeline.series import lazy_series, open_plain
+
+FORMAT_VERSION = 1
+_GROUPS = ("forecast", "analysis", "errors")
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str], problem: Problem) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise XdaError(f"store must be the path of a folder; got {folder!r}.")
+        self._folder, self._problem = Path(folder).resolve(), problem
+        self._fingerprint = Fingerprint(problem)
+        self._changes: dict[str, Changes] = {}
+        self._last: Report | None = None
+        self._saved = self._open()
+
+    def _open(self) -> dict[str, Any]:
+        folder, name = self._folder, str(self._folder)
+        try:
+            if (folder / "run.json").is_file():
+                return self._read_manifest()
+            if folder.exists() and (folder.is_file() or {*os.listdir(folder)} - {"run.json.new"}):
+                raise XdaError(
+                    f"{name!r} exists and is no store of xda. Name a new or empty folder."
+                )
+            folder.mkdir(parents=True, exist_ok=True)
+            return self._write_manifest({"steps": 0})
+        except OSError as error:
+            raise XdaError(
+                f"Cannot use the store {name!r}: {error}. Choose another folder."
+            ) from error
+
+    def _read_manifest(self) -> dict[str, Any]:
+        try:
+            saved: dict[str, Any] = json.loads((self._folder / "run.json").read_text())
+            version = saved["xda_store_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise XdaError(
+                f"{str(self._folder)!r} is damaged, or no store of xda. Name a new folder."
+            ) from error
+        if version != FORMAT_VERSION:
+            raise XdaError(
+                f"The store {str(self._folder)!r} has format {version}, and this xda reads "
+                f"{FORMAT_VERSION}. Resume with the version that wrote it, or name a new folder."
+            )
+        return saved
+
+    def _write_manifest(self, content: dict[str, Any]) -> dict[str, Any]:
+        draft = self._folder / "run.json.new"
+        draft.write_text(json.dumps({"xda_store_version": FORMAT_VERSION, **content}, indent=1))
+        draft.replace(self._folder / "run.json")
+        return content
+
+    def _path(self, group: str, index: int) -> Path:
+        return self._folder / group / f"{index:06d}.{'npz' if group == 'figures' else 'nc'}"
+
+    def keep(self, report: Report) -> None:
+        index, self._last = report.step.index, report
+        for group in (*_GROUPS, "figures"):
+            (self._folder / group).mkdir(exist_ok=True)
+        errors = xr.Dataset(report.errors, {"time": report.analysis.variables["time"]})
+        for group, state in zip(_GROUPS, (report.forecast, report.analysis, errors), strict=True):
+            changes = self._changes.setdefault(
+                group, Changes(state, self._problem.frame.describing)
+            )
+            changes.see(state)
+            if state.data_vars:
+                _write(state, self._path(group, index))
+        fit = {} if report.fit is None else {f"fit:{k}": v for k, v in report.fit._asdict().items()}
+        np.savez(self._path("figures", index), **fit, **report.figures)  # type: ignore[arg-type]
+
+    def complete(self, steps: Sequence[Step], memory: Memory) -> None:
+        count, last = steps[-1].index + 1, self._last
+        folder = self._folder / "memory" / str(count)
+        folder.mkdir(parents=True, exist_ok=True)
+        states: dict[str, str] = {}
+        for key, value in memory.items():
+            if last is not None and value is last.analysis:  # large, and written already
+                states[key] = "analysis"
+            elif isinstance(value, xr.Dataset):
+                states[key] = "own"
+                _write(value, folder / f"{key}.nc")
+        np.savez(folder / "arrays.npz", **{k: v for k, v in memory.items() if k not in states})
+        self._fingerprint.add(steps)
+        content = {
+            "steps": count,
+            "inputs": self._fingerprint.parts(),
+            "states": states,
+            "estimated": self._problem.estimated,
+            "changing": {key: sorted(map(str, each.names)) for key, each in self._changes.items()},
+        }
+        self._write_manifest(content)
+        for earlier in (self._folder / "memory").iterdir():
+            if earlier != folder:
+                shutil.rmtree(earlier)
+
+    def resume(self, recorder: Recorder, windows: Sequence[Sequence[Step]]) -> Memory | None:
+        """Enter the complete steps in the recorder, and give the memory that follows them."""
+        saved, steps = self._saved, self._problem.steps
+        if not (count := saved["steps"]):
+            return None
+        self._fingerprint.add(steps[:count])
+        parts = self._fingerprint.parts()
+        differing = [key for key in parts if parts[key] != saved["inputs"].get(key)]
+        if differing or count - 1 not in (window[-1].index for window in windows):
+            raise XdaError(
+                f"The store {str(self._folder)!r} holds {count} cycles of a run with other "
+                f"{(differing or ['windows'])[0]}. Repeat that run's call, or name a new folder."
+            )
+        try:
+            return self._restore(recorder, steps[:count])
+        except OSError as error:
+            raise XdaError(
+                f"The store {str(self._folder)!r} is damaged: {error}. Name a new folder."
+            ) from error
+
+    def _restore(self, recorder: Recorder, steps: Sequence[Step]) -> Memory:
+        self._problem.estimated |= self._saved["estimated"]
+        for step in steps:
+            with np.load(self._path("figures", step.index)) as file:
+                figures = dict(file)
+            columns = [figures.pop(f"fit:{name}", None) for name in Fit._fields]
+            recorder.note(step, None if columns[0] is None else Fit(*columns), figures)  # type: ignore[arg-type, unused-ignore]
+        for group, names in self._saved["changing"].items():
+            for step in steps if names else ():
+                self._path(group, step.index).stat()  # else the lazy result would fail later
+            first = self._read(self._path(group, 0)) if names else xr.Dataset()
+            self._changes[group] = Changes(first, ())
+            self._changes[group].names = set(names)
+        folder = self._folder / "memory" / str(len(steps))
+        with np.load(folder / "arrays.npz") as file:
+            memory: Memory = dict(file)
+        for key, kind in self._saved["states"].items():
+            own = (
+                self._path("analysis", len(steps) - 1)
+                if kind == "analysis"
+                else folder / f"{key}.nc"
+            )
+            memory[key] = self._read(own)
+        return memory
+
+    def _read(self, path: Path) -> xr.Dataset:
+        """With the attributes and chunks of the initial state."""
+        initial = self._problem.initial
+        with open_plain(path, {} if is_lazy(initial) else None) as file:
+            state = file.isel(time=0) if "time" in file.dims else file.copy()
+            state.attrs = dict(initial.attrs)
+            for name, variable in state.variables.items():
+                like = initial.variables.get(name, variable)
+                variable.attrs, variable.encoding = (
+                    like.attrs,
+                    like.encoding if like is not variable else {},
+                )
+                if like.chunks is None or like is variable or like.shape != variable.shape:
+                    variable.load()
+                else:
+                    variable.data = variable.chunk(dict(like.chunksizes)).data
+            return settled(state)
+
+    def series(self, group: str, count: int) -> xr.Dataset:
+        changes, paths = self._changes[group], [self._path(group, each) for each in range(count)]
+        variables = changes.first.variables
+        return changes.along_time(
+            {name: lazy_series(paths, name, variables[name]) for name in changes.names}
+        )
+
+
+def _write(state: xr.Dataset, path: Path) -> None:
+    """Without loss, and with a time dimension so that `xr.open_mfdataset` joins the files."""
+    plain = state.drop_encoding()
+    plain = (
+        plain.expand_dims("time") if "time" in plain.coords and not plain["time"].ndim else plain
+    )
+    plain.attrs = _writable(plain.attrs)
+    for variable in plain.variables.values():
+        variable.attrs = _writable(variable.attrs)
+        variable.encoding = {"_FillValue": None} if variable.dtype.kind == "f" else {}
+    plain.to_netcdf(path, engine="netcdf4")
+
+
+def _writable(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """Attributes that NetCDF cannot hold come back from the initial state."""
+    return {
+        key: value
+        for key, value in attrs.items()
+        if isinstance(key, str)
+        and isinstance(value, str | int | float | np.number | np.ndarray)
+        and not isinstance(value, bool)
+    }

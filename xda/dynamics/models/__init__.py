@@ -1,1 +1,0 @@
-"""Small models, and tools for twin experiments. `xda.models` is their door."""

@@ -1,0 +1,109 @@
+"""Several long forms as one."""
+
+import numpy as np
+
+from xda.arrays import Array
+from xda.errors import XdaError
+from xda.io.calendars import calendar_of
+from xda.io.names import POSITION
+from xda.io.table import Column, as_text, is_blank
+from xda.units import convert, factor
+
+_Form = dict[str, Column]
+
+
+def concatenate(forms: list[_Form]) -> _Form:
+    """The rows of all forms in order, each quantity in the units that it first appears in."""
+    forms = [form for form in forms if form["value"].values.size] or forms[:1]
+    if len(forms) == 1:
+        return forms[0]
+    sizes = [form["value"].values.size for form in forms]
+    names = dict.fromkeys(name for form in forms for name in form)
+    joined = {name: _join(name, [form.get(name) for form in forms], sizes) for name in names}
+    for name, column in joined.items():
+        if f"{name}_units" in joined and (unit := column.attribute("units")):
+            joined[f"{name}_units"] = Column(np.full(sum(sizes), unit))
+    return _with_common_units(joined) if "units" in joined else joined
+
+
+def _join(name: str, parts: list[Column | None], sizes: list[int]) -> Column:
+    given = [part for part in parts if part is not None]
+    filled = [part for part in given if not is_blank(part.values).all()] or given[:1]
+    attrs = {each: value for part in reversed(filled) for each, value in part.attrs.items()}
+    if name == "time":
+        _check_times(filled)
+    unit = _common_unit(name, filled)
+    if not unit:
+        attrs.pop("units", None)
+    arrays = {id(part): _in_unit(part, unit) for part in filled}
+    kinds = {array.dtype.kind for array in arrays.values()}
+    if len(kinds) > 1 and not kinds <= set("biuf"):
+        arrays, kinds = {place: as_text(array) for place, array in arrays.items()}, {"O"}
+    if kinds == {"M"} and len({array.dtype for array in arrays.values()}) > 1:
+        arrays = {place: array.astype("M8[us]") for place, array in arrays.items()}
+    like = next(iter(arrays.values()))
+    pieces = [
+        arrays[id(part)] if id(part) in arrays else _gap(name, like, size)
+        for part, size in zip(parts, sizes, strict=True)
+    ]
+    return Column(np.concatenate(pieces), attrs)
+
+
+def _gap(name: str, like: Array, size: int) -> Array:
+    kind = like.dtype.kind
+    if kind in "iuf":
+        return np.full(size, np.nan)
+    fill = {"b": False, "M": "NaT", "m": "NaT"}.get(kind, np.nan if name == "time" else "")
+    return np.full(size, fill, dtype=like.dtype)
+
+
+def _common_unit(name: str, parts: list[Column]) -> str:
+    units = [part.attribute("units") for part in parts]
+    unit = next(filter(None, units), "")
+    if name not in (*POSITION, "time"):
+        return unit if all(each == unit or factor(each, unit) for each in units) else ""
+    # A bare depth or height beside metres is in metres. A bare pressure could be anything.
+    if unit and not all(units) and not (name in ("depth", "height") and factor(unit, "m") == 1):
+        raise XdaError(
+            f"One source gives {name!r} in {unit!r} and another gives it without units. Read that "
+            f"one first, with read_observations(source, units={{{name!r}: ...}})."
+        )
+    return unit
+
+
+def _in_unit(part: Column, unit: str) -> Array:
+    own = part.attribute("units")
+    if unit and own and own != unit and part.values.dtype.kind in "iuf":
+        return convert(part.values, own, unit)
+    return part.values
+
+
+def _check_times(parts: list[Column]) -> None:
+    kinds = {
+        "plain numbers" if part.values.dtype.kind == "f" else f"{_calendar(part.values)} dates"
+        for part in parts
+    }
+    if len(kinds) > 1:
+        raise XdaError(
+            f"The sources mix times of different kinds: {' and '.join(sorted(kinds))}. Read them "
+            "one by one with `calendar` or units={'time': ...} so that they agree."
+        )
+
+
+def _calendar(times: Array) -> str:
+    return calendar_of(times) if times.dtype.kind == "O" else "standard"
+
+
+def _with_common_units(form: _Form) -> _Form:
+    variable, units = form["variable"].values, form["units"].values
+    value, error = form["value"].values, form["error"].values
+    for name in np.unique(variable):
+        stated = (variable == name) & (units != "")
+        target = str(units[np.argmax(stated)])
+        for unit in map(str, np.unique(units[stated])):
+            if unit != target and factor(unit, target) is not None:
+                rows = stated & (units == unit)
+                value[rows] = convert(value[rows], unit, target)
+                error[rows] = convert(error[rows], unit, target, difference=True)
+                units[rows] = target
+    return form

@@ -1,0 +1,176 @@
+"""DART's observation sequences in their text form: obs_seq.out and obs_seq.final.
+
+After the header, each record holds: "OBS n", its copies, its quality values, links, "obdef", the
+location's type and numbers, "kind" and its number, any lines peculiar to that kind, the time
+(seconds, days) and the error variance.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.arrays import Array, Floats
+from xda.errors import XdaError
+from xda.io.table import Column, Table
+
+_MISSING = -888888.0
+# DART's default input_qc_threshold, and its own verdicts "bad incoming QC" and "outlier". Its
+# other verdicts are about the model of that run, not about the observation.
+_WORST_PASSING, _BAD_VERDICTS = 3, (6, 7)
+# which_vert of the threed_sphere location.
+_VERTICALS = {
+    2: ("pressure", "Pa"),
+    3: ("height", "m"),
+    1: ("level", ""),
+    -1: ("elevation", "m"),
+    4: ("scale_height", ""),
+}
+# The ocean models use DART's height as a depth, positive down.
+_OCEAN = re.compile(
+    r"^(ARGO|ADCP|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[XD]?CTD|T?CTD|STD|[XMD]BT|APB)_"
+    r"|SALINITY|CURRENT_COMPONENT"
+)
+_ALOFT = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|SAT|PROFILER)"
+_MEANINGS = {
+    f"{_ALOFT}_TEMPERATURE": ("air_temperature", "K"),
+    f"{_ALOFT}_U_WIND_COMPONENT": ("eastward_wind", "m s-1"),
+    f"{_ALOFT}_V_WIND_COMPONENT": ("northward_wind", "m s-1"),
+    f"{_ALOFT}_SPECIFIC_HUMIDITY": ("specific_humidity", ""),
+}
+
+
+class _Header(NamedTuple):
+    kinds: dict[int, str]
+    copies: list[str]
+    qualities: list[str]
+    count_of_records: int
+
+
+def is_dart(data: bytes) -> bool:
+    return data[:200].lstrip().startswith(b"obs_sequence")
+
+
+def is_binary_dart(start: bytes) -> bool:
+    return b"obs_sequence" in start[:24] and b"\0" in start[:8]
+
+
+def read_dart(data: bytes, label: str) -> Table:
+    head, *records = re.split(r"\n[ \t]*OBS[ \t]*\d+[ \t]*(?=\n)", data.decode())
+    try:
+        header = _read_header(head)
+        if len(records) != header.count_of_records:
+            raise ValueError(f"{len(records)} of {header.count_of_records} observations are there")
+        columns = _read_records(records, header)
+    except (ValueError, IndexError) as error:
+        raise XdaError(
+            f"{label} starts like a DART observation sequence but is damaged or cut short "
+            f"({error}). Write it again with DART's obs_sequence_tool."
+        ) from None
+    return Table(columns, label)
+
+
+def _read_header(head: str) -> _Header:
+    found = re.search(r"num_copies:\s*(\d+)\s+num_qc:\s*(\d+)\s+num_obs:\s*(\d+).*\n", head)
+    if found is None:
+        raise ValueError("no num_copies, num_qc and num_obs")
+    copies, qualities, count = map(int, found.groups())
+    kinds = re.findall(r"(?m)^\s*(\d+)[ \t]+(\S+)", head[: found.start()])
+    labels = [" ".join(line.split()) for line in head[found.end() :].split("\n")]
+    names = {int(number): name for number, name in kinds}
+    return _Header(names, labels[:copies], labels[copies : copies + qualities], count)
+
+
+def _read_records(records: list[str], header: _Header) -> dict[str, Column]:
+    labels = header.copies + header.qualities
+    # The members of an ensemble are by far the most lines, and are not wanted.
+    wanted = [place for place, name in enumerate(labels) if "member" not in name.lower()]
+    rows: list[list[str]] = []
+    locations, geometry = [], "loc3d"
+    for record in records:
+        data, _, definition = record.partition("obdef")
+        location, _, rest = definition.partition("kind")
+        cells, tail = data.replace(",", " ").split(), rest.replace(",", " ").split()
+        geometry, *place = location.replace(",", " ").split()
+        if len(cells) != len(labels) + 3 or len(tail) < 4:
+            raise ValueError(f"observation {len(rows) + 1} is incomplete")
+        rows.append([*(cells[each] for each in wanted), tail[0], *tail[-3:]])
+        locations.append(place + ["nan"] * (4 - len(place)))
+    *copies, kind, seconds, days, variance = _numbers(rows, len(wanted) + 4).T
+    columns = _kinds(kind.astype(int), header)
+    columns |= _copies(dict(zip(wanted, copies, strict=True)), header, len(rows))
+    columns["error"] = Column(np.sign(variance) * np.sqrt(np.abs(variance)))
+    columns |= _positions(geometry.lower(), _numbers(locations, 4), columns["variable"].values)
+    return columns | {"time": _time(days, seconds)}
+
+
+def _numbers(rows: list[list[str]], width: int) -> Floats:
+    cells = [float(cell.replace("D", "E")) for row in rows for cell in row]
+    values = np.array(cells).reshape(len(rows), width)
+    return np.where(values == _MISSING, np.nan, values)
+
+
+def _kinds(numbers: Array, header: _Header) -> dict[str, Column]:
+    """A negative kind observes the element of the state vector with that index."""
+    distinct, codes = np.unique(numbers.clip(-1), return_inverse=True)
+    names = [
+        "state" if each < 0 else header.kinds.get(each, f"kind_{each}")
+        for each in distinct.tolist()
+    ]
+    meanings = [
+        next((each for pattern, each in _MEANINGS.items() if re.fullmatch(pattern, name)), ("", ""))
+        for name in names
+    ]
+    standard_names, units = np.array(meanings, dtype=str).reshape(-1, 2)[codes].T
+    columns = {
+        "variable": Column(np.array(names, dtype=str)[codes], {"inferred": 1}),
+        "standard_name": Column(standard_names),
+        "units": Column(units),
+    }
+    if (numbers < 0).any():
+        columns["state_index"] = Column(np.where(numbers < 0, -numbers, 0))
+    return columns
+
+
+def _copies(copies: dict[int, Floats], header: _Header, size: int) -> dict[str, Column]:
+    labels = header.copies + header.qualities
+    observed = (place for place, name in enumerate(header.copies) if "obs" in name.lower())
+    main = next(observed, 0 if header.copies else None)
+    rejected = np.zeros(size, dtype=bool)
+    columns = {"value": Column(np.full(size, np.nan))}
+    for place, values in copies.items():
+        name = re.sub(r"\W+", "_", labels[place].lower())
+        if name == "dart_quality_control":
+            rejected |= np.isin(values, _BAD_VERDICTS)
+        elif place == len(header.copies):
+            rejected |= values > _WORST_PASSING
+        columns["value" if place == main else f"dart_{name.removeprefix('dart_')}"] = Column(values)
+    return columns | {"rejected": Column(rejected)}
+
+
+def _positions(geometry: str, locations: Floats, kinds: Array) -> dict[str, Column]:
+    if geometry in ("loc1d", "loc3dxyz"):
+        axes = "x" if geometry == "loc1d" else "xyz"
+        return {axis: Column(locations[:, place]) for place, axis in enumerate(axes)}
+    if geometry not in ("loc3d", "loc2s"):
+        raise ValueError(f"locations of the type {geometry!r} are not supported")
+    lon, lat, vertical, which = locations.T
+    columns = {"lat": Column(np.degrees(lat)), "lon": Column(np.degrees(lon))}
+    ocean = np.isin(kinds, [kind for kind in np.unique(kinds) if _OCEAN.search(kind)])
+    groups = {each: which == code for code, each in _VERTICALS.items()}
+    groups["depth", "m"] = groups["height", "m"] & ocean
+    groups["height", "m"] &= ~ocean
+    for (name, unit), rows in groups.items():
+        if rows.any():
+            columns[name] = Column(
+                np.where(rows, vertical, np.nan), {"units": unit} if unit else {}
+            )
+    return columns
+
+
+def _time(days: Floats, seconds: Floats) -> Column:
+    """Gregorian days count from 1601. Models with no calendar count from zero."""
+    if days.size and days.max() < 36_500:
+        return Column(days + seconds / 86_400, {"units": "days"})
+    elapsed = (86_400 * days + seconds).astype(np.int64).astype("m8[s]")
+    return Column(np.datetime64("1601-01-01T00:00:00") + elapsed)

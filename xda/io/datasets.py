@@ -1,0 +1,110 @@
+"""An xarray Dataset as a table whose columns still have their dimensions."""
+
+import numpy as np
+import xarray as xr
+
+from xda.arrays import Array
+from xda.io import calendars
+from xda.io.names import usual_role
+from xda.io.ragged import without_raggedness
+from xda.io.request import Request
+from xda.io.table import Column, Table, as_text
+from xda.units import convert, factor
+
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+
+
+def read_dataset(dataset: xr.Dataset, label: str, request: Request) -> Table:
+    dataset = without_raggedness(unpacked(dataset), label)
+    listed = {
+        name
+        for variable in dataset.variables.values()
+        for name in str(variable.attrs.get("coordinates", "")).split()
+    }
+    columns = {
+        str(name): Column(
+            variable.values if _has_given_origin(str(name), request) else decoded_values(variable),
+            variable.attrs,
+            tuple(map(str, variable.dims)),
+            declared=name in listed or _is_coordinate(str(name), dataset),
+        )
+        for name, variable in dataset.variables.items()
+        if "grid_mapping_name" not in variable.attrs
+    }
+    if not any(_is_latitude(name, column) for name, column in columns.items()):
+        columns |= _counted_axes(dataset, request) | _projected_positions(dataset)
+    return Table(columns, label, str(dataset.attrs.get("featureType", "")).lower())
+
+
+def unpacked(dataset: xr.Dataset) -> xr.Dataset:
+    """Apply fill values and scale factors, if whoever opened the file did not."""
+    if any(_PACKING.intersection(variable.attrs) for variable in dataset.variables.values()):
+        dataset = dataset.drop_encoding()
+        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    return dataset
+
+
+def decoded_values(variable: xr.Variable) -> Array:
+    """The values, with CF times as dates wherever they can be read."""
+    values, units = variable.values, str(variable.attrs.get("units", ""))
+    if values.dtype.kind == "S":
+        return as_text(values)
+    if " since " not in units or values.dtype.kind not in "fiu":
+        return values
+    times = calendars.decode(values, units, str(variable.attrs.get("calendar", "standard")))
+    return values if times is None else times
+
+
+def _has_given_origin(name: str, request: Request) -> bool:
+    names = (name, "time") if usual_role(name)[0] == "time" else (name,)
+    return " since " in (request.units_of(*names) or "")
+
+
+def _is_coordinate(name: str, dataset: xr.Dataset) -> bool:
+    attrs = dataset.variables[name].attrs
+    geographic = str(attrs.get("units", "")).lower() in ("degrees_north", "degrees_east")
+    return name in dataset.coords or "axis" in attrs or "positive" in attrs or geographic
+
+
+def _is_latitude(name: str, column: Column) -> bool:
+    described = (column.attribute("standard_name"), column.attribute("units"))
+    return usual_role(name)[0] == "lat" or "latitude" in described or "degrees_north" in described
+
+
+def _counted_axes(dataset: xr.Dataset, request: Request) -> dict[str, Column]:
+    """A Cartesian dimension with no coordinate counts from zero, as it does in xarray."""
+    return {
+        str(name): Column(np.arange(size), dims=(str(name),), declared=True)
+        for name, size in dataset.sizes.items()
+        if name not in dataset.variables
+        and request.expected.coordinates.get(str(name), name) in ("x", "y", "z")
+    }
+
+
+def _projected_positions(dataset: xr.Dataset) -> dict[str, Column]:
+    """Latitude and longitude for a product that gives only its grid mapping."""
+    variables = dataset.variables.values()
+    mapping = next((each.attrs for each in variables if "grid_mapping_name" in each.attrs), None)
+    named = {each.attrs.get("standard_name"): each for each in variables} if mapping else {}
+    x = named.get("projection_x_coordinate", named.get("grid_longitude"))
+    y = named.get("projection_y_coordinate", named.get("grid_latitude"))
+    if mapping is None or x is None or y is None:
+        return {}
+    import pyproj
+
+    try:
+        system = pyproj.CRS.from_cf(mapping)
+    except (pyproj.exceptions.CRSError, KeyError):
+        return {}
+    earth = (system.source_crs if system.is_derived else None) or system.geodetic_crs
+    unit, wanted = str(x.attrs.get("units", "")), "m" if system.is_projected else "degree"
+    if earth is None or factor(unit, wanted) is None:
+        return {}
+    y_grid, x_grid = xr.broadcast(xr.DataArray(y), xr.DataArray(x))
+    east, north = (convert(each.values, unit, wanted) for each in (x_grid, y_grid))
+    lon, lat = pyproj.Transformer.from_crs(system, earth, always_xy=True).transform(east, north)
+    dims = tuple(map(str, x_grid.dims))
+    return {
+        name: Column(np.asarray(values), dims=dims, declared=True)
+        for name, values in (("lat", lat), ("lon", lon))
+    }

@@ -1,0 +1,208 @@
+"""Dates as people spell them.
+
+A column has many dates but few shapes ("00/00/0000 0:00"). Each shape is matched once, and the
+digits of all its cells are then read together. That is many times faster than `strptime`, never
+guesses cell by cell, and lets 30 February through for the calendars that have it.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xda.arrays import Array, Booleans, Integers
+from xda.errors import XdaError
+from xda.io.numbers import is_missing
+from xda.io.request import Request
+
+MICROSECONDS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000}
+# Only abbreviations that mean one thing. CST, IST and BST do not.
+_ZONES = {"z": 0, "utc": 0, "ut": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2}
+_ZONES |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+_ZONE = (
+    rf"(?P<zone>{'|'.join(_ZONES)})? ?"
+    r"(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?(?: utc)?"
+)
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?:[:_.h]?(?P<minute>\d\d)(?:[:_.]?(?P<second>\d\d)"
+    rf"(?:[.,](?P<fraction>\d{{1,6}})\d*)?)?)? ?(?:(?P<half>[ap])\.?m\.?)? ?{_ZONE}"
+)
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_DATES = (
+    r"(?P<year>\d{4})[-/._ ](?P<month>\d\d?)[-/._ ](?P<day>\d\d?)(?!\d)",
+    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+    r"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<middle>\d\d?)[-/.] ?(?P<year>\d{4}|\d\d)(?!\d)",
+    rf"{_WEEKDAY}(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?{_NAME},?[-/ ]?"
+    r"(?P<year>\d{4}|\d\d)(?!\d)",
+    rf"{_WEEKDAY}{_NAME}[-/ ](?P<day>\d\d?)(?:st|nd|rd|th)?,?[-/ ](?P<year>\d{{4}})",
+    rf"(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ](?P<day>\d\d?)(?!\d)",
+    r"(?P<year>\d{4})-(?P<month>\d\d)$",
+)
+_PATTERNS = [rf" *{date}(?:(?:[t_:-]|,? +)?{_CLOCK}|z)? *" for date in _DATES]
+_WIDEST = 48
+
+
+class Dates(NamedTuple):
+    year: Integers
+    month: Integers
+    day: Integers
+    # Since midnight and in UTC where the zone is known, so it may be negative or exceed a day.
+    microseconds: Integers
+    present: Booleans
+    # Whether the cells state their own time zone.
+    zoned: bool = False
+
+
+def parse_dates(texts: Array, where: str, request: Request) -> Dates:
+    year, month, day, clock = np.zeros((4, texts.size), dtype=np.int64)
+    present, unordered = np.zeros((2, texts.size), dtype=bool)
+    zoned, styles = False, set()
+    for rows, cells in _shapes(texts, _PATTERNS, where, request):
+        present[rows], clock[rows] = True, _microseconds(cells, texts[rows], where)
+        year[rows] = cells.number("year")
+        if short := len(cells.text("year")) == 2:
+            year[rows] += np.where(year[rows] < 69, 2000, 1900)  # the POSIX rule
+        if cells.text("first"):
+            day[rows], month[rows] = cells.number("first"), cells.number("middle")
+            unordered[rows] = True
+            styles.add((cells.text("mark"), short))
+        else:
+            name = cells.text("name")
+            month[rows] = _MONTHS.index(name) + 1 if name else cells.number("month")
+            day[rows] = cells.number("day") if cells.text("day") else 1
+        zoned |= bool(cells.text("zone") or cells.text("sign"))
+    dates = Dates(year, month, day, clock, present, zoned)
+    if styles and not _day_comes_first(dates, unordered, styles, texts, where, request):
+        day[unordered], month[unordered] = month[unordered], day[unordered]
+    return dates
+
+
+def parse_clocks(texts: Array, where: str, request: Request) -> tuple[Integers, Booleans]:
+    """Times of day in microseconds, and which cells have one."""
+    clock, present = np.zeros(texts.size, dtype=np.int64), np.zeros(texts.size, dtype=bool)
+    for rows, cells in _shapes(texts, [f" *{_CLOCK} *"], where, request):
+        present[rows], clock[rows] = True, _microseconds(cells, texts[rows], where)
+    return clock, present
+
+
+def is_clock(text: str) -> bool:
+    return re.fullmatch(_CLOCK, text.strip().lower()) is not None
+
+
+def zone_offset(text: str) -> int | None:
+    """Microseconds ahead of UTC for a zone such as "CET" or "UTC+05:30"."""
+    found = re.fullmatch(_ZONE, text.strip().lower())
+    if found is None:
+        return None
+    minutes = 60 * int(found["zone_hour"] or 0) + int(found["zone_minute"] or 0)
+    minutes = 60 * _ZONES.get(found["zone"], 0) + (-minutes if found["sign"] == "-" else minutes)
+    return minutes * MICROSECONDS["minute"]
+
+
+class _Cells(NamedTuple):
+    """Cells of one shape."""
+
+    characters: Array  # (cells, width) of bytes
+    found: re.Match[str]
+
+    def text(self, field: str) -> str:
+        return self.found.groupdict().get(field) or ""
+
+    def number(self, field: str) -> Integers:
+        total = np.zeros(len(self.characters), dtype=np.int32)
+        for place in range(*self.found.span(field)):
+            total *= 10
+            total += self.characters[:, place] - ord("0")
+        return total
+
+
+def _shapes(
+    texts: Array, patterns: list[str], where: str, request: Request
+) -> Iterator[tuple[Array | slice, _Cells]]:
+    characters = _as_bytes(texts)
+    digits = characters - ord("0")  # unsigned, so lower characters wrap around
+    digits *= digits < 10
+    shapes = characters - digits
+    for rows in _groups(shapes):
+        first = 0 if isinstance(rows, slice) else int(rows[0])
+        shape = shapes[first].tobytes().rstrip(b"\0").decode().lower()
+        found = next(filter(None, (re.fullmatch(each, shape) for each in patterns)), None)
+        if found is not None:
+            yield rows, _Cells(characters[rows], found)
+            continue
+        for text in pd.unique(texts[rows]):
+            if not is_missing(text, request) and not re.fullmatch(r"-999+(\.\d*)?", text.strip()):
+                raise XdaError(
+                    f"{text[:_WIDEST]!r} in the {where} is not a time that can be read. Write it "
+                    "like 2020-04-03T12:00Z, or rename the column if it is not the time."
+                )
+
+
+def _as_bytes(texts: Array) -> Array:
+    """(cells, width) of characters. Text too long for a date is cut, and then matches nothing."""
+    width = min(max(map(len, texts[:100]), default=0) + 1, _WIDEST)
+    try:
+        encoded = texts.astype(f"S{width}")
+        if encoded.view(np.uint8)[width - 1 :: width].any():
+            encoded = texts.astype(f"S{_WIDEST}")
+    except UnicodeEncodeError:
+        plain = [unicodedata.normalize("NFKC", text).replace("−", "-") for text in texts]
+        encoded = np.array([text.encode("ascii", "replace") for text in plain], f"S{_WIDEST}")
+    return encoded.view(np.uint8).reshape(texts.size, encoded.itemsize)
+
+
+def _groups(shapes: Array) -> list[Array | slice]:
+    if (shapes == shapes[:1]).all():
+        return [slice(None)] if len(shapes) else []
+    codes, _ = pd.factorize(shapes.view(f"S{shapes.shape[1]}").ravel().astype(object))
+    order = np.argsort(codes, kind="stable")
+    return list(np.split(order, np.cumsum(np.bincount(codes))[:-1]))
+
+
+def _microseconds(cells: _Cells, texts: Array, where: str) -> Integers:
+    hour, minute, second = (cells.number(field) for field in MICROSECONDS)
+    wrong = (hour > (12 if cells.text("half") else 24)) | (minute > 59) | (second > 60)
+    if wrong.any():
+        raise XdaError(f"{texts[wrong][0]!r} in {where} has no such time of day. Correct it.")
+    if cells.text("half"):
+        hour = hour % 12 + (12 if cells.text("half") == "p" else 0)
+    minute += 60 * (hour - _ZONES.get(cells.text("zone"), 0))
+    if cells.text("sign"):
+        ahead = 60 * cells.number("zone_hour") + cells.number("zone_minute")
+        minute += ahead if cells.text("sign") == "-" else -ahead
+    fraction = cells.number("fraction") * 10 ** (6 - len(cells.text("fraction")))
+    total: Integers = (60 * minute + second).astype(np.int64) * MICROSECONDS["second"] + fraction
+    return total
+
+
+def _day_comes_first(
+    dates: Dates,
+    rows: Booleans,
+    styles: set[tuple[str, bool]],
+    texts: Array,
+    where: str,
+    request: Request,
+) -> bool:
+    """Settle 03/04/2020 for the whole column, whose first numbers are in `dates.day`."""
+    if request.dayfirst is not None:
+        return request.dayfirst
+    first, middle = dates.day[rows], dates.month[rows]
+    if middle.max() > 12:
+        return False
+    if all(mark == "." for mark, _ in styles):  # nobody writes month.day.year
+        return True
+    # 20/11/18 might as well start with its year.
+    year_is_clear = not any(short for _, short in styles) or (dates.year[rows] % 100).max() > 31
+    if year_is_clear and (first.max() > 12 or (first == middle).all()):
+        return True
+    raise XdaError(
+        f"Dates such as {texts[rows][np.argmax(first != middle)]!r} in {where} can be read in "
+        "more than one order. Give dayfirst=True for day/month/year or dayfirst=False for "
+        "month/day/year."
+    )

@@ -1,0 +1,152 @@
+"""Opening background files lazily, in chunks that suit an analysis."""
+
+import math
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import XdaError, listing, require
+from xda.state.assignment import Periodic, assign_roles
+from xda.state.space import Layout, StateSpace, recognise
+
+_BLOCK_BYTES = 64_000_000  # of all members and variables; a worker holds about three blocks
+_LEAST_BLOCKS = 16  # for the cores to share, and for a progress bar to show
+_LEAST_COLUMNS = 20_000
+
+
+def open_file(path: Path) -> xr.Dataset:
+    """Anything that xarray opens. Times that cannot be decoded stay as they are."""
+    if not path.exists():
+        raise XdaError(f"There is no file {str(path)!r}. Check the path.")
+    options = _engine(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            try:
+                return xr.open_dataset(path, cache=False, **options)
+            except (ValueError, OverflowError):
+                return xr.open_dataset(path, cache=False, decode_times=False, **options)
+    except (OSError, ValueError, KeyError, EOFError, RuntimeError) as error:
+        raise XdaError(
+            f"{str(path)!r} cannot be opened ({str(error).splitlines()[0][:200]}). A background "
+            "must be a whole NetCDF, Zarr or GRIB file."
+        ) from error
+
+
+def _engine(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        require("zarr", "zarr", "Reading Zarr")
+        return {"engine": "zarr", "consolidated": False}
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith((b"CDF", b"\x89HDF")):
+        return {"engine": "netcdf4"}
+    if b"GRIB" in start:
+        require("cfgrib", "grib", "Reading GRIB")
+        return {"engine": "cfgrib", "indexpath": "", "errors": "raise"}  # no index beside the input
+    return {}
+
+
+def open_background(
+    paths: Sequence[Path], roles: Mapping[str, Any], periodic: Periodic | None = None
+) -> xr.Dataset:
+    """One file, or one for each member."""
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise XdaError("A background file is named twice. Give each member's file once.")
+    files = [assign_roles(open_file(path), roles, periodic) for path in paths]
+    first = recognise(files[0], strict=False)
+    chunks = choose_chunks(first, len(files))
+    for path, file in zip(paths[1:], files[1:], strict=True):
+        _check_alike(first, file, paths[0], path)
+    files = [_chunked(file, chunks) for file in files]
+    return files[0] if len(files) == 1 else _join_members(first, files)
+
+
+def _chunked(file: xr.Dataset, chunks: Mapping[Hashable, int]) -> xr.Dataset:
+    """Small variables are read now: many cannot be saved from chunks, such as text and dates."""
+    file = file.copy()
+    for name, variable in file.variables.items():
+        if name not in file.indexes:
+            large = variable.ndim and variable.dtype.kind in "iufb"
+            own = {dim: chunks.get(dim, -1) for dim in variable.dims}
+            variable.data = variable.chunk(own).data if large else variable.values
+    return file
+
+
+def choose_chunks(background: StateSpace, copies: int = 1) -> dict[Hashable, int]:
+    """Bands of whole columns, in multiples of the file's own chunks so that each is read once."""
+    dataset = background.dataset
+    if not background.layouts:
+        return {}
+    largest = max(background.layouts.values(), key=lambda each: dataset[each.name].nbytes)
+    total = copies * sum(dataset.variables[name].nbytes for name in background.layouts)
+    columns = math.prod(dataset.sizes[dim] for dim in largest.grid.dims)
+    blocks = max(total / _BLOCK_BYTES, min(_LEAST_BLOCKS, columns / _LEAST_COLUMNS))
+    stored = dataset.variables[largest.name].encoding.get("preferred_chunks", {})
+    chunks = {}
+    # Splitting levels repeats the solves, so it comes last.
+    for dim in _splittable(largest, dataset, with_levels=total > 16 * _BLOCK_BYTES):
+        size, unit = dataset.sizes[dim], stored.get(dim, 1)
+        if blocks > 1 and isinstance(unit, int):
+            chunks[dim] = min(max(int(size / blocks / unit), 1) * unit, size)
+            blocks *= chunks[dim] / size
+    for layout in background.layouts.values():  # staggered grids follow
+        for own, other in zip(layout.grid.dims, largest.grid.dims, strict=False):
+            chunks.setdefault(own, chunks.get(other, -1))
+    return chunks
+
+
+def _splittable(layout: Layout, dataset: xr.Dataset, with_levels: bool) -> list[Hashable]:
+    horizontal = [dim for dim in dataset.variables[layout.name].dims if dim in layout.grid.dims]
+    return [*[layout.time] * (layout.time is not None), *horizontal, *layout.rows * with_levels]
+
+
+def _check_alike(first: StateSpace, file: xr.Dataset, first_path: Path, path: Path) -> None:
+    ours = first.dataset
+    placing = {name for each in first.layouts.values() for _, name in each.grid.axes}
+    placing |= {*ours.indexes, *([first.times.name] if first.times else [])} - {first.member}
+    differing = [*(set(ours.variables) ^ set(file.variables))]
+    differing += [d for d in ours.dims if d != first.member and ours.sizes[d] != file.sizes.get(d)]
+    if not differing:
+        present = [name for name in placing if name in ours.variables]
+        differing = [
+            name for name in present if not ours.variables[name].equals(file.variables[name])
+        ]
+    if differing and not _same_valid_times(first, file, differing):
+        raise XdaError(
+            f"{str(path)!r} differs from {str(first_path)!r} in {listing(differing)}. Several "
+            "files are taken as members, so they need the same variables, grid and times."
+        )
+
+
+def _same_valid_times(first: StateSpace, file: xr.Dataset, differing: list[Hashable]) -> bool:
+    """Members of a lagged ensemble start at different times."""
+    times = first.times
+    if times is None or differing != [times.name] or times.name in file.indexes:
+        return False
+    theirs = recognise(file).times
+    return bool(theirs and times.values is not None and np.array_equal(times.values, theirs.values))  # type: ignore[arg-type]
+
+
+def _join_members(first: StateSpace, files: list[xr.Dataset]) -> xr.Dataset:
+    dim = first.member
+    if dim is None:
+        scalars = [name for name in first.catalogue.named("member") if not files[0][name].dims]
+        distinct = [
+            name for name in scalars if len({file[name].item() for file in files}) == len(files)
+        ]
+        dim = next(iter(distinct), "member")
+        files = [file.drop_vars([dim], errors="ignore") if not distinct else file for file in files]
+    varying = [
+        name
+        for name in files[0].data_vars
+        if name in first.layouts
+        or not all(file[name].variable.equals(files[0][name].variable) for file in files)
+    ]
+    return xr.concat(
+        files, dim, data_vars=varying, coords="different", compat="equals", join="exact"
+    )

@@ -1,0 +1,289 @@
+"""The time of each row, from one column or several."""
+
+import re
+import zoneinfo
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from xda.arrays import Array, Booleans, Floats, Integers
+from xda.errors import XdaError, warn
+from xda.io import calendars
+from xda.io.dates import (
+    MICROSECONDS,
+    Dates,
+    is_clock,
+    parse_clocks,
+    parse_dates,
+    zone_offset,
+)
+from xda.io.names import key, usual_role
+from xda.io.numbers import is_missing, looks_like_number, measurements
+from xda.io.request import Request
+from xda.io.table import ZONED, Column, Table, as_text, holds_cftime
+from xda.units import factor
+
+_YEAR_2100 = 4_102_444_800  # in Unix time
+
+
+def read_time(
+    table: Table, roles: dict[str, str], request: Request
+) -> tuple[Column | None, list[str]]:
+    """The time, if there is one, and the columns that went into it."""
+    dated = "date" in roles or {"year", "month", "day"} <= roles.keys()
+    dated |= {"year", "dayofyear"} <= roles.keys()
+    if "time" in roles and not _is_time_of_day(table.columns[roles["time"]], dated, request):
+        return _read_whole(roles["time"], table, request), [roles["time"]]
+    if "date" in roles and not {"time", "hour"}.intersection(roles):
+        return _read_whole(roles["date"], table, request), [roles["date"]]
+    if not dated:
+        if "time" in roles:
+            warn(
+                f"The column {roles['time']!r} of {table.label} holds times of day but no column "
+                "holds dates, so the observations have no time. Add a column 'date'."
+            )
+        return None, []
+    dates, used = _read_days(table, roles, request)
+    if not dates.microseconds.any():
+        clock, present, more = _read_time_of_day(table, roles, request)
+        dates = dates._replace(microseconds=clock, present=dates.present & present)
+        used += more
+    return _finish(dates, used, table, request), used
+
+
+def _read_whole(name: str, table: Table, request: Request) -> Column:
+    """The time from a single column. Stations share their times, which are then read once."""
+    column = table.columns[name]
+    sample = column.values[:2000]
+    if not column.all_text or 2 * len(set(sample)) > sample.size:
+        return _finish(_read_column(name, table, request), [name], table, request)
+    codes, texts = pd.factorize(column.values)
+    table = replace(table, columns={**table.columns, name: column.holding(texts)})
+    time = _finish(_read_column(name, table, request), [name], table, request)
+    return time.holding(time.values[codes])
+
+
+def _finish(time: Dates | Array, used: list[str], table: Table, request: Request) -> Column:
+    where, note = _where(used[0], table), _note(used, table, request)
+    if not isinstance(time, Dates) and time.dtype.kind == "f":
+        return Column(time, {"units": note} if note else {})
+    source = table.columns[used[0]]
+    counted = source.values.dtype.kind != "M"  # from an origin, such as Unix time
+    zoned = time.zoned if isinstance(time, Dates) else counted or ZONED in source.attrs
+    if not zoned and _is_zone(note):
+        time = _in_utc(time if isinstance(time, Dates) else calendars.decompose(time), note, where)
+    if isinstance(time, Dates):
+        return Column(calendars.compose(time, request.model_calendar, where))
+    return Column(calendars.in_calendar(time, request.model_calendar, where))
+
+
+def _where(name: str, table: Table) -> str:
+    return f"column {name!r} of {table.label}"
+
+
+def _note(names: list[str], table: Table, request: Request) -> str:
+    """What the user or a header says about the time: its units, or its zone."""
+    columns = [table.columns[name] for name in names]
+    given = request.units_of("time", *names, *(column.origin for column in columns))
+    stated = [column.attribute("units") for column in columns]
+    return given or next(filter(_is_zone, stated), stated[0])
+
+
+def _first_text(column: Column, request: Request) -> str:
+    cells = (cell for cell in column.values if not pd.isna(cell))
+    texts = (cell.decode("latin-1") if isinstance(cell, bytes) else str(cell) for cell in cells)
+    return next((text for text in texts if not is_missing(text, request)), "")
+
+
+def _is_time_of_day(column: Column, dated: bool, request: Request) -> bool:
+    kind = column.values.dtype.kind
+    if kind in "fiu":
+        small = not (column.values > 240_000).any()
+        return dated and small and " since " not in column.attribute("units")
+    if kind in "mM":
+        return dated and kind == "m"
+    text = _first_text(column, request)
+    return is_clock(text) and (dated or ":" in text)
+
+
+def _read_column(name: str, table: Table, request: Request) -> Dates | Array:
+    column = table.columns[name]
+    values = column.values
+    if values.dtype.kind == "M" or holds_cftime(values):
+        return values
+    if values.dtype.kind == "m":
+        raise XdaError(
+            f"The {_where(name, table)} holds durations. Add the start time to them, or divide "
+            "them by the model's unit of time."
+        )
+    if values.dtype.kind in "fiu" or looks_like_number(_first_text(column, request)):
+        return _read_numbers(name, table, request)
+    return parse_dates(column.texts(), _where(name, table), request)
+
+
+def _read_numbers(name: str, table: Table, request: Request) -> Dates | Array:
+    values, note = measurements(name, table, request), _note([name], table, request)
+    if " since " in note.lower():
+        return _since(values, note, name, table, request)
+    spelling = key(table.columns[name].origin)
+    on_earth = any(usual_role(other)[0] == "lat" for other in table.columns)
+    if np.isnan(values).all():
+        return np.full(values.shape, "NaT", dtype="M8[ns]") if on_earth else values
+    if any(word in spelling for word in ("unix", "epoch", "posix")):
+        earliest = 0.0
+    elif note == "1" or factor(note, "s") is not None:
+        return values
+    elif (dates := _compact_dates(values)) is not None:
+        return dates
+    else:  # 1973 and 2001: away from the Earth, a model that counts seconds is the likelier
+        earliest = 1e8 if on_earth else 1e9
+    if (times := _unix_times(values, earliest)) is not None:
+        return times
+    if "dat" in spelling and name != "time":
+        raise XdaError(
+            f"The {_where(name, table)} holds numbers such as {np.nanmax(values):g}, not dates. "
+            "Say what they count: a spreadsheet's are units={'time': 'days since 1899-12-30'}."
+        )
+    return values
+
+
+def _since(values: Floats, units: str, name: str, table: Table, request: Request) -> Array:
+    calendar = table.columns[name].attribute("calendar") or request.calendar or "standard"
+    times = calendars.decode(values, re.sub("(?i) since ", " since ", units), calendar)
+    if times is None:
+        raise XdaError(
+            f"Cannot read the {_where(name, table)} as {units!r} in the {calendar} calendar. Say "
+            "what it counts, as in units={'time': 'days since 1950-01-01'}."
+        )
+    return times
+
+
+def _unix_times(values: Floats, earliest: float) -> Array | None:
+    """Seconds since 1970, or thousandths of them and so on, if all fall in the years expected."""
+    known = values[~np.isnan(values) & (values != 0)]  # loggers write zero before their first fix
+    for per_second in (1, 1e3, 1e6, 1e9) if known.size else ():
+        late_enough = not earliest or known.min() >= earliest * per_second
+        if late_enough and np.abs(known).max() < _YEAR_2100 * per_second:
+            ticks = np.round(np.nan_to_num(values) * (1e6 / per_second)).astype(np.int64)
+            return np.where(np.isnan(values), np.datetime64("NaT", "us"), ticks.view("M8[us]"))
+    return None
+
+
+def _compact_dates(values: Floats) -> Dates | None:
+    """Numbers such as 2020040312, if every one of them spells a date."""
+    present = ~np.isnan(values)
+    if not 1e7 <= values[present].min() <= values[present].max() < 1e14:
+        return None
+    latest = str(int(values[present].max()))
+    digits = len(latest)
+    # Ten digits from 18... are the Unix times of 2027 to 2030.
+    years = range(1900 if digits == 10 else 1700, 2201)
+    if digits % 2 or int(latest[:4]) not in years or (values[present] % 1).any():
+        return None
+    padded = np.nan_to_num(values).astype(np.int64) * 10 ** (14 - digits)
+    year = padded // 10**10
+    month, day, hour, minute, second = (padded // 10**place % 100 for place in (8, 6, 4, 2, 0))
+    fits = (year >= years.start) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    fits &= (hour <= 24) & (minute < 60) & (second < 60)
+    clock = (3600 * hour + 60 * minute + second) * MICROSECONDS["second"]
+    dates = Dates(year, month, day, clock, present)
+    return dates if fits[present].all() else None
+
+
+def _read_days(table: Table, roles: dict[str, str], request: Request) -> tuple[Dates, list[str]]:
+    if "date" in roles:
+        days = _read_column(roles["date"], table, request)
+        if not isinstance(days, Dates) and days.dtype.kind == "f":
+            raise XdaError(
+                f"The {_where(roles['date'], table)} holds plain numbers, not dates. Say what "
+                "they count, as in units={'time': 'days since 1950-01-01'}."
+            )
+        return days if isinstance(days, Dates) else calendars.decompose(days), [roles["date"]]
+    by_month = {"month", "day"} <= roles.keys()
+    used = [
+        roles[part] for part in (("year", "month", "day") if by_month else ("year", "dayofyear"))
+    ]
+    parts = np.stack([measurements(name, table, request) for name in used])
+    present = np.asarray(~np.isnan(parts).any(axis=0))
+    whole = np.where(present, parts, 1).astype(np.int64)
+    if request.model_calendar is None and (whole[0][present] < 100).any():
+        raise XdaError(f"The {_where(used[0], table)} lacks the century. Write years in full.")
+    clock = np.round(np.nan_to_num(parts[-1] % 1) * 24 * MICROSECONDS["hour"]).astype(np.int64)
+    if by_month:
+        return Dates(whole[0], whole[1], whole[2], clock, present), used
+    ones = np.ones_like(clock)
+    clock += (whole[1] - 1) * 24 * MICROSECONDS["hour"]
+    times = calendars.compose(
+        Dates(whole[0], ones, ones, clock, present), request.model_calendar, ""
+    )
+    return calendars.decompose(times), used
+
+
+def _read_time_of_day(
+    table: Table, roles: dict[str, str], request: Request
+) -> tuple[Integers, Booleans, list[str]]:
+    size = next(iter(table.columns.values())).values.size
+    name = roles.get("time") or roles.get("hour")
+    if name is None:
+        return np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool), []
+    values, used = table.columns[name].values, [name]
+    if values.dtype.kind == "m":
+        return values.astype("m8[us]").astype(np.int64), ~np.isnat(values), used
+    text = _first_text(table.columns[name], request)
+    if values.dtype.kind not in "fiu" and not text.strip().isdigit():
+        return *parse_clocks(as_text(values), _where(name, table), request), used
+    in_hours = name == roles.get("hour") or factor(_note(used, table, request), "h") == 1
+    if not in_hours and (measurements(name, table, request) % 1 > 0).any():
+        raise XdaError(
+            f"The {_where(name, table)} has fractions, which may be minutes or parts of an hour "
+            "or a day. Write it like 12:30, or give units={'time': 'h'} for decimal hours."
+        )
+    digits = len(text) if values.dtype.kind not in "fiu" else 0
+    clock = _clock_from_numbers(measurements(name, table, request), digits, _where(name, table))
+    for part in ("minute", "second") if name == roles.get("hour") else ():
+        if part in roles:
+            clock += measurements(roles[part], table, request) * MICROSECONDS[part]
+            used.append(roles[part])
+    return np.round(np.nan_to_num(clock)).astype(np.int64), ~np.isnan(clock), used
+
+
+def _clock_from_numbers(values: Floats, digits: int, where: str) -> Floats:
+    """Hours, or HHMM, or HHMMSS."""
+    largest = np.fmax.reduce(values, initial=0)
+    if largest <= 24 and digits <= 2:
+        return values * MICROSECONDS["hour"]
+    packed = values * (100 if largest <= 2400 and digits <= 4 else 1)
+    hour, minute, second = packed // 10_000, packed // 100 % 100, packed % 100
+    if ((hour > 24) | (minute > 59) | (second > 59) | (values % 1 > 0)).any():
+        raise XdaError(f"The {where} is neither hours, HHMM nor HHMMSS. Write it like 12:30.")
+    clock: Floats = (3600 * hour + 60 * minute + second) * MICROSECONDS["second"]
+    return clock
+
+
+def _is_zone(note: str) -> bool:
+    """Whether a note on the time names a zone other than UTC, and not a format or a unit."""
+    if (offset := zone_offset(note)) is not None:
+        return offset != 0
+    local = r"(?i:local.*|l[sd]?t|ortszeit)|[A-Z]{1,3}[SD]T|[A-Z][a-z]{2,}/[A-Z][\w/+-]{2,}"
+    return re.fullmatch(local, note) is not None
+
+
+def _in_utc(dates: Dates, zone: str, where: str) -> Dates:
+    if (offset := zone_offset(zone)) is not None:
+        return dates._replace(microseconds=dates.microseconds - offset)
+    try:
+        rules = zoneinfo.ZoneInfo(zone)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise XdaError(
+            f"The {where} is in the time zone {zone!r}, which could be several. Name it, as in "
+            "units={'time': 'Europe/Berlin'} or units={'time': 'UTC-6'}."
+        ) from None
+    local = pd.DatetimeIndex(calendars.compose(dates, None, where))
+    times = local.tz_localize(rules, ambiguous="NaT", nonexistent="NaT").tz_convert(None)
+    if (lost := times.isna() & dates.present).any():
+        warn(
+            f"Clocks in {zone} changed at {local[lost][0]}, so {lost.sum()} times in {where} are "
+            "read as missing. Write them with their offsets to use them."
+        )
+    return calendars.decompose(times.to_numpy())

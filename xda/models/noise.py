@@ -1,0 +1,186 @@
+"""Random perturbations: of an initial state, and of a model's every run."""
+
+import zlib
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xda import lengths
+from xda.arrays import Floats
+from xda.errors import XdaError, suggestion
+from xda.models.clock import plain
+from xda.models.labels import aligned, check_dataset, floating, replaced
+from xda.models.random_fields import smooth_fields
+from xda.options import check_count, check_number
+from xda.state.catalogue import Catalogue
+from xda.state.space import Layout, recognise
+
+Model: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
+Spread: TypeAlias = float | xr.DataArray | Mapping[str, float | xr.DataArray]
+
+
+def stream(seed: int, *purpose: object) -> np.random.Generator:
+    """Its own numbers for each purpose: one seed must not tie a truth to the members after it."""
+    check_count(seed, "seed", least=0)
+    return np.random.default_rng([seed, *(zlib.crc32(str(each).encode()) for each in purpose)])
+
+
+def perturb(
+    state: xr.Dataset,
+    spread: Spread,
+    *,
+    members: int | None = None,
+    length_scale: lengths.Length | None = None,
+    level_correlation: float = 0.0,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The state plus Gaussian noise, on any grid that xda recognises.
+
+    spread: the standard deviation, a number or a field, for all floating-point variables or by
+        name for some.
+    members: how many copies to perturb, along a new dimension `member`.
+    length_scale: of the Gaussian correlation between points; None for white noise.
+    level_correlation: between neighbouring levels, from 0 to 1.
+    """
+    check_dataset(state)
+    check_number(level_correlation, "level_correlation", most=1)
+    spreads = _spreads(state, spread, "spread")
+    if members is not None:
+        state = _with_members(state, list(spreads), members)
+    return _add_noise(state, spreads, length_scale, level_correlation, seed, "perturb")
+
+
+@dataclass(frozen=True, eq=False)
+class Stochastic:
+    """A model with additive error: after each call, every member gets noise of its own.
+
+    The noise depends only on the seed, the two times and the state's sizes, so a run that is
+    resumed repeats it. The options are those of `perturb`, with `model_error` for its spread.
+    """
+
+    model: Model
+    model_error: Spread
+    _: KW_ONLY
+    length_scale: lengths.Length | None = None
+    level_correlation: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not callable(self.model):
+            raise XdaError("model must be a function model(state, t0, t1) that returns a state.")
+        check_number(self.level_correlation, "level_correlation", most=1)
+        check_count(self.seed, "seed", least=0)
+
+    def __call__(self, state: xr.Dataset, t0: Any, t1: Any) -> xr.Dataset:
+        spreads = _spreads(state, self.model_error, "model_error")
+        end, purpose = self.model(state, t0, t1), f"{_moment(t0)} to {_moment(t1)}"
+        if plain(t0) == plain(t1):
+            return end
+        return _add_noise(
+            end, spreads, self.length_scale, self.level_correlation, self.seed, purpose
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        """Additive noise changes no derivative."""
+        if name in ("tangent", "adjoint", "initial"):
+            return getattr(self.model, name)
+        raise AttributeError(name)
+
+
+def _moment(time: Any) -> object:
+    """The same text for a time, whatever its type."""
+    value = plain(time)
+    if isinstance(value, np.number):
+        return float(value)
+    return value if hasattr(value, "calendar") else np.datetime64(value, "us")
+
+
+def _spreads(state: xr.Dataset, spread: Spread, option: str) -> dict[Hashable, Any]:
+    if isinstance(spread, Mapping):
+        spreads: dict[Hashable, Any] = dict(spread.items())
+    else:
+        fixed = (catalogue := Catalogue(state)).named("lat", "lon", "mask")
+        spreads = {
+            name: spread for name in floating(state) if name not in {*fixed, *catalogue.bounds}
+        }
+    if not spreads:
+        raise XdaError(f"{option} applies to no variable. The state needs floating-point values.")
+    for name, each in spreads.items():
+        if name not in (known := floating(state)):
+            raise XdaError(
+                f"{option} names {name!r}, which is no floating-point variable of the state. "
+                f"{suggestion(name, known)}"
+            )
+        if isinstance(each, xr.DataArray):
+            _check_field(each, state[name], option)
+        elif each != 0:
+            check_number(each, option, "a standard deviation")
+    return spreads
+
+
+def _check_field(spread: xr.DataArray, field: xr.DataArray, option: str) -> None:
+    fits = spread.sizes.items() <= field.sizes.items() and all(
+        index.equals(field.indexes.get(dim, index)) for dim, index in spread.indexes.items()
+    )
+    if not fits or (spread < 0).any() or (~np.isfinite(spread) & field.notnull()).any():
+        raise XdaError(
+            f"{option} must lie on the grid of {field.name!r}, and be finite and not negative "
+            "wherever that has a value."
+        )
+
+
+def _with_members(state: xr.Dataset, names: list[Hashable], members: int) -> xr.Dataset:
+    check_count(members, "members")
+    if Catalogue(state).member is not None:
+        raise XdaError("The state has members already. Leave members out, or select one first.")
+    state = state.drop_vars("member", errors="ignore")
+    return state.assign({name: state[name].expand_dims(member=range(members)) for name in names})
+
+
+def _add_noise(
+    state: xr.Dataset,
+    spreads: Mapping[Hashable, Any],
+    length_scale: lengths.Length | None,
+    level_correlation: float,
+    seed: int,
+    purpose: str,
+) -> xr.Dataset:
+    is_white = length_scale is None and not level_correlation
+    layouts = {} if is_white else recognise(state).layouts
+    values = {}
+    for name, spread in spreads.items():
+        variable = state.variables[name]
+        random = stream(seed, purpose, name, variable.shape)
+        if name in layouts:
+            noise = _correlated(layouts[name], variable, length_scale, level_correlation, random)
+        else:
+            noise = random.standard_normal(variable.shape)
+        if isinstance(spread, xr.DataArray):
+            spread = aligned(xr.Dataset({"spread": spread.variable}), "spread", variable.dims)
+        values[name] = variable.data + np.asarray(spread * noise, variable.dtype)
+    return replaced(state, values)
+
+
+def _correlated(
+    layout: Layout,
+    variable: xr.Variable,
+    length_scale: lengths.Length | None,
+    level_correlation: float,
+    random: np.random.Generator,
+) -> Floats:
+    shape, grid = layout.arranged(variable).shape, layout.grid
+    if length_scale is None:
+        noise = random.standard_normal(shape)
+    else:
+        length = lengths.horizontal(length_scale, "length_scale", grid.space.has_length_units)
+        size = int(np.prod(shape[-len(grid.dims) :])) if grid.dims else 1
+        points = np.nan_to_num(grid.points(np.arange(size)))
+        noise = smooth_fields(points, grid.space.wrap, length, variable.size // size, random)
+        noise = noise.reshape(shape)
+    for level in range(1, shape[2] if layout.rows else 0):  # the vertical is the first of the rows
+        noise[:, :, level] *= np.sqrt(1 - level_correlation**2)
+        noise[:, :, level] += level_correlation * noise[:, :, level - 1]
+    return layout.labelled(noise, layout.dims, variable.dims).values

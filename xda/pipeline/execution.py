@@ -1,0 +1,72 @@
+"""Computing a graph, here or on a cluster, while reporting progress."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import dask
+from dask.callbacks import Callback
+
+from xda.errors import XdaError, require
+from xda.pipeline.tasks import available_threads
+
+Progress: TypeAlias = Callable[[int, int], None]  # blocks done, and in all
+
+
+@contextmanager
+def scheduler(address: str | None) -> Iterator[Any]:
+    """A client of the cluster at this address, or None for threads on this machine."""
+    # Fusing is done for each output alone, and would make two outputs compute a block twice.
+    with dask.config.set({"optimization.fuse.active": False}):
+        if address is None:
+            with dask.config.set(scheduler="threads", num_workers=available_threads()):
+                yield None
+            return
+        require("distributed", "distributed", "--scheduler")
+        from distributed import Client
+
+        try:
+            client = Client(address, timeout=10)
+        except (OSError, ValueError) as error:
+            raise XdaError(
+                f"No dask scheduler answers at {address!r} ({error}). Check the address, which "
+                "looks like tcp://HOST:8786."
+            ) from error
+        with client:
+            yield client
+
+
+def _is_block(key: Any) -> bool:
+    return isinstance(key, tuple) and str(key[0]).startswith(("xda-observe", "xda-update"))
+
+
+class _Counter(Callback):
+    def __init__(self, progress: Progress) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self._progress, self._done, self._total = progress, 0, 0
+
+    def _start_state(self, graph: Any, state: Any) -> None:
+        self._total = sum(map(_is_block, state["dependencies"]))
+
+    def _posttask(self, key: Any, *_: Any) -> None:
+        if _is_block(key):
+            self._done += 1
+            self._progress(self._done, self._total)
+
+
+def compute(work: Sequence[Any], client: Any, progress: Progress) -> Sequence[Any]:
+    """All in one graph, so that the outputs share their blocks."""
+    if client is None:
+        with _Counter(progress):
+            return dask.compute(*work)  # type: ignore[attr-defined, no-any-return, no-untyped-call]
+    from distributed import Future
+
+    futures = client.compute(list(work))
+    waiting = [each for each in futures if isinstance(each, Future)]
+    while not all(each.done() for each in waiting):
+        if failed := [each for each in waiting if each.status == "error"]:
+            failed[0].result()
+        progress(sum(each.done() for each in waiting), 0)
+        time.sleep(0.2)
+    return client.gather(futures)  # type: ignore[no-any-return]

@@ -1,0 +1,104 @@
+"""Lazy results into NetCDF and Zarr, in a way that lets several outputs share one computation.
+
+`to_netcdf(compute=False)` would not do: dask gives what it returns a private copy of the graph, so
+every block would be read and analysed once more for each output.
+"""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from xarray.backends import NetCDF4DataStore, ZarrStore
+
+from xda.io.saving import is_zarr
+
+_STORAGE = ("chunks", "shards", "preferred_chunks", "chunksizes", "original_shape", "contiguous")
+
+
+class _Writer:
+    """What xarray hands each array to."""
+
+    def __init__(self) -> None:
+        self.work: list[Any] = []
+
+    def add(self, source: Any, target: Any, region: Any = None) -> None:
+        if isinstance(source, da.Array):
+            self.work.append(da.store(source, target, lock=False, regions=region, compute=False))
+        else:
+            target[region or ...] = source
+
+
+@contextmanager
+def writing(
+    result: xr.Dataset | xr.DataTree, path: Path, remote: bool = False
+) -> Iterator[list[Any]]:
+    """Lay out the file, and give the dask work that fills it; `remote` if a cluster is to do it."""
+    groups = result.to_dict() if isinstance(result, xr.DataTree) else {"/": result}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        warnings.filterwarnings("ignore", message=".*(Zarr V3|Zarr format 3).*")
+        writer, store = _Writer(), _open(path, remote)
+        with closing(store):
+            for name, dataset in groups.items():
+                own = store if name == "/" else store.get_child_store(name)
+                unlimited = [
+                    dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims
+                ]
+                _prepared(dataset, is_zarr(path)).dump_to_store(
+                    own, writer=writer, unlimited_dims=None if is_zarr(path) else unlimited
+                )
+            if remote:  # the workers take turns to open it
+                store.close()
+            yield writer.work
+
+
+def _open(path: Path, remote: bool) -> Any:
+    if is_zarr(path):
+        return ZarrStore.open_group(str(path), mode="w", consolidate_on_close=True)
+    return NetCDF4DataStore.open(str(path), mode="w", autoclose=remote)
+
+
+def _prepared(dataset: xr.Dataset, for_zarr: bool) -> xr.Dataset:
+    dataset = dataset.copy()
+    dataset.encoding = {}
+    for variable in dataset.variables.values():
+        variable.encoding = _writable(variable)
+    holders: list[Any] = [] if for_zarr else [dataset, *dataset.variables.values()]
+    for holder in holders:
+        holder.attrs = {key: _for_netcdf(value) for key, value in holder.attrs.items()}
+    return dataset
+
+
+def _for_netcdf(value: Any) -> Any:
+    """Zarr's attributes may be anything that JSON holds."""
+    nested = isinstance(value, list) and any(isinstance(each, list | Mapping) for each in value)
+    return json.dumps(value) if nested or isinstance(value, bool | Mapping | None) else value
+
+
+def _writable(variable: xr.Variable) -> dict[Any, Any]:
+    """The input's encoding, less what xarray can read but not write."""
+    encoding = {key: value for key, value in variable.encoding.items() if key not in _STORAGE}
+    if variable.chunks and (encoding.get("zlib") or "chunksizes" in variable.encoding):
+        # One task for each stored chunk: otherwise it would be compressed again and again.
+        lengths = [sizes[0] for sizes in variable.chunks]
+        encoding["chunksizes"] = (*[1] * max(len(lengths) - 2, 0), *lengths[-2:])
+    if "_FillValue" in encoding and not np.array_equal(
+        encoding.get("missing_value", ()), encoding["_FillValue"]
+    ):
+        encoding.pop("missing_value", None)
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    marks = [
+        encoding[key] for key in ("_FillValue", "missing_value") if encoding.get(key) is not None
+    ]
+    if stored.kind in "iu" and any(
+        np.max(np.abs(mark)) > np.iinfo(stored).max + 1 for mark in marks
+    ):
+        for key in ("dtype", "scale_factor", "add_offset"):
+            encoding.pop(key, None)
+    return encoding

@@ -1,0 +1,1 @@
+"""Direct, Krylov and Gauss-Newton solves."""
