@@ -13,3 +13,13 @@ def real():
     if not REAL.is_dir():
         pytest.skip("the real files are not here")
     return REAL
+
+
+@pytest.fixture(params=["direct", "iterative"])
+def either_solver(request, monkeypatch):
+    """Small problems through both solvers, the iterative one with most panels not kept."""
+    if request.param == "iterative":
+        monkeypatch.setattr("xda.covariance.solver.MOST_DIRECT", 0)
+        monkeypatch.setattr("xda.covariance.panels._NEIGHBOURS", 2)
+        monkeypatch.setattr("xda.covariance.panels._MOST_KEPT", 5000)
+    return request.param

@@ -87,6 +87,14 @@ def joined(*tables):
     return pd.concat(tables, ignore_index=True)
 
 
+def statuses(result):
+    status = result["observations"]["status"]
+    names = dict(
+        zip(status.attrs["flag_values"], status.attrs["flag_meanings"].split(), strict=True)
+    )
+    return [names[code] for code in status.values]
+
+
 def spread(field):
     """The RMS ensemble spread, or for a single field its standard deviation."""
     field = field.astype(float)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xda.errors import XdaError
+from xda import XdaError
 from xda.units import convert, factor, is_known
 
 CELSIUS = ["C", "°C", "ºC", "℃", "degC", "deg C", "Celsius", "Grad C", "degree_Celcius"]

@@ -10,9 +10,8 @@ from scipy import stats
 
 import xda
 from tests import problems
-from xda import diagnostics
+from xda import cycle, diagnostics
 from xda.covariance.evidence import ensemble_evidence
-from xda.cycling import cycle
 from xda.diagnostics import formulas
 
 pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")

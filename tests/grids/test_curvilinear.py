@@ -15,7 +15,7 @@ from tests.grids.checks import (
     unrotated,
     vectors,
 )
-from xda.errors import XdaError
+from xda import XdaError
 from xda.grids.curvilinear import Curvilinear
 
 

@@ -14,7 +14,7 @@ from tests.grids.checks import (
     real,
     vectors,
 )
-from xda.errors import XdaError
+from xda import XdaError
 from xda.grids.mesh import Mesh
 
 

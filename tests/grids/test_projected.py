@@ -13,7 +13,7 @@ from tests.grids.checks import (
     unrotated,
     vectors,
 )
-from xda.errors import XdaError
+from xda import XdaError
 from xda.grids.projected import Projected
 
 RADIUS = 6371000.0

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 from tests.grids.checks import anywhere, covered, interpolate, misplacement, real
-from xda.errors import XdaError
+from xda import XdaError
 from xda.grids.axis import bracket
 from xda.grids.rectilinear import LatLon, Rectilinear
 

@@ -3,8 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from xda.errors import XdaWarning
-from xda.io import read_observations
+from xda import XdaWarning, read_observations
 
 REAL = Path(__file__).parents[2].parent / "shared" / "real"
 

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from xda.errors import XdaError
-from xda.io import collect_observations, read_observations
+from xda import XdaError, read_observations
+from xda.io import collect_observations
 from xda.io.expected import Expected
 
 nan = np.nan

@@ -8,8 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from xda.errors import XdaError
-from xda.io import read_observations
+from xda import XdaError, read_observations
 
 nan = np.nan
 

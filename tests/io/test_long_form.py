@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from xda.errors import XdaError, XdaWarning
-from xda.io import collect_observations, read_observations
+from xda import XdaError, XdaWarning, read_observations
+from xda.io import collect_observations
 from xda.io.expected import Expected
 
 nan = np.nan

@@ -9,8 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from xda.errors import XdaError, XdaWarning
-from xda.io import read_observations
+from xda import XdaError, XdaWarning, read_observations
 
 HEADER = "station,lat,lon,t2m\n"
 ROWS = "01049,52.5,-13.25,1280.5\nNA,-3.5,100,-4\n"

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from xda.errors import XdaError, XdaWarning
-from xda.io import collect_observations, read_observations
+from xda import XdaError, XdaWarning, read_observations
+from xda.io import collect_observations
 from xda.io.expected import Expected
 
 MOMENT = np.datetime64("2020-04-23T13:05")

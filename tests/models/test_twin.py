@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xda import XdaError, models
-from xda.cycling import cycle
+from xda import XdaError, cycle, models
 
 WIND = models.Advection(size=20)
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 import xda
 from tests import oracle, problems
+from tests.problems import statuses
 
 EVERY_METHOD = pytest.mark.parametrize("options", problems.METHODS.values(), ids=problems.METHODS)
 
@@ -19,14 +20,6 @@ def prior():
 @pytest.fixture
 def table(prior):
     return problems.observations(prior, 10)
-
-
-def statuses(result):
-    status = result["observations"]["status"]
-    names = dict(
-        zip(status.attrs["flag_values"], status.attrs["flag_meanings"].split(), strict=True)
-    )
-    return [names[code] for code in status.values]
 
 
 @EVERY_METHOD

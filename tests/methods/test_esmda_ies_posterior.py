@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.inversion.linear import Linear, scalar_problem, standard
+from tests.cycling.inverse_problems import Linear, scalar_problem, standard
 from xda import XdaWarning, invert
 
 pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")

@@ -8,8 +8,7 @@ from scipy.optimize import least_squares
 
 from benchmarks.accuracy.setups import score
 from benchmarks.accuracy.variational import ROWS
-from xda import XdaError, XdaWarning, models
-from xda.cycling import cycle, smooth
+from xda import XdaError, XdaWarning, cycle, models, smooth
 
 MODEL = models.Lorenz63(step=0.05)
 OBS = pd.DataFrame({"time": [0.1, 0.1, 0.3], "x": [0, 2, 1], "u": [1.0, 18.0, 2.0], "u_error": 0.3})

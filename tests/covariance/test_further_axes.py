@@ -6,7 +6,7 @@ import xarray as xr
 
 import xda
 from tests import problems
-from tests.variational import dense
+from tests.covariance import dense
 
 OPTIONS = {"length_scale": 150, "background_error": 1.0}
 GLOBAL = [{"method": "oi", "max_obs": None}, {"method": "3dvar"}]

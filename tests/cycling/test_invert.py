@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tests.inversion.linear import Linear
+from tests.cycling.inverse_problems import Linear
 from xda import XdaError, XdaWarning, invert
 from xda.cycling.inversion.methods import IES
 

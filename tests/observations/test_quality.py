@@ -7,7 +7,7 @@ import xarray as xr
 
 import xda
 from tests import oracle, problems
-from tests.pipeline.test_bad_input import statuses
+from tests.problems import statuses
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 

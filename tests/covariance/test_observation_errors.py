@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import xda
 from tests import problems
-from tests.variational import dense
+from tests.covariance import dense
 from xda.cli import main
 
 OPTIONS = {"length_scale": 120, "background_error": 1.0}

@@ -5,7 +5,7 @@ import xarray as xr
 
 import xda
 from tests import oracle, problems
-from tests.toolbox.dense import Dense, taper
+from tests.methods.dense_ensemble import Dense, taper
 
 SMALL = {"lat": np.linspace(40, 45, 5), "lon": np.linspace(0, 7, 6)}
 

@@ -1,9 +1,13 @@
 """The state as one matrix, for formulas that need no package code."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
-from tests import oracle
+from tests import oracle, problems
+
+SMALL = {"lat": np.linspace(40, 45, 5), "lon": np.linspace(0, 7, 6)}
+FEW_AND_MANY_ROWS = pytest.mark.parametrize("levels", [{}, {"height": np.arange(14.0)}])
 
 
 class Dense:
@@ -64,3 +68,17 @@ def taper(distance, radius):
         if radius is None
         else oracle.gaspari_cohn(2 * np.abs(distance) / radius)
     )
+
+
+def dense(members=8, count=14, **levels):
+    prior = problems.background(SMALL, members, **levels)
+    return Dense(prior, problems.observations(prior, count))
+
+
+def gains(case, radius, localization, members=slice(None)):
+    weights = taper(case.distance, radius)
+    if localization == "R":
+        return np.array([case.gain(row, own, members) for row, own in enumerate(weights)])
+    X, Y = centred(case.X[:, members]), centred(case.Y[:, members])
+    among = taper(case.among, radius) * (Y @ Y.T) + (X.shape[1] - 1) * np.diag(case.error**2)
+    return weights * (X @ Y.T) @ np.linalg.inv(among)

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from tests.inversion.linear import kalman, standard
+from tests.cycling.inverse_problems import kalman, standard
 
 M = np.array([[0.9, 0.3], [-0.2, 0.95]])
 START, ERROR = np.array([1.0, -0.5]), 0.7

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 import xda
 from tests import oracle, problems
-from tests.variational import dense
+from tests.covariance import dense
 
 OPTIONS = {"length_scale": 60, "background_error": {"temperature": 1.2}, "radius": 400}
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from tests.particles.kalman import TABLE, TIMES, M, exact, initial, model, moments
+from tests.methods.linear_system import TABLE, TIMES, M, exact, initial, model, moments
 from xda import XdaError, XdaWarning, cycle
 from xda.cycling.particles.weights import RESAMPLING
 

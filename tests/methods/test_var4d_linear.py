@@ -7,8 +7,7 @@ import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xda import models
-from xda.cycling import cycle, smooth
+from xda import cycle, models, smooth
 
 
 class Case:

@@ -6,7 +6,7 @@ import xarray as xr
 
 from benchmarks.accuracy import iterative, particles, setups
 from tests import oracle, problems
-from tests.particles.kalman import TABLE, TIMES, exact, initial, model, moments
+from tests.methods.linear_system import TABLE, TIMES, exact, initial, model, moments
 from xda import XdaError, XdaWarning, cycle
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import xda
 from tests import oracle, problems
-from tests.toolbox.dense import Dense, centred, taper
+from tests.methods.dense_ensemble import Dense, centred, taper
 
 MODEL = {"length_scale": 150, "correlation": "exponential", "share": 0.8}
 

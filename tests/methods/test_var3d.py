@@ -8,7 +8,7 @@ from scipy.optimize import fsolve
 
 import xda
 from tests import oracle, problems
-from tests.variational import dense
+from tests.covariance import dense
 from xda.covariance import panels, solver
 
 OPTIONS = {"length_scale": 120, "background_error": 1.3}
