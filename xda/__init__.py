@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from xda import accessor as _accessor  # noqa: F401
 from xda.covariance.observation_errors import ErrorCorrelation
 from xda.errors import XdaError, XdaWarning
-from xda.io import read_observations
+from xda.io import read_observations, register_reader
 from xda.methods.barnes import Barnes
 from xda.methods.cressman import Cressman
 from xda.methods.denkf import DEnKF
@@ -51,6 +51,7 @@ __all__ = [
     "invert",
     "models",
     "read_observations",
+    "register_reader",
     "smooth",
 ]
 

@@ -6,5 +6,6 @@ result from `positions`, `times` and `values`, and `combine` joins several.
 """
 
 from xda.io.collect import Source, collect_observations, read_observations
+from xda.io.sources import register_reader
 
-__all__ = ["Source", "collect_observations", "read_observations"]
+__all__ = ["Source", "collect_observations", "read_observations", "register_reader"]

@@ -14,7 +14,7 @@ from xda.io.flatten import flatten
 from xda.io.labels import relabel
 from xda.io.longform import as_dataset, long_form
 from xda.io.request import Request
-from xda.io.roles import find_roles
+from xda.io.riding import with_roles
 from xda.io.sources import read_source
 
 _Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
@@ -39,7 +39,8 @@ def read_observations(
     ----------
     source
         A path, a DataFrame, a Dataset or a DataArray, or a list of these. A file may be a text
-        table, NetCDF (CF points, series, profiles or grids; Argo; IODA) or a DART sequence.
+        table, NetCDF (CF points, series, profiles or grids; Argo; IODA), a DART sequence, or in a
+        format added by `register_reader`.
     rename
         New names for columns and variables, as in ``{"Temp": "t2m"}``.
     units
@@ -63,6 +64,26 @@ def read_observations(
     xarray.Dataset
         `variable`, `value`, `error` (a standard deviation, or NaN), the position, the time if
         there is one, and the other columns of the source.
+
+    See Also
+    --------
+    register_reader : Add a file format.
+
+    Examples
+    --------
+    A wide table of two stations, one of which lacks the pressure, gives three observations.
+
+    >>> import pandas as pd
+    >>> import xda
+    >>> table = pd.DataFrame(
+    ...     {"Lat": [50, 60], "Lon": [5, 10], "T (K)": [281.5, 275.0], "psl": [1013.0, None]}
+    ... )
+    >>> obs = xda.read_observations(table, rename={"T": "t2m"}, units={"psl": "hPa"})
+    >>> print(obs[["variable", "value", "units", "lat"]].to_dataframe().to_string(index=False))
+    variable  value units  lat
+         t2m  281.5     K 50.0
+         psl 1013.0   hPa 50.0
+         t2m  275.0     K 60.0
     """
     return collect_observations(
         source,
@@ -111,7 +132,7 @@ def collect_observations(
     forms = []
     for each in sources:
         table = relabel(read_source(each, request), request)
-        forms += [long_form(*flat, request) for flat in flatten(table, find_roles(table, request))]
+        forms += [long_form(*flat, request) for flat in flatten(*with_roles(table, request))]
     request.report_unmet()
     return as_dataset(concatenate(forms))
 

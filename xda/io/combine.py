@@ -1,12 +1,13 @@
 """Several long forms as one."""
 
 import numpy as np
+import xarray as xr
 
 from xda.arrays import Array
 from xda.errors import XdaError
 from xda.io.calendars import calendar_of
 from xda.io.names import POSITION
-from xda.io.table import Column, as_text, is_blank
+from xda.io.table import Column, as_text, dimension_sizes, is_blank
 from xda.units import convert, factor
 
 _Form = dict[str, Column]
@@ -19,6 +20,7 @@ def concatenate(forms: list[_Form]) -> _Form:
         return forms[0]
     sizes = [form["value"].values.size for form in forms]
     names = dict.fromkeys(name for form in forms for name in form)
+    _check_further_dims(forms)
     joined = {name: _join(name, [form.get(name) for form in forms], sizes) for name in names}
     for name, column in joined.items():
         if f"{name}_units" in joined and (unit := column.attribute("units")):
@@ -26,8 +28,31 @@ def concatenate(forms: list[_Form]) -> _Form:
     return _with_common_units(joined) if "units" in joined else joined
 
 
+def _check_further_dims(forms: list[_Form]) -> None:
+    first: _Form = {}
+    sizes: dict[str, int] = {}
+    for name, column in (each for form in forms for each in form.items()):
+        like = first.setdefault(name, column)
+        own = {dim: size for dim, size in dimension_sizes([column]).items() if dim != "obs"}
+        sizes = own | sizes
+        alike = set(like.dims) == set(column.dims) and own.items() <= sizes.items()
+        if alike and "obs" not in column.dims:
+            alike = xr.Variable(like.dims, like.values).broadcast_equals(
+                xr.Variable(column.dims, _in_unit(column, like.attribute("units")))
+            )
+        if not alike:
+            raise XdaError(
+                f"The sources differ in the dimensions or the levels of {name!r}. Put them on the "
+                "same levels, or give one source's columns and dimensions other names with "
+                "Dataset.rename."
+            )
+
+
 def _join(name: str, parts: list[Column | None], sizes: list[int]) -> Column:
     given = [part for part in parts if part is not None]
+    dims = given[0].dims
+    if "obs" not in dims:
+        return given[0]
     filled = [part for part in given if not is_blank(part.values).all()] or given[:1]
     attrs = {each: value for part in reversed(filled) for each, value in part.attrs.items()}
     if name == "time":
@@ -35,7 +60,9 @@ def _join(name: str, parts: list[Column | None], sizes: list[int]) -> Column:
     unit = _common_unit(name, filled)
     if not unit:
         attrs.pop("units", None)
-    arrays = {id(part): _in_unit(part, unit) for part in filled}
+    arrays = {
+        id(part): _in_unit(part, unit).transpose([*map(part.dims.index, dims)]) for part in filled
+    }
     kinds = {array.dtype.kind for array in arrays.values()}
     if len(kinds) > 1 and not kinds <= set("biuf"):
         arrays, kinds = {place: as_text(array) for place, array in arrays.items()}, {"O"}
@@ -46,15 +73,15 @@ def _join(name: str, parts: list[Column | None], sizes: list[int]) -> Column:
         arrays[id(part)] if id(part) in arrays else _gap(name, like, size)
         for part, size in zip(parts, sizes, strict=True)
     ]
-    return Column(np.concatenate(pieces), attrs)
+    return Column(np.concatenate(pieces), attrs, dims, declared=given[0].declared)
 
 
 def _gap(name: str, like: Array, size: int) -> Array:
-    kind = like.dtype.kind
+    kind, shape = like.dtype.kind, (size, *like.shape[1:])
     if kind in "iuf":
-        return np.full(size, np.nan)
+        return np.full(shape, np.nan)
     fill = {"b": False, "M": "NaT", "m": "NaT"}.get(kind, np.nan if name == "time" else "")
-    return np.full(size, fill, dtype=like.dtype)
+    return np.full(shape, fill, dtype=like.dtype)
 
 
 def _common_unit(name: str, parts: list[Column]) -> str:

@@ -19,6 +19,10 @@ class Expected:
     calendar: str | None = None
     # The units of those vertical coordinates, which a column of the same name shares.
     units: Mapping[str, str] = field(default_factory=dict)
+    # Columns that a method or an operator reads. They are no values or errors, and keep any
+    # further dimensions. One places the observations only if it has the long form's own name for
+    # that, or if nothing else gives a coordinate of the background.
+    riding: tuple[str, ...] = ()
 
 
 def expected_by(
@@ -49,4 +53,5 @@ def expected_by(
             for layout in background.layouts.values()
             for each in layout.levels.values()
         },
+        tuple(riding),
     )

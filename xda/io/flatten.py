@@ -5,23 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from xda.arrays import Array
+from xda.arrays import Array, Booleans
 from xda.errors import XdaError, listing
 from xda.io.names import DATE_PARTS, POSITION
+from xda.io.riding import single_dims
 from xda.io.roles import Roles
-from xda.io.table import Column, Table, is_blank
+from xda.io.table import Column, Table, dimension_sizes, is_blank
 
 
 def flatten(table: Table, roles: Roles) -> Iterator[tuple[Table, Roles]]:
     """One flat table for each set of dimensions that observed variables have."""
     shapes = {column.dims for column in table.columns.values()}
-    if len(shapes) == 1 and len(shapes.pop()) == 1:
+    if len(shapes) == 1 and len(shapes.pop()) == 1 and not table.arrays:
         yield table, roles
         return
     names = list(roles.observed) or [roles.columns["value"]]
-    sizes = _sizes(table.columns.values())
-    # A buoy's one latitude or depth often has a dimension that its variables do not bother with.
-    single = {dim for dim in _dims_of((*POSITION, "time"), table, roles) if sizes[dim] == 1}
+    single = single_dims(table, roles)
     names = _placed_only(names, single, table, roles)
     names = _samples_only(names, single, table, roles) if roles.inferred else names
     groups: dict[frozenset[str], list[str]] = {}
@@ -37,14 +36,6 @@ def flatten(table: Table, roles: Roles) -> Iterator[tuple[Table, Roles]]:
 def _dims_of(wanted: Iterable[str], table: Table, roles: Roles) -> set[str]:
     names = [roles.columns[role] for role in wanted if role in roles.columns]
     return {dim for name in names for dim in table.columns[name].dims}
-
-
-def _sizes(columns: Iterable[Column]) -> dict[str, int]:
-    return {
-        dim: size
-        for column in columns
-        for dim, size in zip(column.dims, column.values.shape, strict=True)
-    }
 
 
 def _placed_only(names: list[str], single: set[str], table: Table, roles: Roles) -> list[str]:
@@ -82,13 +73,27 @@ def _flat_table(table: Table, dims: frozenset[str], group: list[str], leaving: s
         for name, column in table.columns.items()
         if dims.issuperset(column.dims) and name not in leaving
     }
-    sizes = _sizes((columns[group[0]], *columns.values()))
+    sizes = dimension_sizes((columns[group[0]], *columns.values()))
     padded = len(sizes) > 1
     kept = np.full(tuple(sizes.values()) or 1, not padded)
     for name in group if padded else ():
         kept |= ~is_blank(_spread(columns[name], sizes))
     flat = {name: column.holding(_spread(column, sizes)[kept]) for name, column in columns.items()}
-    return replace(table, columns=flat, padded=padded)
+    arrays = {
+        name: _flat_array(array, sizes, kept)
+        for name, array in table.arrays.items()
+        if (dims | table.further).issuperset(array.dims)
+    }
+    return replace(table, columns=flat, padded=padded, arrays=arrays)
+
+
+def _flat_array(array: Column, sizes: dict[str, int], kept: Booleans) -> Column:
+    """(obs, further dimensions), but for a coordinate that all observations share."""
+    further = {dim: size for dim, size in dimension_sizes([array]).items() if dim not in sizes}
+    if array.declared and len(further) == len(array.dims):
+        return array
+    values = _spread(array, sizes | further).reshape(*kept.shape, *further.values())
+    return replace(array, values=values[kept], dims=("obs", *further))
 
 
 def _spread(column: Column, sizes: dict[str, int]) -> Array:

@@ -11,15 +11,15 @@ from xda.io.labels import keyed_by_header
 from xda.io.table import ZONED, Column, Table, holds_cftime, is_blank
 
 
-def read_frame(frame: pd.DataFrame) -> Table:
-    named = [(_header(label), series) for label, series in frame.items()]
+def read_frame(frame: pd.DataFrame, label: str) -> Table:
+    named = [(_header(name), series) for name, series in frame.items()]
     headers = {header for header, _ in named}
     levels = [(header, level) for header, level in _index_levels(frame) if header not in headers]
     pairs: list[tuple[str, Any]] = [*levels, *named]
     columns = keyed_by_header(
         (header for header, _ in pairs), (_column(cells) for _, cells in pairs)
     )
-    return without_empty_rows(Table(columns, "the table"))
+    return without_empty_rows(Table(columns, label))
 
 
 def without_empty_rows(table: Table) -> Table:

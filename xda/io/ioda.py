@@ -43,22 +43,31 @@ _STANDARD_NAMES = {
 }
 
 
-def read_ioda(path: Path, label: str) -> Table | None:
-    """The file's observations, or None if it is NetCDF of another kind."""
+def is_ioda(path: Path) -> bool:
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
-        groups = {name: dict(group.variables) for name, group in file.groups.items()}
-        for name, variable in file.variables.items():
-            own, _, group = name.partition("@")
-            groups.setdefault(group, {})[own] = variable
-        if "ObsValue" not in groups or "MetaData" not in groups:
-            return None
+        return {"ObsValue", "MetaData"} <= _groups(file).keys()
+
+
+def read_ioda(path: Path, label: str) -> Table:
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        groups = _groups(file)
         kinds = [kind for name in groups["ObsValue"] for kind in _kinds(name, groups)]
         if not kinds:
             raise XdaError(f"The group ObsValue of {label} holds no numbers. Check its source.")
         location = next(iter(groups["ObsValue"].values())).dimensions[:1]
         return stack_kinds(kinds, _metadata(groups["MetaData"], location), label)
+
+
+def _groups(file: Any) -> _Groups:
+    groups = {name: dict(group.variables) for name, group in file.groups.items()}
+    for name, variable in file.variables.items():
+        own, _, group = name.partition("@")
+        groups.setdefault(group, {})[own] = variable
+    return groups
 
 
 def _kinds(name: str, groups: _Groups) -> Iterator[dict[str, Any]]:

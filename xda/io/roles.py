@@ -26,6 +26,10 @@ class Roles:
 
 def find_roles(table: Table, request: Request) -> Roles:
     claimed = {name: claims(name, table, request) for name in table.columns}
+    for name in claimed.keys() & request.expected.riding:
+        claimed[name] = [
+            each for each in claimed[name] if _may_play(name, each[1], claimed, request)
+        ]
     columns = _assign(claimed, table)
     if "variable" in columns and "value" in columns:
         roles = Roles(columns, {})
@@ -38,6 +42,15 @@ def find_roles(table: Table, request: Request) -> Roles:
         roles = (_named_roles if named else _inferred_roles)(claimed, table, request)
     _check(roles, table, request)
     return roles
+
+
+def _may_play(name: str, role: str, claimed: _Claims, request: Request) -> bool:
+    """Whether a riding column keeps a role, as by="time" and a covariate "latitude" must."""
+    if role in (name, "time", *DATE_PARTS):
+        return True
+    others = (own for other, own in claimed.items() if other not in request.expected.riding)
+    taken = any(role == each for own in others for _, each in own)
+    return role in request.expected.coordinates.values() and not taken
 
 
 def _assign(claimed: _Claims, table: Table) -> dict[str, str]:
@@ -78,6 +91,8 @@ def _named_columns(claimed: _Claims, table: Table, request: Request) -> dict[str
         wanted = {name: background.get(name, "") for name in names}
     rivals: dict[str, list[tuple[int, str]]] = {}
     for name, column in table.columns.items():
+        if name in request.expected.riding and not (request.variables and name in wanted):
+            continue
         found = match(name, column.attribute("standard_name"), wanted)
         if found and found[1] == STANDARD and _is_sounding(name, claimed, table, request):
             continue
@@ -124,7 +139,8 @@ def _inferred_roles(claimed: _Claims, table: Table, request: Request) -> Roles:
     columns = _assign(claimed, table)
     if "x" not in columns and "z" in columns and not table.columns[columns["z"]].declared:
         del columns["z"]  # beside a latitude, z is usually geopotential
-    free = [name for name in table.columns if name not in columns.values()]
+    taken = {*columns.values(), *request.expected.riding}
+    free = [name for name in table.columns if name not in taken]
     names = [name for name in free if _is_quantity(name, table, request)]
     names = _without_stray_text(names, table, request)
     if len(names) > 1:

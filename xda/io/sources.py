@@ -1,10 +1,13 @@
-"""The reader for each source, chosen by its content."""
+"""The table of file formats, and the reader for each source."""
 
 import gzip
 import os
 import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -16,7 +19,7 @@ from xda.io.datasets import read_dataset
 from xda.io.decoding import as_utf8
 from xda.io.delimited import read_delimited
 from xda.io.frames import read_frame
-from xda.io.ioda import read_ioda
+from xda.io.ioda import is_ioda, read_ioda
 from xda.io.request import Request
 from xda.io.table import Table
 
@@ -29,11 +32,79 @@ _FOREIGN = {
 }
 
 
+@dataclass(frozen=True)
+class _File:
+    path: Path
+    label: str
+    request: Request
+    # The first bytes; none for a folder.
+    start: bytes = b""
+    # All that came through a pipe, which can be read only once.
+    piped: bytes | None = None
+
+    @cached_property
+    def text(self) -> bytes:
+        data = self.path.read_bytes() if self.piped is None else self.piped
+        data = gzip.decompress(data) if self.start.startswith(b"\x1f\x8b") else data
+        return as_utf8(data, self.request.encoding, self.label)
+
+
+class _Format(NamedTuple):
+    recognises: Callable[[_File], object]
+    read: Callable[[_File], Table]
+
+
+def register_reader(
+    name: str,
+    read: Callable[[Path], pd.DataFrame | xr.Dataset],
+    recognises: Callable[[Path], bool],
+) -> None:
+    """Add a file format, which then works wherever xda takes a path to observations.
+
+    Parameters
+    ----------
+    name
+        What messages call the format. Registering a name again replaces its reader.
+    read
+        Takes a `pathlib.Path`, and returns a DataFrame or a Dataset, wide or long. Its names,
+        times, units and missing values are then handled as those of any other table.
+    recognises
+        Takes the `pathlib.Path` of any file of observations, and returns whether it is in this
+        format. The latest reader is asked first, and the built-in ones last.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import pandas as pd
+    >>> import xda
+    >>> def read_buoys(path):
+    ...     return pd.read_fwf(path, widths=[3, 4, 5], names=["lat", "lon", "sst (degC)"])
+    >>> xda.register_reader("buoys", read_buoys, lambda path: path.suffix == ".buoys")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "today.buoys")
+    ...     _ = path.write_text("-10-140 27.5")
+    ...     obs = xda.read_observations(path)
+    >>> [obs[name].item() for name in ("lat", "lon", "variable", "value", "units")]
+    [-10.0, -140.0, 'sst', 27.5, 'degC']
+    """
+    if not (isinstance(name, str) and callable(read) and callable(recognises)):
+        raise XdaError(
+            "register_reader takes a name and two functions of a path, as in "
+            "register_reader('buoys', read_buoys, lambda path: path.suffix == '.buoys')."
+        )
+    reader = f"The reader {name!r}"  # which is no name of a built-in format
+    _FORMATS.pop(reader, None)
+    _FORMATS[reader] = _Format(
+        partial(_is_registered, reader, recognises), partial(_read_registered, reader, read)
+    )
+
+
 def read_source(source: object, request: Request) -> Table:
     if isinstance(source, pd.Series):
         source = source.to_frame("value" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
-        return read_frame(source)
+        return read_frame(source, "the table")
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name="value" if source.name is None else source.name)
     if isinstance(source, xr.Dataset):
@@ -46,7 +117,10 @@ def read_source(source: object, request: Request) -> Table:
     path = Path(source).expanduser()
     label = repr(str(path))
     try:
-        return _read_path(path, label, request)
+        file = _open(path, label, request)
+        return next(each for each in reversed(_FORMATS.values()) if each.recognises(file)).read(
+            file
+        )
     except FileNotFoundError:
         raise XdaError(f"There is no file {label}. Check the path of the observations.") from None
     except (OSError, EOFError, zlib.error) as error:
@@ -63,43 +137,91 @@ def _read_any_dataset(dataset: xr.Dataset, label: str, request: Request) -> Tabl
     return read_dataset(dataset, label, request)
 
 
-def _read_path(path: Path, label: str, request: Request) -> Table:
+def _open(path: Path, label: str, request: Request) -> _File:
     if path.is_dir():
-        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-            raise XdaError(f"{label} is a folder. Pass a file in it, or a list of them.")
-        return _read_with_xarray(path, label, request, engine="zarr")
-    with path.open("rb") as file:
-        start = file.peek(32)[:32]
-        if start.startswith(_NETCDF):
-            return read_ioda(path, label) or _read_with_xarray(
-                path, label, request, engine="netcdf4"
-            )
-        if start.startswith(b"GRIB") and start[7:8] in (b"\x01", b"\x02"):
-            return _read_with_xarray(path, label, request, engine="cfgrib", indexpath="")
-        _refuse_foreign(start, label)
-        data = path.read_bytes() if file.seekable() else file.read()
-    data = gzip.decompress(data) if start.startswith(b"\x1f\x8b") else data
-    data = as_utf8(data, request.encoding, label)
-    return read_dart(data, label) if is_dart(data) else read_delimited(data, label, request)
+        return _File(path, label, request)
+    with path.open("rb") as stream:
+        start = stream.peek(32)[:32]
+        return _File(path, label, request, start, None if stream.seekable() else stream.read())
 
 
-def _refuse_foreign(start: bytes, label: str) -> None:
-    if is_binary_dart(start):
-        raise XdaError(
-            f"{label} is a binary DART sequence. Write it as text with obs_sequence_tool and "
-            "write_binary_obs_sequence = .false."
-        )
-    if start[:4] in _FOREIGN and not start.decode("latin-1").isprintable():
-        raise XdaError(f"{label} is {_FOREIGN[start[:4]]}.")
-
-
-def _read_with_xarray(path: Path, label: str, request: Request, **options: Any) -> Table:
+def _is_registered(reader: str, recognises: Callable[[Path], bool], file: _File) -> bool:
     try:
-        dataset = xr.open_dataset(path, decode_times=False, decode_timedelta=False, **options)
+        return file.path.is_file() and bool(recognises(file.path))
+    except Exception as error:
+        raise XdaError(
+            f"{reader} could not tell whether {file.label} is in its format ({error!r}). Its "
+            "`recognises` must return False for files of any other kind."
+        ) from error
+
+
+def _read_registered(reader: str, read: Callable[[Path], object], file: _File) -> Table:
+    try:
+        found = read(file.path)
+    except Exception as error:
+        raise XdaError(
+            f"{reader} failed on {file.label} ({error!r}). Check the file, and that `recognises` "
+            "accepts only files that `read` can read."
+        ) from error
+    if isinstance(found, pd.DataFrame):
+        return read_frame(found, file.label)
+    if isinstance(found, xr.Dataset):
+        return _read_any_dataset(found, file.label, file.request)
+    raise XdaError(
+        f"{reader} returned {type(found).__name__} for {file.label}. It must return a "
+        "pandas.DataFrame or an xarray.Dataset."
+    )
+
+
+def _read_folder(file: _File) -> Table:
+    if not any((file.path / name).exists() for name in ("zarr.json", ".zgroup")):
+        raise XdaError(f"{file.label} is a folder. Pass a file in it, or a list of them.")
+    return _read_with_xarray(file, engine="zarr")
+
+
+def _read_with_xarray(file: _File, **options: Any) -> Table:
+    try:
+        dataset = xr.open_dataset(file.path, decode_times=False, decode_timedelta=False, **options)
     except (ValueError, ImportError) as error:
         raise XdaError(
-            f"xarray cannot open {label} ({error}). GRIB and Zarr need the extras of those names. "
-            "Open it yourself and pass the Dataset."
+            f"xarray cannot open {file.label} ({error}). GRIB and Zarr need the extras of those "
+            "names. Open it yourself and pass the Dataset."
         ) from None
     with dataset:
-        return _read_any_dataset(dataset, label, request)
+        return _read_any_dataset(dataset, file.label, file.request)
+
+
+def _foreign_kind(file: _File) -> str | None:
+    """What a file that xda does not read is, and how to convert it."""
+    if is_binary_dart(file.start):
+        return (
+            "a binary DART sequence. Write it as text with obs_sequence_tool and "
+            "write_binary_obs_sequence = .false"
+        )
+    return None if file.start.decode("latin-1").isprintable() else _FOREIGN.get(file.start[:4])
+
+
+def _refuse(file: _File) -> Table:
+    raise XdaError(f"{file.label} is {_foreign_kind(file)}.")
+
+
+# The last format that recognises a file reads it, so the most general comes first.
+_FORMATS = {
+    "text table": _Format(
+        lambda file: True, lambda file: read_delimited(file.text, file.label, file.request)
+    ),
+    "DART": _Format(lambda file: is_dart(file.text), lambda file: read_dart(file.text, file.label)),
+    "foreign": _Format(_foreign_kind, _refuse),
+    "GRIB": _Format(
+        lambda file: file.start.startswith(b"GRIB") and file.start[7:8] in (b"\x01", b"\x02"),
+        partial(_read_with_xarray, engine="cfgrib", indexpath=""),
+    ),
+    "NetCDF": _Format(
+        lambda file: file.start.startswith(_NETCDF), partial(_read_with_xarray, engine="netcdf4")
+    ),
+    "IODA": _Format(
+        lambda file: file.start.startswith(_NETCDF) and is_ioda(file.path),
+        lambda file: read_ioda(file.path, file.label),
+    ),
+    "Zarr": _Format(lambda file: file.path.is_dir(), _read_folder),
+}

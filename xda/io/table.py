@@ -1,6 +1,6 @@
 """What every reader hands over: named columns whose meaning is not yet settled."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -54,6 +54,17 @@ class Table:
     padded: bool = False
     # The decimal mark that the rest of a text file uses.
     decimal: str = "."
+    # Riding columns with `further` dimensions than the observed values, and their coordinates.
+    arrays: dict[str, Column] = field(default_factory=dict)
+    further: frozenset[str] = frozenset()
+
+
+def dimension_sizes(columns: Iterable[Column]) -> dict[str, int]:
+    return {
+        dim: size
+        for column in columns
+        for dim, size in zip(column.dims, column.values.shape, strict=True)
+    }
 
 
 def as_text(values: Array) -> Array:

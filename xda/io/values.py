@@ -1,7 +1,7 @@
 """The observed values of a long or a wide table, with their errors, units and flags."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -163,13 +163,15 @@ def _ancillaries(name: str, table: Table) -> list[str]:
 def _errors(
     name: str, units: Array, table: Table, roles: Roles, request: Request, used: list[str]
 ) -> Array:
+    riding = set(request.expected.riding) - {name}
+    others = replace(table, columns={k: v for k, v in table.columns.items() if k not in riding})
     described = (
         other
-        for other in _ancillaries(name, table)
+        for other in _ancillaries(name, others)
         if table.columns[other].attribute("standard_name").endswith("standard_error")
     )
-    deviation = _companion(name, _ERROR_NAMES, table) or next(described, None)
-    variance = _companion(name, ["{}errorvariance", "{}errorvar"], table)
+    deviation = _companion(name, _ERROR_NAMES, others) or next(described, None)
+    variance = _companion(name, ["{}errorvariance", "{}errorvar"], others)
     if not deviation and not variance:
         deviation, variance = roles.columns.get("error"), roles.columns.get("error_variance")
     if not (source := deviation or variance):
