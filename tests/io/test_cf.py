@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from xda import XdaError, read_observations
 from xda.io import collect_observations
-from xda.io.expected import Expected
+from xda.io.request import Expected
 
 nan = np.nan
 HOURS = {"units": "hours since 2020-01-01", "standard_name": "time"}

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from xda import XdaError, XdaWarning, read_observations
 from xda.io import collect_observations
-from xda.io.expected import Expected
+from xda.io.request import Expected
 
 nan = np.nan
 SURFACE = Expected({"t2m": "air_temperature", "psl": ""}, {"TLAT": "lat", "TLONG": "lon"})

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xda import XdaError, read_observations
 from xda.io import collect_observations
-from xda.io.expected import Expected
+from xda.io.request import Expected
 
 
 def rows_of(found, variable):

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from xda import XdaError, read_observations
 from xda.io import collect_observations
-from xda.io.expected import Expected, expected_by
+from xda.io.request import Expected, expected_by
 from xda.state.space import recognise
 
 AXES = {"lat": "lat", "lon": "lon", "level": "pressure"}

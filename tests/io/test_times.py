@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from xda import XdaError, XdaWarning, read_observations
 from xda.io import collect_observations
-from xda.io.expected import Expected
+from xda.io.request import Expected
 
 MOMENT = np.datetime64("2020-04-23T13:05")
 UNIX = 1587647100

@@ -13,7 +13,7 @@ from xda.cli import flags, inputs
 from xda.cli.console import plain_messages, summary_lines
 from xda.errors import printable
 from xda.io import collect_observations
-from xda.io.expected import expected_by
+from xda.io.request import expected_by
 from xda.io.saving import check_outputs, replacing
 from xda.state.space import StateSpace, recognise
 from xda.tuning import cross_validation, refinement

@@ -13,9 +13,9 @@ import xarray as xr
 from xda.cycling.states import same
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.io import Source, collect_observations
-from xda.io.expected import expected_by
+from xda.io.request import expected_by
+from xda.state.catalogue import ROLE
 from xda.state.horizontal import coordinate_names
-from xda.state.names import ROLE
 from xda.state.space import StateSpace, recognise
 
 _AXIS = "xda_x"

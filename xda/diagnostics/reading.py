@@ -17,7 +17,7 @@ from xda.arrays import Booleans, Floats
 from xda.errors import XdaError, listing, suggestion
 from xda.methods import METHODS
 from xda.pipeline.results import FORMAT_VERSION
-from xda.state.names import text
+from xda.state.catalogue import text
 
 ResultLike: TypeAlias = xr.DataTree | xr.Dataset | str | os.PathLike[str]
 

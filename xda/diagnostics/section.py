@@ -9,11 +9,11 @@ import xarray as xr
 from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.reading import Result
 from xda.errors import XdaError, suggestion
-from xda.grids.geometry import Geometry
+from xda.grids.grid import Geometry
 from xda.observations.matching import Matched
 from xda.observations.positions import horizontal_position, vertical_position
 from xda.observations.schedule import schedule
-from xda.state.names import text
+from xda.state.catalogue import text
 from xda.state.space import Layout, StateSpace, recognise
 
 Place = dict[Hashable, int]  # an index along each dimension that a map lacks

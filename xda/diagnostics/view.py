@@ -8,7 +8,7 @@ import numpy as np
 from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.section import Section
 from xda.errors import XdaError
-from xda.state.names import text
+from xda.state.catalogue import text
 
 _PIXELS = 640  # along the longer side
 _FEWEST_NODES = 100  # in a view that is zoomed

@@ -1,1 +1,1 @@
-"""From a Dataset to roles, positions and interpolation weights."""
+"""Horizontal geometry: positions and interpolation weights, one file for each kind of grid."""

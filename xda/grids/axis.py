@@ -7,7 +7,7 @@ import numpy as np
 
 from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 
 SINGLE = float(np.finfo(np.float32).eps)
 DOUBLE = 16 * float(np.finfo(np.float64).eps)  # computed coordinates gather a few roundings

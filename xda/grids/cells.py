@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from xda.arrays import Array, Floats, Integers
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 from xda.grids.space import unit_vectors
 
 if TYPE_CHECKING:
@@ -155,3 +155,28 @@ class CellFinder:
         better = better[np.diff(rows[better], prepend=-1) > 0]
         best.node[rows[better]], best.weight[rows[better]] = nodes[better], weight[better]
         miss[rows[better]] = distance[better]
+
+
+def seen_from(points: Floats, corners: Floats) -> Array:
+    """Corners as complex numbers (n, corners), in the plane that has each point as its origin.
+
+    On the sphere the view is along the point's own radius. Edges are then great circles, which
+    neighbouring cells share exactly, and neither the poles nor the dateline are special.
+    """
+    offsets = corners - points[:, None]
+    if points.shape[1] == 2:
+        return np.asarray(offsets[..., 0] + 1j * offsets[..., 1])
+    first, second = tangents(points)
+    return np.asarray(dot(offsets, first[:, None]) + 1j * dot(offsets, second[:, None]))
+
+
+def tangents(points: Floats) -> tuple[Floats, Floats]:
+    """Two unit vectors at right angles to each other and to each unit vector (..., 3)."""
+    first = np.cross(points, np.eye(3)[np.argmin(np.abs(points), axis=-1)])
+    first /= length(first)[..., None]
+    return first, np.cross(points, first)
+
+
+def cross(first: Array, second: Array) -> Floats:
+    product: Floats = first.real * second.imag - first.imag * second.real
+    return product

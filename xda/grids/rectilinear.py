@@ -6,10 +6,8 @@ import numpy as np
 
 from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError
-from xda.grids.axis import SINGLE, bracket, linear_axis, longitude_axis
-from xda.grids.geometry import Corners
-
-__all__ = ["LatLon", "Rectilinear", "bracket", "product"]
+from xda.grids.axis import SINGLE, linear_axis, longitude_axis
+from xda.grids.grid import Corners
 
 # The widest polar cap that is bridged, in steps of latitude. Gaussian grids leave 0.77.
 _WIDEST_CAP = 1.25
@@ -99,3 +97,19 @@ class LatLon:
         row = self._rows.index[last]
         corners.node[within] = row * self._lon.size + np.hstack([near.node, far.node])
         corners.weight[within] = np.hstack([(1 - share) * near.weight, share * far.weight])
+
+
+class Box:
+    """A Cartesian grid stored as (z, y, x). A field without z lies at the level nearest zero."""
+
+    def __init__(self, axes: list[Array], periods: list[float | None], floor: list[float]) -> None:
+        self._stored = Rectilinear(axes[::-1], periods[::-1])
+        self._floor = floor
+        self.shape = self._stored.shape
+
+    def positions(self, nodes: Integers) -> tuple[Floats, ...]:
+        floor = (np.full(np.shape(nodes), level) for level in self._floor)
+        return (*self._stored.positions(nodes)[::-1], *floor)
+
+    def locate(self, *position: Floats) -> Corners:
+        return self._stored.locate(*position[: len(self.shape)][::-1])

@@ -1,8 +1,9 @@
 """Observations from tables and files, in the one long form.
 
-A reader turns its format into a `Table` of named columns. The rest is shared: `labels` applies
-`rename`, `roles` says what each column is, `flatten` removes dimensions, `longform` builds the
-result from `positions`, `times` and `values`, and `combine` joins several.
+`sources` picks a format, whose reader (`cf`, `delimited`, `argo`, `ioda`, `dart`) returns a `Table`
+of named columns. The rest is shared: `roles` says what each column is, `longform` builds the result
+with `values` and `times`, and `collect` joins several. `opening` and `saving` handle the files of
+backgrounds and results.
 """
 
 from xda.io.collect import Source, collect_observations, read_observations

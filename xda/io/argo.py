@@ -5,9 +5,8 @@ import xarray as xr
 
 from xda.arrays import Array, Booleans
 from xda.errors import XdaError
-from xda.io.datasets import decoded_values, unpacked
-from xda.io.stacking import stack_kinds
-from xda.io.table import Column, Table, as_text
+from xda.io.cf import decoded_values, unpacked
+from xda.io.table import Column, Table, as_text, stack_kinds
 
 _DIMS = ("N_PROF", "N_LEVELS")
 # Reference table 2: probably bad, bad, and missing.

@@ -4,21 +4,24 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.arrays import Array
 from xda.errors import XdaError
-from xda.io.combine import concatenate
-from xda.io.expected import Expected
-from xda.io.flatten import flatten
-from xda.io.labels import relabel
-from xda.io.longform import as_dataset, long_form
-from xda.io.request import Request
-from xda.io.riding import with_roles
+from xda.io.dates import calendar_of
+from xda.io.longform import as_dataset, flatten, long_form, with_roles
+from xda.io.names import POSITION
+from xda.io.request import Expected, Request
 from xda.io.sources import read_source
+from xda.io.table import Column, as_text, dimension_sizes, is_blank, relabel
+from xda.units import convert, factor
 
 _Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
 Source: TypeAlias = _Single | Sequence[_Single]
+
+_Form = dict[str, Column]
 
 
 def read_observations(
@@ -134,8 +137,131 @@ def collect_observations(
         table = relabel(read_source(each, request), request)
         forms += [long_form(*flat, request) for flat in flatten(*with_roles(table, request))]
     request.report_unmet()
-    return as_dataset(concatenate(forms))
+    return as_dataset(_concatenate(forms))
 
 
 def _several(given: object) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+
+
+def _concatenate(forms: list[_Form]) -> _Form:
+    """The rows of all forms in order, each quantity in the units that it first appears in."""
+    forms = [form for form in forms if form["value"].values.size] or forms[:1]
+    if len(forms) == 1:
+        return forms[0]
+    sizes = [form["value"].values.size for form in forms]
+    names = dict.fromkeys(name for form in forms for name in form)
+    _check_further_dims(forms)
+    joined = {name: _join(name, [form.get(name) for form in forms], sizes) for name in names}
+    for name, column in joined.items():
+        if f"{name}_units" in joined and (unit := column.attribute("units")):
+            joined[f"{name}_units"] = Column(np.full(sum(sizes), unit))
+    return _with_common_units(joined) if "units" in joined else joined
+
+
+def _check_further_dims(forms: list[_Form]) -> None:
+    first: _Form = {}
+    sizes: dict[str, int] = {}
+    for name, column in (each for form in forms for each in form.items()):
+        like = first.setdefault(name, column)
+        own = {dim: size for dim, size in dimension_sizes([column]).items() if dim != "obs"}
+        sizes = own | sizes
+        alike = set(like.dims) == set(column.dims) and own.items() <= sizes.items()
+        if alike and "obs" not in column.dims:
+            alike = xr.Variable(like.dims, like.values).broadcast_equals(
+                xr.Variable(column.dims, _in_unit(column, like.attribute("units")))
+            )
+        if not alike:
+            raise XdaError(
+                f"The sources differ in the dimensions or the levels of {name!r}. Put them on the "
+                "same levels, or give one source's columns and dimensions other names with "
+                "Dataset.rename."
+            )
+
+
+def _join(name: str, parts: list[Column | None], sizes: list[int]) -> Column:
+    given = [part for part in parts if part is not None]
+    dims = given[0].dims
+    if "obs" not in dims:
+        return given[0]
+    filled = [part for part in given if not is_blank(part.values).all()] or given[:1]
+    attrs = {each: value for part in reversed(filled) for each, value in part.attrs.items()}
+    if name == "time":
+        _check_times(filled)
+    unit = _common_unit(name, filled)
+    if not unit:
+        attrs.pop("units", None)
+    arrays = {
+        id(part): _in_unit(part, unit).transpose([*map(part.dims.index, dims)]) for part in filled
+    }
+    kinds = {array.dtype.kind for array in arrays.values()}
+    if len(kinds) > 1 and not kinds <= set("biuf"):
+        arrays, kinds = {place: as_text(array) for place, array in arrays.items()}, {"O"}
+    if kinds == {"M"} and len({array.dtype for array in arrays.values()}) > 1:
+        arrays = {place: array.astype("M8[us]") for place, array in arrays.items()}
+    like = next(iter(arrays.values()))
+    pieces = [
+        arrays[id(part)] if id(part) in arrays else _gap(name, like, size)
+        for part, size in zip(parts, sizes, strict=True)
+    ]
+    return Column(np.concatenate(pieces), attrs, dims, declared=given[0].declared)
+
+
+def _gap(name: str, like: Array, size: int) -> Array:
+    kind, shape = like.dtype.kind, (size, *like.shape[1:])
+    if kind in "iuf":
+        return np.full(shape, np.nan)
+    fill = {"b": False, "M": "NaT", "m": "NaT"}.get(kind, np.nan if name == "time" else "")
+    return np.full(shape, fill, dtype=like.dtype)
+
+
+def _common_unit(name: str, parts: list[Column]) -> str:
+    units = [part.attribute("units") for part in parts]
+    unit = next(filter(None, units), "")
+    if name not in (*POSITION, "time"):
+        return unit if all(each == unit or factor(each, unit) for each in units) else ""
+    # A bare depth or height beside metres is in metres. A bare pressure could be anything.
+    if unit and not all(units) and not (name in ("depth", "height") and factor(unit, "m") == 1):
+        raise XdaError(
+            f"One source gives {name!r} in {unit!r} and another gives it without units. Read that "
+            f"one first, with read_observations(source, units={{{name!r}: ...}})."
+        )
+    return unit
+
+
+def _in_unit(part: Column, unit: str) -> Array:
+    own = part.attribute("units")
+    if unit and own and own != unit and part.values.dtype.kind in "iuf":
+        return convert(part.values, own, unit)
+    return part.values
+
+
+def _check_times(parts: list[Column]) -> None:
+    kinds = {
+        "plain numbers" if part.values.dtype.kind == "f" else f"{_calendar(part.values)} dates"
+        for part in parts
+    }
+    if len(kinds) > 1:
+        raise XdaError(
+            f"The sources mix times of different kinds: {' and '.join(sorted(kinds))}. Read them "
+            "one by one with `calendar` or units={'time': ...} so that they agree."
+        )
+
+
+def _calendar(times: Array) -> str:
+    return calendar_of(times) if times.dtype.kind == "O" else "standard"
+
+
+def _with_common_units(form: _Form) -> _Form:
+    variable, units = form["variable"].values, form["units"].values
+    value, error = form["value"].values, form["error"].values
+    for name in np.unique(variable):
+        stated = (variable == name) & (units != "")
+        target = str(units[np.argmax(stated)])
+        for unit in map(str, np.unique(units[stated])):
+            if unit != target and factor(unit, target) is not None:
+                rows = stated & (units == unit)
+                value[rows] = convert(value[rows], unit, target)
+                error[rows] = convert(error[rows], unit, target, difference=True)
+                units[rows] = target
+    return form

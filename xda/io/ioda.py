@@ -8,8 +8,7 @@ import numpy as np
 
 from xda.arrays import Array
 from xda.errors import XdaError
-from xda.io.stacking import stack_kinds
-from xda.io.table import Column, Table, as_text
+from xda.io.table import Column, Table, as_text, stack_kinds
 
 _Groups = dict[str, dict[str, Any]]
 # Marks up to 3 pass in NCEP's scheme, and in JEDI's usual filter.

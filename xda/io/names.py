@@ -4,9 +4,9 @@ import re
 from collections.abc import Container
 from functools import lru_cache
 
+from xda.state.catalogue import VERTICAL
 from xda.units import is_known
 
-VERTICAL = ("pressure", "depth", "height", "level")
 POSITION = ("lat", "lon", "x", "y", "z", *VERTICAL)
 RESERVED = (*POSITION, "time", "variable", "value", "error", "units", "standard_name", "rejected")
 

@@ -41,10 +41,10 @@ def _engine(path: Path) -> dict[str, Any]:
     if path.is_dir():
         require("zarr", "zarr", "Reading Zarr")
         return {"engine": "zarr", "consolidated": False}
+    if is_netcdf(path):
+        return {"engine": "netcdf4"}
     with path.open("rb") as file:
         start = file.read(128)
-    if start.startswith((b"CDF", b"\x89HDF")):
-        return {"engine": "netcdf4"}
     if b"GRIB" in start:
         require("cfgrib", "grib", "Reading GRIB")
         return {"engine": "cfgrib", "indexpath": "", "errors": "raise"}  # no index beside the input
@@ -150,3 +150,14 @@ def _join_members(first: StateSpace, files: list[xr.Dataset]) -> xr.Dataset:
     return xr.concat(
         files, dim, data_vars=varying, coords="different", compat="equals", join="exact"
     )
+
+
+def is_netcdf(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4).startswith((b"CDF", b"\x89HDF"))
+
+
+def is_zarr_store(path: Path) -> bool:
+    return any((path / mark).exists() for mark in ("zarr.json", ".zgroup"))

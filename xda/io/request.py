@@ -1,14 +1,70 @@
-"""The options of one call, checked."""
+"""What one call asks of the readers: its options, and the variables that its background has."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from xda.arrays import Array
 from xda.errors import XdaError, listing, suggestion, warn
-from xda.io.expected import Expected
 from xda.io.names import key, split_header
+from xda.state.catalogue import VERTICAL, text
+from xda.state.horizontal import own_axes
+from xda.state.space import StateSpace
 
 STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*STANDARD_CALENDARS, "noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
+
+EXACT, LOOSE, STANDARD = range(3)
+
+
+@dataclass(frozen=True)
+class Expected:
+    # What can be observed: name -> standard_name, or "" where it has none.
+    variables: Mapping[str, str] = field(default_factory=dict)
+    # The background's own coordinate names -> the long form's column: lat, lon, x, y, z, time,
+    # pressure, depth, height, or level (a vertical coordinate of no physical kind).
+    coordinates: Mapping[str, str] = field(default_factory=dict)
+    # The cftime calendar of the background, if it has one.
+    calendar: str | None = None
+    # The units of those vertical coordinates, which a column of the same name shares.
+    units: Mapping[str, str] = field(default_factory=dict)
+    # Columns that a method or an operator reads. They are no values or errors, and keep any
+    # further dimensions. One places the observations only if it has the long form's own name for
+    # that, or if nothing else gives a coordinate of the background.
+    riding: tuple[str, ...] = ()
+
+
+def expected_by(
+    background: StateSpace, operators: Collection[str], riding: Collection[str] = ()
+) -> Expected:
+    """What the readers should look for. The `riding` columns are not observed values."""
+    variables = background.dataset.variables
+    observable = {
+        name: text(variables[name].attrs, "standard_name")
+        for name in background.layouts
+        if name not in riding
+    }
+    coordinates: dict[Hashable, str] = {}
+    for layout in background.layouts.values():
+        for axis, name in (*layout.grid.axes, *own_axes(background.catalogue, layout.name)[:2]):
+            coordinates.setdefault(name, axis)
+        for levels in layout.levels.values():
+            coordinates.setdefault(levels.name, levels.kind)
+    if background.times:
+        coordinates[background.times.name] = "time"
+    return Expected(
+        {str(name): "" if each == "unknown" else each for name, each in observable.items()}
+        | dict.fromkeys(operators, ""),
+        {str(name): role for name, role in coordinates.items()},
+        background.times.calendar if background.times else None,
+        {
+            str(each.name): each.units
+            for layout in background.layouts.values()
+            for each in layout.levels.values()
+        },
+        tuple(riding),
+    )
 
 
 @dataclass(frozen=True)
@@ -77,3 +133,31 @@ class Request:
 
 def _all_text(items: Iterable[object]) -> bool:
     return all(isinstance(item, str) for item in items)
+
+
+def match(name: str, standard_name: str, variables: Mapping[str, str]) -> tuple[str, int] | None:
+    """The variable and the strength of the evidence, or None unless exactly one fits."""
+    if name in variables:
+        return name, EXACT
+    loose = [each for each in variables if key(each) == key(name)]
+    if loose:
+        return (loose[0], LOOSE) if len(loose) == 1 else None
+    # cfgrib writes "unknown" wherever it has no standard name.
+    meaning = key(name if standard_name in ("", "unknown") else standard_name)
+    standard = [each for each, own in variables.items() if own and key(own) == meaning != "unknown"]
+    if name == "value" and not standard_name:  # says nothing, so it fits anything
+        standard = list(variables)
+    return (standard[0], STANDARD) if len(standard) == 1 else None
+
+
+def is_sounding_of_surface(levels: Array, expected: Expected) -> bool:
+    """Whether observations span many levels while the background has none.
+
+    A sounding shares its standard_name with the 2 m temperature, but does not observe it. In any
+    usual unit, the masts and hulls that do observe the surface differ by less than 50.
+    """
+    axes = set(expected.coordinates.values())
+    if not axes or axes.intersection((*VERTICAL, "z")) or levels.dtype.kind not in "fiu":
+        return False
+    known = levels[np.isfinite(levels)]
+    return bool(known.size and np.ptp(known) > 50)

@@ -1,17 +1,42 @@
-"""Which columns of a table are position, time, values and errors."""
+"""Which columns of a table are position, time, values and errors, by name and CF attributes."""
 
+import re
 from dataclasses import dataclass
 
 from xda.errors import XdaError, listing, warn
-from xda.io.claims import BACKGROUND, claims
-from xda.io.labels import REPEATED
-from xda.io.matching import STANDARD, is_sounding_of_surface, match
-from xda.io.names import DATE_PARTS, VERTICAL, is_metadata, key, split_header
+from xda.io.names import ALTITUDES, DATE_PARTS, RESERVED, is_metadata, key, split_header, usual_role
 from xda.io.numbers import is_numeric, stray_text
-from xda.io.request import Request
-from xda.io.table import Table
+from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
+from xda.io.table import REPEATED, Column, Table, holds_cftime
+from xda.state.catalogue import VERTICAL
+from xda.units import factor
 
-_Claims = dict[str, list[tuple[int, str]]]
+# For each column, (rank, role) of the roles that it could play.
+_Candidates = dict[str, list[tuple[int, str]]]
+
+# The lower the rank, the better the evidence. Usual spellings follow from _USUAL on.
+_VALID_TIME, _CANONICAL, _ATTRIBUTES, _BACKGROUND, _USUAL = range(5)
+_LAST_RESORT = 100
+
+_STANDARD_NAMES = {
+    "latitude": "lat",
+    "longitude": "lon",
+    "time": "time",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+    "air_pressure": "pressure",
+    "sea_water_pressure": "pressure",
+    "sea_water_pressure_due_to_sea_water": "pressure",
+    "depth": "depth",
+    "height": "height",
+    "altitude": "height",
+    "height_above_mean_sea_level": "height",
+    "model_level_number": "level",
+}
+# Names that files give to coordinates of any kind.
+_VAGUE = ("x", "y", "z", "level")
+# Alone, these are rain or a wind direction.
+_SHORT_PARTS = {"yy": "year", "mm": "month", "dd": "day", "mi": "minute"}
 
 
 @dataclass(frozen=True)
@@ -25,39 +50,39 @@ class Roles:
 
 
 def find_roles(table: Table, request: Request) -> Roles:
-    claimed = {name: claims(name, table, request) for name in table.columns}
-    for name in claimed.keys() & request.expected.riding:
-        claimed[name] = [
-            each for each in claimed[name] if _may_play(name, each[1], claimed, request)
+    candidates = {name: _possible_roles(name, table, request) for name in table.columns}
+    for name in candidates.keys() & request.expected.riding:
+        candidates[name] = [
+            each for each in candidates[name] if _may_play(name, each[1], candidates, request)
         ]
-    columns = _assign(claimed, table)
+    columns = _assign(candidates, table)
     if "variable" in columns and "value" in columns:
         roles = Roles(columns, {})
     else:
-        claimed = {
+        candidates = {
             name: [each for each in own if each[1] not in ("variable", "value")]
-            for name, own in claimed.items()
+            for name, own in candidates.items()
         }
         named = request.variables or request.expected.variables
-        roles = (_named_roles if named else _inferred_roles)(claimed, table, request)
+        roles = (_named_roles if named else _inferred_roles)(candidates, table, request)
     _check(roles, table, request)
     return roles
 
 
-def _may_play(name: str, role: str, claimed: _Claims, request: Request) -> bool:
+def _may_play(name: str, role: str, candidates: _Candidates, request: Request) -> bool:
     """Whether a riding column keeps a role, as by="time" and a covariate "latitude" must."""
     if role in (name, "time", *DATE_PARTS):
         return True
-    others = (own for other, own in claimed.items() if other not in request.expected.riding)
+    others = (own for other, own in candidates.items() if other not in request.expected.riding)
     taken = any(role == each for own in others for _, each in own)
     return role in request.expected.coordinates.values() and not taken
 
 
-def _assign(claimed: _Claims, table: Table) -> dict[str, str]:
-    """Grant the strongest claims first: one column for each role, one role for each column."""
+def _assign(candidates: _Candidates, table: Table) -> dict[str, str]:
+    """Best evidence first: one column for each role, one role for each column."""
     ranked = sorted(
         (rank, not table.columns[name].declared, place, role, name)
-        for place, (name, own) in enumerate(claimed.items())
+        for place, (name, own) in enumerate(candidates.items())
         for rank, role in own
     )
     columns: dict[str, str] = {}
@@ -67,36 +92,40 @@ def _assign(claimed: _Claims, table: Table) -> dict[str, str]:
     return columns
 
 
-def _named_roles(claimed: _Claims, table: Table, request: Request) -> Roles:
-    observed = _named_columns(claimed, table, request)
-    columns = _assign({name: own for name, own in claimed.items() if name not in observed}, table)
+def _named_roles(candidates: _Candidates, table: Table, request: Request) -> Roles:
+    observed = _named_columns(candidates, table, request)
+    columns = _assign(
+        {name: own for name, own in candidates.items() if name not in observed}, table
+    )
     # A name such as "pressure" may be both a variable and a coordinate of the background. It
     # places the other variables if nothing else does.
     needed = set(request.expected.coordinates.values())
     for name in list(observed) if not request.variables else ():
-        roles = [role for _, role in claimed[name] if role in needed and role not in columns]
+        roles = [role for _, role in candidates[name] if role in needed and role not in columns]
         if roles and len(observed) > 1:
             columns[roles[0]] = name
             del observed[name]
-    _take_plain_time(columns, [name for name in claimed if name not in observed], table)
+    _take_plain_time(columns, [name for name in candidates if name not in observed], table)
     return Roles(columns, observed)
 
 
-def _named_columns(claimed: _Claims, table: Table, request: Request) -> dict[str, str]:
+def _named_columns(candidates: _Candidates, table: Table, request: Request) -> dict[str, str]:
     """The columns that `variables` or the background asks for, in the table's order."""
     background = request.expected.variables
     wanted = background
     if request.variables:
-        names = (each if each in claimed else split_header(each)[0] for each in request.variables)
+        names = (
+            each if each in candidates else split_header(each)[0] for each in request.variables
+        )
         wanted = {name: background.get(name, "") for name in names}
     rivals: dict[str, list[tuple[int, str]]] = {}
     for name, column in table.columns.items():
         if name in request.expected.riding and not (request.variables and name in wanted):
             continue
         found = match(name, column.attribute("standard_name"), wanted)
-        if found and found[1] == STANDARD and _is_sounding(name, claimed, table, request):
+        if found and found[1] == STANDARD and _is_sounding(name, candidates, table, request):
             continue
-        if found and not _is_coordinate(name, claimed, table, request):
+        if found and not _is_coordinate(name, candidates, table, request):
             rivals.setdefault(found[0], []).append((found[1], name))
     chosen = {_strongest(own, variable, table): variable for variable, own in rivals.items()}
     observed = {name: chosen[name] for name in table.columns if name in chosen}
@@ -106,22 +135,22 @@ def _named_columns(claimed: _Claims, table: Table, request: Request) -> dict[str
     return observed
 
 
-def _is_sounding(name: str, claimed: _Claims, table: Table, request: Request) -> bool:
+def _is_sounding(name: str, candidates: _Candidates, table: Table, request: Request) -> bool:
     return any(
         column.declared
         and set(column.dims) <= set(table.columns[name].dims)
-        and any(role in VERTICAL for _, role in claimed[other])
+        and any(role in VERTICAL for _, role in candidates[other])
         and is_sounding_of_surface(column.values, request.expected)
         for other, column in table.columns.items()
     )
 
 
-def _is_coordinate(name: str, claimed: _Claims, table: Table, request: Request) -> bool:
+def _is_coordinate(name: str, candidates: _Candidates, table: Table, request: Request) -> bool:
     if table.columns[name].values.dtype.kind in "Mm":
         return True
     return not request.variables and any(
-        rank == BACKGROUND or role in ("lat", "lon") or name == "time"
-        for rank, role in claimed[name]
+        rank == _BACKGROUND or role in ("lat", "lon") or name == "time"
+        for rank, role in candidates[name]
     )
 
 
@@ -135,8 +164,8 @@ def _strongest(rivals: list[tuple[int, str]], variable: str, table: Table) -> st
     return best[0]
 
 
-def _inferred_roles(claimed: _Claims, table: Table, request: Request) -> Roles:
-    columns = _assign(claimed, table)
+def _inferred_roles(candidates: _Candidates, table: Table, request: Request) -> Roles:
+    columns = _assign(candidates, table)
     if "x" not in columns and "z" in columns and not table.columns[columns["z"]].declared:
         del columns["z"]  # beside a latitude, z is usually geopotential
     taken = {*columns.values(), *request.expected.riding}
@@ -182,8 +211,8 @@ def _is_error(name: str, table: Table) -> bool:
 
 def _take_plain_time(columns: dict[str, str], free: list[str], table: Table) -> None:
     """Off the Earth "t" is time. On it, it is more often temperature."""
-    unclaimed = "t" in free and "t" not in columns.values()
-    if unclaimed and not {"lat", "time", *DATE_PARTS}.intersection(columns):
+    unused = "t" in free and "t" not in columns.values()
+    if unused and not {"lat", "time", *DATE_PARTS}.intersection(columns):
         unit = table.columns["t"].attribute("units")
         if unit in ("", "s", "min", "h", "d", "seconds", "hours", "days") or " since " in unit:
             columns["time"] = "t"
@@ -216,3 +245,101 @@ def _check(roles: Roles, table: Table, request: Request) -> None:
                 f"Two different columns of {table.label} are called {name!r}. Remove one, or "
                 f"choose the second with rename={{'{name}_2': {name!r}}}."
             )
+
+
+def _possible_roles(name: str, table: Table, request: Request) -> list[tuple[int, str]]:
+    """(rank, role) for each role that the column could play."""
+    column = table.columns[name]
+    found = []
+    definite = name in RESERVED and name not in _VAGUE
+    if not definite and name == column.origin and (role := _described_role(name, column)):
+        found.append((_ATTRIBUTES, role))
+    if role := _background_role(name, request):
+        found.append((_BACKGROUND, role))
+    role, rank = usual_role(name)
+    if key(name) == "validtime" and "time" not in request.rename.values():
+        found.append((_VALID_TIME, "time"))
+    elif role:
+        plain = name == role and all(other == role for _, other in found)
+        found.append((_CANONICAL if plain else _USUAL + rank, role))
+    elif key(name) in ALTITUDES and "height" in request.expected.coordinates.values():
+        found.append((_LAST_RESORT, "height"))
+    elif role := _contextual_role(name, table):
+        found.append((_LAST_RESORT, role))
+    return [
+        (rank, role)
+        for rank, role in found
+        if role not in (*VERTICAL, "z") or _is_vertical(name, role, table, request)
+    ]
+
+
+def _background_role(name: str, request: Request) -> str:
+    coordinates = request.expected.coordinates
+    if name in coordinates or len(name) == 1:  # a time "t" is no reason to take "T"
+        return coordinates.get(name, "")
+    return next((role for own, role in coordinates.items() if key(own) == key(name)), "")
+
+
+def _contextual_role(name: str, table: Table) -> str:
+    """A part in the time that only the other columns make likely."""
+    if key(name) in _SHORT_PARTS:
+        keys = [key(other) for other in table.columns]
+        if not ({"mm", "dd"} <= set(keys) and {"yy", "yyyy", "year"}.intersection(keys)):
+            return ""
+        second_mm = key(name) == "mm" and keys.index("mm") < list(table.columns).index(name)
+        return "minute" if second_mm else _SHORT_PARTS[key(name)]
+    if not _is_timestamp(name, table):
+        return ""
+    rivals = (
+        usual_role(other)[0] in ("time", "date", "year") or _is_timestamp(other, table)
+        for other in table.columns
+        if other != name
+    )
+    return "" if any(rivals) else "time"
+
+
+def _is_timestamp(name: str, table: Table) -> bool:
+    if "time" not in key(name) and key(name) != "utc":
+        return False
+    values = table.columns[name].values
+    first = str(values.flat[0]) if values.size else ""
+    return values.dtype.kind == "M" or re.match(r"\d{4}-\d\d-\d\d", first) is not None
+
+
+def _described_role(name: str, column: Column) -> str:
+    unit, axis = column.attribute("units"), column.attribute("axis").upper()
+    if role := _STANDARD_NAMES.get(column.attribute("standard_name")):
+        return role
+    if re.fullmatch(r"degrees?[ _]?(north|n|east|e)", unit, re.I) and column.declared:
+        return "lat" if unit.lower().endswith(("n", "north")) else "lon"
+    dated = column.values.dtype.kind == "M" or holds_cftime(column.values)
+    if axis == "T" or (dated and (column.dims == (name,) or key(name) == "t")):
+        return "time" if not column.attribute("standard_name") else ""
+    upright = axis == "Z" or column.attribute("positive")
+    if (upright or column.dims == (name,) or key(name) in ("level", "lev", "z")) and unit:
+        if factor(unit, "Pa") is not None:
+            return "pressure"
+        if column.attribute("positive") and factor(unit, "m") is not None:
+            return "depth" if column.attribute("positive").lower() == "down" else "height"
+    return {"X": "x", "Y": "y"}.get(axis, "")
+
+
+def _is_vertical(name: str, role: str, table: Table, request: Request) -> bool:
+    """Whether a pressure or a height places the observations, and is not itself measured."""
+    column = table.columns[name]
+    meaning = column.attribute("standard_name")
+    if meaning and meaning not in _STANDARD_NAMES and not column.declared:
+        return False
+    if role in request.expected.coordinates.values() or name != column.origin:
+        return True
+    if meaning == "altitude" or key(name) in ALTITUDES or "elev" in key(name):
+        return column.dims == (name,) or "profile" in table.feature or "traj" in table.feature
+    if column.declared:
+        return True
+    if table.feature and "profile" not in table.feature:
+        return False
+    others = (
+        other.declared and (_described_role(own, other) or usual_role(own)[0]) in VERTICAL[:3]
+        for own, other in table.columns.items()
+    )
+    return (bool(usual_role(name)[0]) or bool(table.feature) or not meaning) and not any(others)

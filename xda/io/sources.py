@@ -1,7 +1,9 @@
-"""The table of file formats, and the reader for each source."""
+"""Telling a source's format and encoding from its content, with the one table of formats."""
 
+import codecs
 import gzip
 import os
+import re
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,16 +14,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from xda.errors import XdaError
+from xda.errors import XdaError, warn
 from xda.io.argo import is_argo, read_argo
+from xda.io.cf import read_dataset
 from xda.io.dart import is_binary_dart, is_dart, read_dart
-from xda.io.datasets import read_dataset
-from xda.io.decoding import as_utf8
 from xda.io.delimited import read_delimited
-from xda.io.frames import read_frame
 from xda.io.ioda import is_ioda, read_ioda
+from xda.io.opening import is_zarr_store
 from xda.io.request import Request
-from xda.io.table import Table
+from xda.io.table import Table, read_frame
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _FOREIGN = {
@@ -30,6 +31,14 @@ _FOREIGN = {
     b"PAR1": "Parquet. Pass pandas.read_parquet(path)",
     b"BUFR": "BUFR. Convert it to a table first, as with pdbufr",
 }
+
+# UTF-32 comes first, because its mark starts like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,7 @@ class _File:
     def text(self) -> bytes:
         data = self.path.read_bytes() if self.piped is None else self.piped
         data = gzip.decompress(data) if self.start.startswith(b"\x1f\x8b") else data
-        return as_utf8(data, self.request.encoding, self.label)
+        return _as_utf8(data, self.request.encoding, self.label)
 
 
 class _Format(NamedTuple):
@@ -174,7 +183,7 @@ def _read_registered(reader: str, read: Callable[[Path], object], file: _File) -
 
 
 def _read_folder(file: _File) -> Table:
-    if not any((file.path / name).exists() for name in ("zarr.json", ".zgroup")):
+    if not is_zarr_store(file.path):
         raise XdaError(f"{file.label} is a folder. Pass a file in it, or a list of them.")
     return _read_with_xarray(file, engine="zarr")
 
@@ -225,3 +234,68 @@ _FORMATS = {
     ),
     "Zarr": _Format(lambda file: file.path.is_dir(), _read_folder),
 }
+
+
+def _as_utf8(data: bytes, encoding: str | None, label: str) -> bytes:
+    encoding = _marked_encoding(data) or encoding
+    if encoding is None and data[:4096].rstrip(b"\0").count(b"\0") > 4:
+        raise XdaError(
+            f"{label} is neither text nor NetCDF. Open it with a library for its format, and pass "
+            "the DataFrame or Dataset."
+        )
+    if encoding is None and not _is_utf8(data):
+        data = _from_legacy(data, label)
+    if encoding is not None:
+        try:
+            data = data.decode(encoding).encode()
+        except (LookupError, UnicodeError) as error:
+            raise XdaError(
+                f"Cannot read {label} as {encoding!r} ({error}). Give its `encoding`, such as "
+                "'cp1252', or save it as UTF-8."
+            ) from None
+    # pandas would end a cell at a zero byte, and read "12\\05" as 12.
+    data = data.removeprefix(codecs.BOM_UTF8).replace(b"\0", b" ")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    for pattern, encoding in ((rb"([^\0]\0){8}", "utf-16-le"), (rb"(\0[^\0]){8}", "utf-16-be")):
+        if re.match(pattern, data):
+            return encoding
+    return "utf-8" if data.startswith(codecs.BOM_UTF8) else None
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _from_legacy(data: bytes, label: str) -> bytes:
+    """Numbers read the same in all code pages, but names do not."""
+    sample = b"\n".join([line for line in data.splitlines() if not line.isascii()][:500])
+    encoding = _guess(sample)
+    if re.search(rb"[^\x00-\x7f\xa0\xb0\xb1\xb5]", sample):  # these signs are the same in most
+        warn(
+            f"{label} is not valid UTF-8 and is read as {encoding}. If its names look wrong, give "
+            "its `encoding` to read_observations."
+        )
+    return data.decode(encoding, errors="replace").encode()
+
+
+def _guess(sample: bytes) -> str:
+    text = sample.decode(errors="replace")
+    if 2 * text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", text)):
+        return "utf-8"  # with a stray byte
+    # Lone accented letters give a detector too little to go on, and are mostly Western.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le"]).best()
+    return best.encoding if best else "latin-1"

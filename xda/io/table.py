@@ -1,6 +1,7 @@
 """What every reader hands over: named columns whose meaning is not yet settled."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,9 +9,15 @@ import numpy as np
 import pandas as pd
 
 from xda.arrays import Array, Booleans, Integers
+from xda.errors import XdaError, listing
+from xda.io.names import key, split_header, unused_name
+from xda.io.request import Request
 
 # Among a column's attributes, marks times that knew their zone and are now in UTC.
 ZONED = "zoned"
+
+# Marks a column whose header occurs again, which matters only if the column is used.
+REPEATED = "repeated_header"
 
 
 @dataclass(frozen=True)
@@ -100,3 +107,164 @@ def _spell(cell: object) -> str:
             return cell.decode("latin-1").strip("\0 ")
     # A gap in a column of whole numbers turns them into floats.
     return str(cell).removesuffix(".0") if isinstance(cell, float | np.floating) else str(cell)
+
+
+def keyed_by_header(headers: Iterable[str], columns: Iterable[Column]) -> dict[str, Column]:
+    named: dict[str, Column] = {}
+    for header, column in zip(headers, columns, strict=True):
+        if header in named and not _same(named[header], column):
+            named[header] = replace(named[header], attrs={**named[header].attrs, REPEATED: 1})
+        named[unused_name(header, named)] = column
+    return named
+
+
+def relabel(table: Table, request: Request) -> Table:
+    """Move units from headers to attributes, and apply `rename`."""
+    parts = _split_headers(table, request)
+    present = {*parts, *(stem for stem, _ in parts.values())}
+    wanted = {header: renamed(request, present, header, parts[header][0]) for header in parts}
+    _refuse_collisions(wanted, table.label)
+    columns: dict[str, Column] = {}
+    for header, column in table.columns.items():
+        stem, unit = parts[header]
+        name = wanted[header] or stem
+        if not wanted[header] and name in wanted.values():
+            name = unused_name(f"reported_{name}", present)
+        attrs = {"units": unit, **column.attrs} if unit else column.attrs
+        columns[name] = replace(column, attrs=attrs, origin=stem)
+    request.met.update(present, columns)
+    return replace(table, columns=columns)
+
+
+def renamed(request: Request, present: Collection[str], *spellings: str) -> str | None:
+    """What `rename` makes of a name. Case counts only where it tells `present` names apart."""
+    rename = {str(old): new for old, new in request.rename.items()}
+    for spelling in spellings:
+        if spelling in rename:
+            return rename[spelling]
+    keys = {key(spelling) for spelling in spellings}
+    return next(
+        (new for old, new in rename.items() if key(old) in keys and old not in present), None
+    )
+
+
+def _split_headers(table: Table, request: Request) -> dict[str, tuple[str, str]]:
+    whole = {*request.expected.variables, *request.expected.coordinates}
+    parts = {name: (name, "") if name in whole else split_header(name) for name in table.columns}
+    counts = Counter(stem for stem, _ in parts.values())
+    return {
+        header: (stem if counts[stem] == 1 else header, unit)
+        for header, (stem, unit) in parts.items()
+    }
+
+
+def _refuse_collisions(wanted: dict[str, str | None], label: str) -> None:
+    for name, count in Counter(wanted.values()).items():
+        if name and count > 1:
+            headers = [header for header in wanted if wanted[header] == name]
+            raise XdaError(
+                f"`rename` gives the columns {listing(headers)} of {label} the same name, "
+                f"{name!r}. Rename one, or read the source once for each and pass a list."
+            )
+
+
+def _same(first: Column, second: Column) -> bool:
+    return bool((first.texts() == second.texts()).all())
+
+
+def read_frame(frame: pd.DataFrame, label: str) -> Table:
+    named = [(_header(name), series) for name, series in frame.items()]
+    headers = {header for header, _ in named}
+    levels = [(header, level) for header, level in _index_levels(frame) if header not in headers]
+    pairs: list[tuple[str, Any]] = [*levels, *named]
+    columns = keyed_by_header(
+        (header for header, _ in pairs), (_column(cells) for _, cells in pairs)
+    )
+    return without_empty_rows(Table(columns, label))
+
+
+def without_empty_rows(table: Table) -> Table:
+    arrays = [column.values for column in table.columns.values()]
+    if not arrays:
+        return table
+    arrays.sort(key=lambda array: array.dtype.kind == "O")  # numbers rule out most rows cheaply
+    empty = np.flatnonzero(is_blank(arrays[0]))
+    for array in arrays[1:]:
+        empty = empty[is_blank(array[empty])]
+    if not empty.size:
+        return table
+    columns = table.columns.items()
+    return replace(table, columns={k: v.holding(np.delete(v.values, empty)) for k, v in columns})
+
+
+def plain_array(cells: "pd.Series[Any] | pd.Index[Any]") -> Array:
+    """The cells in one of NumPy's own types, with times in UTC."""
+    dtype = cells.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return cells.to_numpy()
+    if isinstance(dtype, pd.StringDtype):
+        return cells.to_numpy(dtype=object, na_value="")
+    if isinstance(dtype, pd.PeriodDtype):
+        return pd.PeriodIndex(cells).to_timestamp().to_numpy()
+    if dtype.kind == "M":
+        return _in_utc(cells)
+    values = cells.to_numpy(dtype=object)
+    return _from_objects(np.where(pd.isna(values), np.nan, values))
+
+
+def _column(cells: "pd.Series[Any] | pd.Index[Any]") -> Column:
+    attrs = {ZONED: 1} if isinstance(cells.dtype, pd.DatetimeTZDtype) else {}
+    return Column(plain_array(cells), attrs, all_text=isinstance(cells.dtype, pd.StringDtype))
+
+
+def _from_objects(values: Array) -> Array:
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind in ("integer", "boolean") and not pd.isna(values).any():
+        return np.array(values.tolist())
+    if kind in ("integer", "integer-na", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return values.astype(np.float64)
+    if kind in ("datetime", "datetime64", "date") and not holds_cftime(values):
+        return _in_utc(values)
+    return values
+
+
+def _in_utc(cells: Any) -> Array:
+    return pd.DatetimeIndex(pd.to_datetime(cells, utc=True)).tz_convert(None).to_numpy()
+
+
+def _header(label: object) -> str:
+    if not isinstance(label, tuple):
+        return str(label)
+    # Two header rows are a name above its units.
+    name, *rest = [str(part) for part in label if not str(part).startswith("Unnamed:")] or [""]
+    return " ".join([name, *(f"({part})" for part in rest if part)])
+
+
+def _index_levels(frame: pd.DataFrame) -> list[tuple[str, Any]]:
+    """The levels of the index that say more than the number of the row."""
+    levels = []
+    for place, name in enumerate(frame.index.names):
+        level = frame.index.get_level_values(place)
+        dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+        if name is not None:
+            levels.append((str(name), level))
+        elif dated or (level.dtype == object and holds_cftime(level.to_numpy())):
+            levels.append(("time", level))
+    return levels
+
+
+def stack_kinds(
+    kinds: Sequence[Mapping[str, Array | str | float]], shared: Mapping[str, Column], label: str
+) -> Table:
+    """One row for each value that is present, location by location.
+
+    Each kind maps the same columns of the long form to one value, or to one for each location.
+    """
+    present = ~np.isnan(np.stack([kind["value"] for kind in kinds], axis=1))  # (locations, kinds)
+    rows, which = np.nonzero(present)
+    columns = {name: column.holding(column.values[rows]) for name, column in shared.items()}
+    for name in kinds[0]:
+        stacked = np.stack(np.broadcast_arrays(*(kind[name] for kind in kinds)), axis=-1)
+        columns[name] = Column(stacked[which] if stacked.ndim == 1 else stacked[present])
+    columns["variable"] = Column(columns["variable"].values, {"inferred": 1})
+    return Table(columns, label)

@@ -9,10 +9,13 @@ import pandas as pd
 
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError, warn
-from xda.io import calendars
 from xda.io.dates import (
     MICROSECONDS,
     Dates,
+    compose,
+    decode_cf_times,
+    decompose,
+    in_calendar,
     is_clock,
     parse_clocks,
     parse_dates,
@@ -72,10 +75,10 @@ def _finish(time: Dates | Array, used: list[str], table: Table, request: Request
     counted = source.values.dtype.kind != "M"  # from an origin, such as Unix time
     zoned = time.zoned if isinstance(time, Dates) else counted or ZONED in source.attrs
     if not zoned and _is_zone(note):
-        time = _in_utc(time if isinstance(time, Dates) else calendars.decompose(time), note, where)
+        time = _in_utc(time if isinstance(time, Dates) else decompose(time), note, where)
     if isinstance(time, Dates):
-        return Column(calendars.compose(time, request.model_calendar, where))
-    return Column(calendars.in_calendar(time, request.model_calendar, where))
+        return Column(compose(time, request.model_calendar, where))
+    return Column(in_calendar(time, request.model_calendar, where))
 
 
 def _where(name: str, table: Table) -> str:
@@ -150,7 +153,7 @@ def _read_numbers(name: str, table: Table, request: Request) -> Dates | Array:
 
 def _since(values: Floats, units: str, name: str, table: Table, request: Request) -> Array:
     calendar = table.columns[name].attribute("calendar") or request.calendar or "standard"
-    times = calendars.decode(values, re.sub("(?i) since ", " since ", units), calendar)
+    times = decode_cf_times(values, re.sub("(?i) since ", " since ", units), calendar)
     if times is None:
         raise XdaError(
             f"Cannot read the {_where(name, table)} as {units!r} in the {calendar} calendar. Say "
@@ -199,7 +202,7 @@ def _read_days(table: Table, roles: dict[str, str], request: Request) -> tuple[D
                 f"The {_where(roles['date'], table)} holds plain numbers, not dates. Say what "
                 "they count, as in units={'time': 'days since 1950-01-01'}."
             )
-        return days if isinstance(days, Dates) else calendars.decompose(days), [roles["date"]]
+        return days if isinstance(days, Dates) else decompose(days), [roles["date"]]
     by_month = {"month", "day"} <= roles.keys()
     used = [
         roles[part] for part in (("year", "month", "day") if by_month else ("year", "dayofyear"))
@@ -214,10 +217,8 @@ def _read_days(table: Table, roles: dict[str, str], request: Request) -> tuple[D
         return Dates(whole[0], whole[1], whole[2], clock, present), used
     ones = np.ones_like(clock)
     clock += (whole[1] - 1) * 24 * MICROSECONDS["hour"]
-    times = calendars.compose(
-        Dates(whole[0], ones, ones, clock, present), request.model_calendar, ""
-    )
-    return calendars.decompose(times), used
+    times = compose(Dates(whole[0], ones, ones, clock, present), request.model_calendar, "")
+    return decompose(times), used
 
 
 def _read_time_of_day(
@@ -279,11 +280,11 @@ def _in_utc(dates: Dates, zone: str, where: str) -> Dates:
             f"The {where} is in the time zone {zone!r}, which could be several. Name it, as in "
             "units={'time': 'Europe/Berlin'} or units={'time': 'UTC-6'}."
         ) from None
-    local = pd.DatetimeIndex(calendars.compose(dates, None, where))
+    local = pd.DatetimeIndex(compose(dates, None, where))
     times = local.tz_localize(rules, ambiguous="NaT", nonexistent="NaT").tz_convert(None)
     if (lost := times.isna() & dates.present).any():
         warn(
             f"Clocks in {zone} changed at {local[lost][0]}, so {lost.sum()} times in {where} are "
             "read as missing. Write them with their offsets to use them."
         )
-    return calendars.decompose(times.to_numpy())
+    return decompose(times.to_numpy())

@@ -7,13 +7,12 @@ import numpy as np
 
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError
-from xda.io.labels import renamed
-from xda.io.matching import STANDARD, is_sounding_of_surface, match
-from xda.io.names import VERTICAL, key
+from xda.io.names import key
 from xda.io.numbers import measurements, warn_of_doubtful_marks
-from xda.io.request import Request
+from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
 from xda.io.roles import Roles
-from xda.io.table import Column, Table
+from xda.io.table import Column, Table, renamed
+from xda.state.catalogue import VERTICAL
 from xda.units import convert, factor
 
 _ERROR_SUFFIXES = ("error", "err", "obserror", "standarderror", "errorstd", "uncertainty", "sigma")

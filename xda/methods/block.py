@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xda.arrays import Array, Floats, Integers
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 from xda.grids.space import Space
 from xda.kernels.columns import centre, exchange
 from xda.kernels.lanes import empty_lanes

@@ -16,7 +16,7 @@ from xda.methods.block import Evidence, Layer
 from xda.methods.ensemble import EnsembleMethod
 from xda.observations.innovations import Innovations
 from xda.options import AUTO, FieldOption, check_count, is_auto
-from xda.state.names import text
+from xda.state.catalogue import text
 
 SEPARATIONS = ("vertical_radius", "time_radius")
 

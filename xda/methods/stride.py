@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xda.arrays import Booleans, Floats, Integers
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 from xda.kernels.lanes import lane_count
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import Neighbours

@@ -11,7 +11,7 @@ from xda import units
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.observations.status import Status, flag
-from xda.state.names import text
+from xda.state.catalogue import text
 from xda.state.space import StateSpace
 
 

@@ -8,9 +8,9 @@ from xda.errors import XdaError, listing, warn
 from xda.grids.projected import Projected
 from xda.grids.rectilinear import Rectilinear
 from xda.observations.matching import Matched
+from xda.state.catalogue import text
 from xda.state.horizontal import own_axes
 from xda.state.levels import Levels
-from xda.state.names import text
 from xda.state.space import StateSpace
 
 

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from xda import units
 from xda.arrays import Floats
 from xda.errors import XdaError
-from xda.state.names import text
+from xda.state.catalogue import text
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 

@@ -8,7 +8,7 @@ from xda import lengths
 from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError
 from xda.grids.axis import bracket
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 from xda.observations.matching import Matched
 from xda.state.times import Times
 

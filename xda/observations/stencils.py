@@ -8,7 +8,7 @@ import numpy as np
 from xda.arrays import Floats, Integers
 from xda.errors import XdaError, listing
 from xda.grids.axis import bracket
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 from xda.observations.matching import Matched
 from xda.observations.positions import check_vertical_units, vertical_position
 from xda.observations.schedule import Schedule

@@ -16,7 +16,7 @@ from xda.arrays import Floats, Integers
 from xda.covariance.minimizing import STEP, minimize
 from xda.covariance.radius import estimate_radius, sample_groups, squared_correlations
 from xda.covariance.transforms import chosen_transforms
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 from xda.grids.space import Space
 from xda.kernels.distance import distances
 from xda.kernels.tiles import scattered_tiles

@@ -11,10 +11,9 @@ import xarray as xr
 
 from xda.errors import XdaError
 from xda.io import collect_observations
-from xda.io.expected import expected_by
-from xda.io.opening import open_file
-from xda.io.restarts import is_netcdf, member_paths, overwrite_copy
-from xda.io.saving import check_outputs, replacing
+from xda.io.opening import is_netcdf, open_file
+from xda.io.request import expected_by
+from xda.io.saving import check_outputs, member_paths, overwrite_copy, replacing
 from xda.methods import Method
 from xda.pipeline import pipeline, results
 from xda.pipeline.execution import Progress, compute, scheduler

@@ -8,7 +8,7 @@ from xda import lengths
 from xda.arrays import Booleans, Floats, Integers
 from xda.covariance import factorization
 from xda.covariance.correlations import Correlation
-from xda.grids.geometry import Corners
+from xda.grids.grid import Corners
 from xda.grids.space import Space
 from xda.kernels.distance import distances
 from xda.methods.block import Field

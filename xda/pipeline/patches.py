@@ -7,8 +7,7 @@ from functools import reduce
 import numpy as np
 
 from xda.arrays import Floats
-from xda.grids.geometry import Corners
-from xda.grids.grid import Grid
+from xda.grids.grid import Corners, Grid
 from xda.grids.rectilinear import product
 from xda.grids.space import Space
 from xda.methods import Method

@@ -12,7 +12,7 @@ import xarray as xr
 from xda.arrays import Floats, Integers
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.io import Source, collect_observations
-from xda.io.expected import expected_by
+from xda.io.request import expected_by
 from xda.methods import Method
 from xda.observations import plausibility
 from xda.observations.innovations import Innovations

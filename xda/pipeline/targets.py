@@ -15,7 +15,7 @@ from xda.options import FieldOption
 from xda.pipeline.analytic_checks import check_analytic, check_obs_correlation, operator_inputs
 from xda.pipeline.placement import check_decoded
 from xda.pipeline.static import Static
-from xda.state.names import text
+from xda.state.catalogue import text
 from xda.state.space import Layout, StateSpace
 
 

@@ -11,8 +11,7 @@ import xarray as xr
 
 from xda import lengths
 from xda.errors import XdaError, suggestion
-from xda.state.catalogue import Catalogue
-from xda.state.names import PERIOD, ROLE
+from xda.state.catalogue import PERIOD, ROLE, Catalogue
 
 Holder: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray]
 Periodic: TypeAlias = bool | str | Sequence[str] | Mapping[str, float]

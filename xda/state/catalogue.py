@@ -1,16 +1,114 @@
-"""A Dataset's variables, sorted by the role each could play."""
+"""What each variable of a Dataset is for: by assignment, by CF attributes, or by its usual name."""
 
+import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
 
+from xda import units
 from xda.errors import XdaError, listing
-from xda.state.names import Basis, role_of, text
+
+ROLE = "xda_role"  # the attributes that `assign_roles` sets on a coordinate
+PERIOD = "xda_period"
+VERTICAL = ("pressure", "depth", "height", "level")
 
 # A data variable may be called t, z or pressure. It is a coordinate only in these roles.
 _DATA_ROLES = ("lat", "lon", "mask")
+
+
+class Basis(IntEnum):
+    """Why a coordinate has its role. A lower basis wins."""
+
+    ASSIGNED = 0
+    ATTRIBUTES = 1
+    NAME = 2
+
+
+class Role(NamedTuple):
+    name: str
+    basis: Basis
+
+
+_STAGGER = r"(_\w+|cell|edge|vertex|\d*)"
+_USUAL_NAMES = {
+    "member": r"(ens(emble)?_?)?(members?|mem)(_id)?|reali[sz]ations?|number|ens|ensembles?"
+    r"|perturbation_?number|particles?",
+    "lat": rf"(nav_|geo|[xtuvc])?lat(itude)?s?{_STAGGER}|gphi[tuvf]",
+    "lon": rf"(nav_|geo|[xtuvc])?lon(g|gitude)?s?{_STAGGER}|glam[tuvf]",
+    "x": r"x(_?[cgtuv]|_?stag)?|rlon|easting",
+    "y": r"y(_?[cgtuv]|_?stag)?|rlat|northing",
+    "z": r"z",
+    "time": r"(valid_|ocean_|x)?times?(_counter|_centered)?|date(time)?|t",
+    "pressure": r"(air_)?pres(s|sure)?(_levels?)?|p_?lev(el)?s?|isobaric\w*",
+    "depth": r"nav_lev|depths?[tuvw]?|st_ocean|z_[tw]",
+    "height": r"heights?|alt(itude)?|height_?above_?(ground|sea)",
+    "level": r"lev(el)?s?|layer|bottom_top(_stag)?|s_rho|s_w|sigma|hybrid|model_level\w*",
+    "mask": r"mask_(rho|u|v|psi)|wet_[ce]",
+}
+_PATTERNS = {role: re.compile(pattern, re.IGNORECASE) for role, pattern in _USUAL_NAMES.items()}
+_STANDARD_NAMES = {
+    **dict.fromkeys(coordinate_criteria["vertical"]["standard_name"], "height"),
+    **dict.fromkeys(coordinate_criteria["X"]["standard_name"], "x"),
+    **dict.fromkeys(coordinate_criteria["Y"]["standard_name"], "y"),
+    "air_pressure": "pressure",
+    "sea_water_pressure": "pressure",
+    "depth": "depth",
+    "depth_below_geoid": "depth",
+    "latitude": "lat",
+    "longitude": "lon",
+    "realization": "member",
+    "time": "time",
+    "forecast_reference_time": "time",
+}
+
+
+def text(attrs: Mapping[Any, Any], key: str) -> str:
+    """An attribute that should be text, or nothing."""
+    value = attrs.get(key)
+    return value.strip() if isinstance(value, str) else ""
+
+
+def role_of(name: object, attrs: Mapping[Any, Any]) -> Role | None:
+    """The role that a variable would have as a coordinate."""
+    if assigned := text(attrs, ROLE):
+        return Role(assigned, Basis.ASSIGNED)
+    usual = next((role for role, form in _PATTERNS.items() if form.fullmatch(str(name))), None)
+    if stated := _stated_role(attrs, usual):
+        return Role(stated, Basis.ATTRIBUTES)
+    if usual in ("z", "level"):
+        usual = _vertical_kind(attrs, usual)
+    return Role(usual, Basis.NAME) if usual else None
+
+
+def _stated_role(attrs: Mapping[Any, Any], usual: str | None) -> str | None:
+    if role := _STANDARD_NAMES.get(text(attrs, "standard_name")):
+        return role
+    for role, key in (("lat", "latitude"), ("lon", "longitude")):
+        if text(attrs, "units") in coordinate_criteria[key]["units"]:
+            return role
+    axis = (text(attrs, "axis") or text(attrs, "cartesian_axis")).upper()
+    if axis in ("X", "Y"):
+        is_length = units.factor(text(attrs, "units"), "km") is not None
+        return usual if usual in ("lat", "lon") and not is_length else axis.lower()
+    if axis == "Z" or text(attrs, "positive"):
+        return _vertical_kind(attrs, usual)
+    return {"T": "time", "E": "member"}.get(axis)
+
+
+def _vertical_kind(attrs: Mapping[Any, Any], usual: str | None) -> str:
+    unit, direction = text(attrs, "units"), text(attrs, "positive").lower()
+    if units.factor(unit, "Pa") is not None:
+        return "pressure"
+    if usual in ("pressure", "depth", "height") or (usual == "z" and not direction):
+        return usual
+    if "formula_terms" not in attrs and (usual == "z" or units.factor(unit, "m") is not None):
+        return "depth" if direction == "down" else "height"
+    return "level"
 
 
 class Catalogue:

@@ -6,8 +6,8 @@ import numpy as np
 
 from xda.errors import printable
 from xda.grids.grid import Grid
+from xda.state.catalogue import PERIOD
 from xda.state.levels import Levels
-from xda.state.names import PERIOD
 from xda.state.space import Layout, StateSpace
 
 

@@ -1,13 +1,21 @@
-"""Deciding which coordinates give each variable its horizontal position."""
+"""Which coordinates give each variable its horizontal position, and the grid that they form."""
 
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from xda import units
 from xda.errors import XdaError, listing, warn
-from xda.grids.grid import Axes, Grid, cartesian_grid, earth_grid, projected_grid
-from xda.state.catalogue import Catalogue
-from xda.state.names import Basis, text
+from xda.grids.curvilinear import Curvilinear
+from xda.grids.grid import Axes, Geometry, Grid
+from xda.grids.mesh import Mesh
+from xda.grids.projected import Projected
+from xda.grids.rectilinear import Box, LatLon
+from xda.grids.space import Space
+from xda.state.catalogue import PERIOD, Basis, Catalogue, text
 
 Pair = tuple[Hashable, Hashable]
 _DIRECTION = re.compile(r"lat(itude)?|lon(gitude|g)?|phi|lam", re.IGNORECASE)
@@ -71,7 +79,7 @@ def _on_earth(
                 "placed and will not be updated. Fill in these coordinates."
             )
         else:
-            grids.update(dict.fromkeys(users, earth_grid(catalogue, *pair, time)))
+            grids.update(dict.fromkeys(users, _earth_grid(catalogue, *pair, time)))
     return grids
 
 
@@ -144,7 +152,7 @@ def _projected(catalogue: Catalogue, names: list[Hashable]) -> dict[Hashable, Gr
     crs = next((each for each in mappings if each), None)
     axes = {name: own_axes(catalogue, name)[:2] for name in names} if crs else {}
     grids = {
-        pair: projected_grid(catalogue, pair[0][1], pair[1][1], crs)
+        pair: _projected_grid(catalogue, pair[0][1], pair[1][1], crs)
         for pair in set(axes.values())
         if crs and len(pair) == 2
     }
@@ -165,5 +173,81 @@ def _cartesian(catalogue: Catalogue, names: list[Hashable]) -> dict[Hashable, Gr
     axes = {name: own_axes(catalogue, name) for name in names}
     widest = max(axes.values(), key=len, default=())
     placed = {each for each in axes.values() if each and len(each) >= min(len(widest), 2)}
-    grids = {each: cartesian_grid(catalogue, each, widest) for each in placed}
+    grids = {each: _cartesian_grid(catalogue, each, widest) for each in placed}
     return {name: grids[each] for name, each in axes.items() if each in grids}
+
+
+def _earth_grid(catalogue: Catalogue, lat: Hashable, lon: Hashable, time: Hashable | None) -> Grid:
+    axes = (("lat", lat), ("lon", lon))
+    north, east = _degrees(catalogue, lat), _degrees(catalogue, lon)
+    dims = tuple(dict.fromkeys(catalogue.dims(lat, [time]) + catalogue.dims(lon, [time])))
+    geometries = tuple(_earth_geometry(*pair, dims) for pair in _by_time(north, east, time))
+    kinds = {LatLon: "latitude-longitude", Curvilinear: "curvilinear", Mesh: "unstructured"}
+    return Grid(kinds[type(geometries[0])], axes, dims, geometries, Space())
+
+
+def _by_time(
+    lat: xr.Variable, lon: xr.Variable, time: Hashable | None
+) -> list[tuple[xr.Variable, xr.Variable]]:
+    if time not in (*lat.dims, *lon.dims):
+        return [(lat, lon)]
+    lat, lon = lat.compute(), lon.compute()
+    steps = range(max(lat.sizes.get(time, 1), lon.sizes.get(time, 1)))
+    pairs = [(lat.isel({time: step}, "ignore"), lon.isel({time: step}, "ignore")) for step in steps]
+    still = all(a.equals(pairs[0][0]) and b.equals(pairs[0][1]) for a, b in pairs[1:])
+    return pairs[:1] if still else pairs
+
+
+def _earth_geometry(lat: xr.Variable, lon: xr.Variable, dims: tuple[Hashable, ...]) -> Geometry:
+    if lat.ndim == lon.ndim == 1 and lat.dims != lon.dims:
+        return LatLon(lat.values, lon.values)
+    sizes = {dim: {**lat.sizes, **lon.sizes}[dim] for dim in dims}
+    north, east = lat.set_dims(sizes).values, lon.set_dims(sizes).values
+    if len(dims) == 2 and min(north.shape) > 1:
+        return Curvilinear(north, east)
+    return Mesh(north.ravel(), east.ravel())  # also the faces of a cubed sphere
+
+
+def _degrees(catalogue: Catalogue, name: Hashable) -> xr.Variable:
+    variable = catalogue.static(name).to_base_variable()
+    unit = text(variable.attrs, "units").lower()
+    from_mpas = not unit and str(name).endswith(("Cell", "Edge", "Vertex"))
+    if unit.startswith("rad") or (from_mpas and abs(variable).max() <= 2.001 * np.pi):
+        return variable.copy(data=np.rad2deg(variable.values.astype(np.float64)))
+    return variable
+
+
+def _projected_grid(catalogue: Catalogue, x: Hashable, y: Hashable, crs: Mapping[Any, Any]) -> Grid:
+    east, north = catalogue.static(x), catalogue.static(y)
+    geometry = Projected(north.values, east.values, crs, text(east.attrs, "units"))
+    kind = text(crs, "grid_mapping_name").replace("_", " ") or "projected"
+    return Grid(kind, (("x", x), ("y", y)), (*north.dims, *east.dims), (geometry,), Space())
+
+
+def _cartesian_grid(catalogue: Catalogue, axes: Axes, widest: Axes) -> Grid:
+    """`widest` are the axes of the space, which this grid may have only the first of."""
+    space = _cartesian_space(catalogue, widest)
+    variables = [catalogue.static(name) for _, name in axes]
+    values = [each.values for each in variables]
+    dims = tuple(dict.fromkeys(each.dims[0] for each in variables))[::-1]
+    if len(dims) == len(axes):
+        lacking = [catalogue.static(name).values for _, name in widest[len(axes) :]]
+        floor = [float(each[np.abs(each).argmin()]) for each in lacking]
+        periods = [catalogue.variables[name].attrs.get(PERIOD) for _, name in widest[: len(axes)]]
+        return Grid("Cartesian", axes, dims, (Box(values, periods, floor),), space)
+    if len(axes) != 2 or any(space.period):
+        raise XdaError(
+            "A list of points needs exactly x and y, not periodic. Name a vertical coordinate "
+            "with ds.xda.assign_roles(height=...)."
+        )
+    return Grid("unstructured", axes, dims, (Mesh(values[0], values[1], on_earth=False),), space)
+
+
+def _cartesian_space(catalogue: Catalogue, axes: Axes) -> Space:
+    attrs = [catalogue.variables[name].attrs for _, name in axes]
+    stated = [units.factor(text(each, "units"), "km") for each in attrs]
+    shared = next((scale for scale in stated if scale), None)
+    scales = [scale or shared or 1.0 for scale in stated]
+    period = [float(each.get(PERIOD, 0)) * scale for each, scale in zip(attrs, scales, strict=True)]
+    x, y, z = [*period, 0.0, 0.0][:3]
+    return Space(tuple(axis for axis, _ in axes), tuple(scales) if shared else None, (x, y, z))

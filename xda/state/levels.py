@@ -10,8 +10,7 @@ import xarray as xr
 from xda import units
 from xda.arrays import Floats
 from xda.errors import XdaError
-from xda.state.catalogue import Catalogue
-from xda.state.names import VERTICAL, Basis, role_of, text
+from xda.state.catalogue import VERTICAL, Basis, Catalogue, role_of, text
 
 _TERM_NAMES = {
     "eta:": "sea_surface_height_above_geoid",

@@ -10,10 +10,9 @@ import xarray as xr
 from xda.errors import XdaError, listing
 from xda.grids.grid import Grid
 from xda.grids.space import Space
-from xda.state.catalogue import Catalogue
+from xda.state.catalogue import Basis, Catalogue
 from xda.state.horizontal import coordinate_names, find_grids
 from xda.state.levels import Levels, find_levels
-from xda.state.names import Basis
 from xda.state.times import Times, find_times
 
 

@@ -13,8 +13,7 @@ import xarray as xr
 from xda import units
 from xda.arrays import Array, Floats
 from xda.errors import XdaError
-from xda.state.catalogue import Catalogue
-from xda.state.names import Basis, text
+from xda.state.catalogue import Basis, Catalogue, text
 
 _LEAD_NAMES = ("step", "lead_time", "leadtime", "lead", "forecast_period")
 

@@ -12,7 +12,7 @@ from xda.arrays import Floats
 from xda.errors import XdaError, listing
 from xda.grids.space import Space
 from xda.io import Source, collect_observations
-from xda.io.expected import expected_by
+from xda.io.request import expected_by
 from xda.methods import Method
 from xda.observations.innovations import Innovations
 from xda.observations.matching import Matched, check_errors, match
