@@ -33,7 +33,8 @@ for row, (label, (h, value, error)) in zip(panels, CASES.items(), strict=True):
     obs = pd.DataFrame({"value": [value], "error": [error]})
     print(f"{label}: mean {mean:.3f}, standard deviation {spread:.3f}")
     for panel, method in zip(row, METHODS, strict=True):
-        with warnings.catch_warnings(action="ignore", category=xda.XdaWarning):  # printed below
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*not converged", xda.XdaWarning)  # printed below
             result = xda.invert(lambda a, h=h: h(a).expand_dims("obs"), prior, obs, method)
         members = result["analysis"]["a"].values
         misses = (members.mean() - mean) / spread, members.std(ddof=1) / spread - 1

@@ -4,16 +4,20 @@ import re
 import runpy
 import shlex
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
+from xda import XdaWarning
 from xda.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+REJECTED = "Dropped 4 of 1,500 observations: 4 buddy check"  # what qc says of the sample data
+WARNINGS = {"index.md": REJECTED}
 
 
 @pytest.fixture(autouse=True)
@@ -30,12 +34,12 @@ def run_command(words):
     assert words[0] == "xda"
     result = CliRunner().invoke(main, words[1:], catch_exceptions=False)
     assert result.exit_code == 0, result.output
+    # The command prints its warnings, so pytest sees none.
+    printed = re.findall("^Warning: (.*)", result.output, re.MULTILINE)
+    assert [text[: len(REJECTED)] for text in printed] == [REJECTED] * ("--qc" in words)
 
 
-@pytest.mark.parametrize(
-    "page", [each for each in PAGES if "```" in each.read_text()], ids=lambda page: page.name
-)
-def test_the_code_of_a_page_runs(page):
+def run_page(page):
     names = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text()):
         assert language in ("python", "sh", "text")
@@ -43,6 +47,15 @@ def test_the_code_of_a_page_runs(page):
             exec(compile(code, page.name, "exec"), names)
         for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
             run_command(shlex.split(line, comments=True))
+
+
+@pytest.mark.parametrize(
+    "page", [each for each in PAGES if "```" in each.read_text()], ids=lambda page: page.name
+)
+def test_the_code_of_a_page_runs(page):
+    expected = WARNINGS.get(page.name)
+    with pytest.warns(XdaWarning, match=expected) if expected else nullcontext():
+        run_page(page)
 
 
 @pytest.mark.parametrize(

@@ -54,16 +54,17 @@ def test_a_field_of_inflation(prior, table):
         )
 
 
-@pytest.mark.filterwarnings("ignore:The table has no observations")
 def test_additive_noise_is_centred_white_and_of_the_given_size():
     prior = problems.background(problems.GLOBE, members=50)
     nothing = problems.observations(prior, 0)
-    noisy = prior.xda.analyze(nothing, radius=300, additive=0.3, seed=2)
+    with pytest.warns(xda.XdaWarning, match="no observations"):
+        noisy = prior.xda.analyze(nothing, radius=300, additive=0.3, seed=2)
     noise = (noisy - prior)["temperature"]
     np.testing.assert_allclose(noise.mean("member"), 0, atol=1e-12)
     assert float(noise.var("member", ddof=1).mean()) == pytest.approx(0.09, rel=0.04)
     assert abs(float(xr.corr(noise, noise.roll(lon=1)))) < 0.03
-    lazy = prior.chunk(member=7, lat=5).xda.analyze(nothing, radius=300, additive=0.3, seed=2)
+    with pytest.warns(xda.XdaWarning, match="no observations"):
+        lazy = prior.chunk(member=7, lat=5).xda.analyze(nothing, radius=300, additive=0.3, seed=2)
     xr.testing.assert_identical(lazy.compute(), noisy)
 
 

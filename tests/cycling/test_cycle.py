@@ -261,7 +261,10 @@ def test_options_are_estimated_once_and_recorded():
 
 def test_statistics_follow_their_formulas():
     obs = pd.DataFrame({"time": [1.0, 1, 2], "a": [3.0, -1, 5]})
-    found = cycle(persistence, scalar(), obs, **KF | {"background_error": 0.0, "obs_error": 2.0})
+    with pytest.warns(XdaWarning, match="has no spread"):
+        found = cycle(
+            persistence, scalar(), obs, **KF | {"background_error": 0.0, "obs_error": 2.0}
+        )
     found = found["diagnostics"]
     assert_allclose(found["innovation_mean"].sel(variable="a"), [1, 5])
     assert_allclose(found["innovation_rms"].sel(variable="a"), [np.sqrt(5), 5])

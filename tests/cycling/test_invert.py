@@ -9,7 +9,6 @@ from tests.cycling.inverse_problems import Linear
 from xda import XdaError, XdaWarning, invert
 from xda.cycling.inversion.methods import IES
 
-pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
 METHODS = ["es", "esmda", "ies", "particle_flow"]
 
 
@@ -121,7 +120,6 @@ def test_a_late_failure_does_not_disturb_the_others(size):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.filterwarnings("ignore:.*not converged")
 def test_the_forward_model_never_sees_values_out_of_bounds(method):
     case, seen = Linear.of(), []
 

@@ -9,7 +9,6 @@ import xda
 from tests import problems
 from xda import diagnostics
 
-pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")
 OI = {"method": "oi", "length_scale": 200, "background_error": 1.0, "correlation": "gaussian"}
 
 

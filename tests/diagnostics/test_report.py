@@ -13,7 +13,6 @@ from tests import problems
 from xda import diagnostics
 from xda.cli.report import report
 
-pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")
 MARKUP = '"><script>x&amp;'
 
 
@@ -102,5 +101,6 @@ def test_text_stays_text_and_the_worst_station_comes_first():
 
 def test_a_run_that_used_nothing_is_reported():
     prior = problems.background(problems.LINE)
-    result = prior.xda.assimilate(problems.observations(prior, x=(90, 99)), method="etkf")
+    with pytest.warns(xda.XdaWarning, match="30 outside grid"):
+        result = prior.xda.assimilate(problems.observations(prior, x=(90, 99)), method="etkf")
     assert "No observation was used" in diagnostics.report(result)

@@ -14,7 +14,6 @@ from xda import cycle, diagnostics
 from xda.covariance.evidence import ensemble_evidence
 from xda.diagnostics import formulas
 
-pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")
 OI = {"method": "oi", "correlation": "gaussian", "length_scale": 5, "background_error": 1.0}
 
 
@@ -38,7 +37,8 @@ def small():
     )
     table["network"] = np.resize([2, 1, np.nan], len(table))
     table.loc[0, "lat"] = 0.0  # off the grid
-    return prior, table, prior.xda.assimilate(table, method="etkf")
+    with pytest.warns(xda.XdaWarning, match="1 outside grid"):
+        return prior, table, prior.xda.assimilate(table, method="etkf")
 
 
 def test_scores_match_the_dense_formulas(small):
@@ -80,6 +80,7 @@ def test_groups_keep_rows_that_have_no_label(small):
     assert found["background_bias"].sel(variable="u", network=1) == pytest.approx(misfit.mean())
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 1 of 23")  # given when dask computes
 def test_lazy_and_saved_results_score_alike(small, tmp_path):
     prior, table, result = small
     result.to_netcdf(tmp_path / "result.nc")
@@ -189,6 +190,8 @@ def test_evidence_and_crps_at_any_shape_and_scale(count, size, scale, seed):
         (lambda t: t[:5], {}, "not everything could be checked"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The spread is too small")
+@pytest.mark.filterwarnings("ignore:Dropped (300|600) of 600")
 def test_the_verdict_names_the_fault(change, options, words):
     prior, table = twin(600)
     verdict = diagnostics.verdict(prior.xda.assimilate(change(table), **OI | options))

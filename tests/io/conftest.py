@@ -1,17 +1,10 @@
-import warnings
 from pathlib import Path
 
 import pytest
 
-from xda import XdaWarning, read_observations
+from xda import read_observations
 
 REAL = Path(__file__).parents[2].parent / "shared" / "real"
-
-
-@pytest.fixture(autouse=True)
-def no_unplanned_warnings():
-    with warnings.catch_warnings(action="error", category=XdaWarning):
-        yield
 
 
 @pytest.fixture

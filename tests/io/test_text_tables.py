@@ -1,7 +1,6 @@
 """One small table, saved in the ways that people save it."""
 
 import gzip
-import warnings
 
 import numpy as np
 import pytest
@@ -196,17 +195,18 @@ _SETTINGS = settings(
 def test_any_numbers_survive_any_dialect(read_text, rows, dialect):
     lines = [[f"{cell / 100:.2f}".replace(".", dialect[1]) for cell in row] for row in rows]
     text = "\n".join(dialect[0].join(line) for line in [["lat", "lon", "u"], *lines])
-    with warnings.catch_warnings(action="ignore", category=XdaWarning):
-        found = read_text(text)
+    found = read_text(text)
     assert np.c_[found.lat, found.lon, found.value] == pytest.approx(np.array(rows) / 100)
 
 
+@pytest.mark.filterwarnings("ignore:.* cells are read as missing")
+@pytest.mark.filterwarnings("ignore:The last row of .* is taken for a summary")
+@pytest.mark.filterwarnings("ignore:The column .* (is kept as text|holds times of day)")
 @_SETTINGS
 @given(st.text('0123,,,;.\n\n "-:/#eT', max_size=40))
 def test_garbage_is_read_or_refused_but_never_crashes(read_text, garbage):
     try:
-        with warnings.catch_warnings(action="ignore", category=XdaWarning):
-            found = read_text("time,lat,lon,u\n" + garbage)
+        found = read_text("time,lat,lon,u\n" + garbage)
     except XdaError:
         return
     assert found.value.dtype == found.lat.dtype == np.float64

@@ -73,7 +73,8 @@ def test_a_value_missing_from_one_member_stays_as_it_is(prior, options, inflatio
 @every_method
 def test_an_ensemble_with_no_spread_is_not_moved(prior, table, options):
     prior.temperature[:] = prior.temperature[0].to_numpy()
-    analysis = prior.xda.analyze(table, **options)
+    with pytest.warns(xda.XdaWarning, match="members do not differ"):
+        analysis = prior.xda.analyze(table, **options)
     np.testing.assert_allclose(analysis.temperature, prior.temperature, rtol=1e-13)
 
 
@@ -81,7 +82,8 @@ def test_an_ensemble_with_no_spread_is_not_moved(prior, table, options):
 def test_perturbations_follow_the_seed_and_count_dropped_rows(prior, table, name):
     table.loc[2, "value"] = np.nan
     table.loc[5, "lat"] = -30.0
-    problems.check(prior, table, **ENSEMBLE_METHODS[name] | {"seed": 77})
+    with pytest.warns(xda.XdaWarning, match="1 missing value, 1 outside grid"):
+        problems.check(prior, table, **ENSEMBLE_METHODS[name] | {"seed": 77})
 
 
 def test_a_method_shows_only_its_chosen_options_and_a_global_one_takes_no_radius():

@@ -1,15 +1,11 @@
 """Gridded priors, with and without localization."""
 
-import warnings
-
 import numpy as np
 import pytest
 import xarray as xr
 
 from tests import oracle, problems
 from xda import XdaError, XdaWarning, invert
-
-pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
 
 
 def observing(table):
@@ -53,8 +49,7 @@ def test_localization_helps_a_small_ensemble_with_a_nonlinear_model(method):
         return float((found["temperature"].mean("member") - truth["temperature"][0]).std())
 
     local = error(radius=8)
-    with warnings.catch_warnings(action="ignore"):  # 20 members cannot fit 150 observations
-        assert local < 0.5 * error()
+    assert local < 0.5 * error()
 
 
 def test_an_estimated_radius_is_recorded_and_repeats_the_run():

@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 from tests.cycling.inverse_problems import Linear, scalar_problem, standard
 from xda import XdaWarning, invert
 
-pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
-
 
 def cubic(x):
     return x + 0.3 * x**3

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-import xda  # noqa: F401
+import xda
 from tests import oracle, problems
 from tests.problems import METHODS
 
@@ -49,7 +49,8 @@ def test_descending_latitude_and_members_last(options):
 def test_a_mask(options):
     prior = problems.background(members=6)
     prior.temperature[:, 2:6, 4:9] = np.nan
-    problems.check(prior, problems.observations(prior, 60), **options)
+    with pytest.warns(xda.XdaWarning, match="7 masked"):
+        problems.check(prior, problems.observations(prior, 60), **options)
 
 
 def test_h_wraps_round_the_globe_and_renormalizes_beside_a_mask():

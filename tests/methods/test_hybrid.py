@@ -43,6 +43,7 @@ def test_the_mean_gets_the_gain_and_anomalies_half(prior, either_solver, weight)
 def test_a_static_ensemble(prior, weight):
     single = problems.background(members=None, variables=("temperature", "wind"), seed=7)
     table, index = dense.on_nodes(prior, 40)
+    table["value"] += stacked(single)[index, 0] - problems.MEAN  # scattered about the background
     options = OPTIONS | {"ensemble": prior, "ensemble_weight": weight, "inflation": 0.8}
     result, B = single.xda.assimilate(table, "hybrid", **options), covariance(prior, weight, 0.8)
     dense.close(stacked(result.analysis), dense.blue(stacked(single)[:, 0], B, index, table))

@@ -130,10 +130,14 @@ def test_reduced_rank_keeps_the_leading_directions():
     initial = xr.Dataset({"u": ("x", np.zeros(3))}, {"time": 0.0})
     obs = pd.DataFrame({"time": 1.0, "x": [0, 1, 2], "u": 1.0, "u_error": 1.0})
     options = {"background_error": np.diag([4.0, 1, 0.25]), "model_error": np.diag([1.0, 0, 9])}
-    found = {
-        method: cycle(persistence, initial, obs, method, rank=2, **options)["analysis"]["u"][0]
-        for method in ("seek", "rrsqrt")
-    }
+    with (
+        pytest.warns(XdaWarning, match="With rank 2, seek keeps 95%"),
+        pytest.warns(XdaWarning, match="With rank 2, rrsqrt keeps 95%"),
+    ):
+        found = {
+            method: cycle(persistence, initial, obs, method, rank=2, **options)["analysis"]["u"][0]
+            for method in ("seek", "rrsqrt")
+        }
     assert_allclose(found["seek"], [5 / 6, 1 / 2, 0], atol=1e-9)
     assert_allclose(found["rrsqrt"], [5 / 6, 0, 9 / 10], atol=1e-9)
 
@@ -199,7 +203,6 @@ def test_riccati_gives_the_golden_gain_for_a_random_walk():
         cycle(persistence, scalar(), obs.assign(a_error=[1.0, 2]), **options)
 
 
-@pytest.mark.filterwarnings("ignore:The innovations are not white")
 def test_riccati_is_the_limit_of_the_kalman_filter():
     problem = Linear()
     obs = pd.DataFrame({"time": np.arange(1.0, 61).repeat(2), "x": [0.5, 3] * 60, "u": 0.0})
@@ -207,10 +210,11 @@ def test_riccati_is_the_limit_of_the_kalman_filter():
         (problem.model, problem.initial(), obs),
         {"model_error": problem.Q, "obs_error": 5},
     )
-    last = [
-        moments(cycle(*inputs, method, background_error=given, **options))[1, -1]
-        for method, given in [("kf", 1.0), ("oi", "riccati")]
-    ]
+    with pytest.warns(XdaWarning, match="not white"):  # every observed value is zero
+        last = [
+            moments(cycle(*inputs, method, background_error=given, **options))[1, -1]
+            for method, given in [("kf", 1.0), ("oi", "riccati")]
+        ]
     assert_allclose(*last, rtol=1e-3)
 
 

@@ -11,8 +11,6 @@ from tests.methods.linear_system import TABLE, TIMES, M, exact, initial, model, 
 from xda import XdaError, XdaWarning, cycle
 from xda.cycling.particles.weights import RESAMPLING
 
-pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
-
 
 @pytest.mark.parametrize(
     "options",

@@ -1,10 +1,13 @@
 """Every method against the oracle on problems drawn by Hypothesis."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings, strategies
 
 from tests import problems
 
+# Values and errors are drawn apart, so they need not agree.
+pytestmark = pytest.mark.filterwarnings("ignore:The spread is too small")
 seeded = settings(derandomize=True, deadline=None, max_examples=15, database=None)
 
 radii = strategies.floats(30, 3000)

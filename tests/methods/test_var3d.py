@@ -98,7 +98,6 @@ def test_a_nonlinear_operator_of_two_variables(either_solver, variables):
     )
 
 
-@pytest.mark.filterwarnings("error::xda.XdaWarning")
 def test_outer_loops_converge_where_full_steps_overshoot():
     prior = problems.background(members=None, variables=("u", "v"), height=[0.0, 500.0]) - 6
     table = problems.observations(prior, 200, "u")

@@ -44,6 +44,7 @@ def test_field_methods_update_each_observed_variable_and_member_alone(prior, tab
 
 
 @every_method
+@pytest.mark.filterwarnings("ignore:Dropped 20 of 40 observations. 20 variable not updated")
 def test_only_the_chosen_variables_are_updated(prior, table, options):
     analysis = problems.check(prior, table, variables=["humidity"], **options)
     xr.testing.assert_identical(analysis.temperature, prior.temperature)

@@ -9,8 +9,6 @@ import xda
 from tests import oracle, problems
 from tests.problems import statuses
 
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
-
 
 @pytest.fixture
 def prior():
@@ -34,8 +32,13 @@ def flagged(result):
 def test_each_check_has_its_status_and_the_rest_is_analysed(prior, table):
     table.loc[1, "value"], table.loc[2, "value"] = 999.0, table["value"][2] + 15
     table.loc[5] = table.loc[4]
-    assert flagged(prior.xda.assimilate(table, radius=300)) == {}
-    result = prior.xda.assimilate(table, radius=300, qc=True)
+    with pytest.warns(xda.XdaWarning, match="holds 999"):
+        assert flagged(prior.xda.assimilate(table, radius=300)) == {}
+    with (
+        pytest.warns(xda.XdaWarning, match="holds 999"),
+        pytest.warns(xda.XdaWarning, match="Dropped 3 of 150"),
+    ):
+        result = prior.xda.assimilate(table, radius=300, qc=True)
     assert flagged(result) == {1: "out_of_range", 2: "background_check", 5: "duplicate"}
     expected = oracle.analyze(prior, table.drop([1, 2, 5]), "letkf", radius=300)
     problems.assert_close(result["analysis"], expected, prior)
@@ -46,7 +49,8 @@ def test_the_background_check_uses_the_combined_error(prior, table):
     size = np.abs(table["value"] - Y.mean(axis=1)) / np.sqrt(
         table["error"] ** 2 + Y.var(axis=1, ddof=1)
     )
-    result = prior.xda.assimilate(table, radius=300, qc={"background": 1.5})
+    with pytest.warns(xda.XdaWarning, match="background check"):
+        result = prior.xda.assimilate(table, radius=300, qc={"background": 1.5})
     assert 0 < (size > 1.5).sum() < 40
     np.testing.assert_array_equal(result["observations"]["used"], size <= 1.5)
 
@@ -54,7 +58,10 @@ def test_the_background_check_uses_the_combined_error(prior, table):
 def test_buddies_expose_a_lone_outlier_but_vouch_for_a_shared_one(prior, table):
     table["value"] += 12
     table.loc[9, "value"] -= 12
-    with pytest.warns(xda.XdaWarning, match="spread is too small"):
+    with (
+        pytest.warns(xda.XdaWarning, match="spread is too small"),
+        pytest.warns(xda.XdaWarning, match="1 buddy check"),
+    ):
         assert flagged(prior.xda.assimilate(table, radius=300, qc=["buddy"])) == {9: "buddy_check"}
 
 
@@ -81,12 +88,14 @@ def test_thinning_and_superobservations(size):
         "error": [1, 0.5, 1, 1],
     }
     table = pd.DataFrame(columns).assign(variable="temperature")
-    thinned = prior.xda.assimilate(table, radius=5, qc={"thin": size})
+    with pytest.warns(xda.XdaWarning, match="2 thinned"):
+        thinned = prior.xda.assimilate(table, radius=5, qc={"thin": size})
     assert flagged(thinned) == {0: "thinned", 2: "thinned"}
     problems.assert_close(
         thinned["analysis"], oracle.analyze(prior, table.loc[[1, 3]], "letkf", radius=5), prior
     )
-    merged = prior.xda.assimilate(table, radius=5, qc={"superob": size})
+    with pytest.warns(xda.XdaWarning, match="2 superobbed"):
+        merged = prior.xda.assimilate(table, radius=5, qc={"superob": size})
     assert flagged(merged) == {1: "superobbed", 2: "superobbed"}
     # Within one cell and at one y, H is linear in x: the mean of H is H at the mean position.
     table.loc[0, ["x", "value", "error"]] = (2.1 + 4 * 2.4 + 2.3) / 6, 11.0, 6**-0.5
@@ -95,6 +104,7 @@ def test_thinning_and_superobservations(size):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 27 of 150")  # given when dask computes
 def test_a_range_may_be_given_and_checks_hold_through_passes_and_on_dask(prior, table):
     options = {"method": "cressman", "radius": [300, 150]}
     kept = table[table["value"] <= 280.5]
@@ -126,6 +136,7 @@ def test_stated_units_are_converted_and_an_error_as_a_difference(prior, table):
         (lambda table: table.assign(lat=table["lon"], lon=table["lat"]), "swapped"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Dropped 150 of 150")  # swapped positions are off the grid
 def test_usual_mix_ups_are_warned_of(prior, table, change, words):
     with pytest.warns(xda.XdaWarning, match=words):
         prior.xda.analyze(change(table), radius=300)

@@ -54,12 +54,14 @@ def test_a_single_observation_and_duplicates(prior, table, options):
 )
 def test_zero_spread_changes_nothing(prior, table, options):
     flat = prior.isel(member=[0] * 6).assign_coords(member=prior["member"])
-    xr.testing.assert_identical(flat.xda.analyze(table, inflation=1.3, **options), flat)
+    with pytest.warns(xda.XdaWarning, match="members do not differ"):
+        xr.testing.assert_identical(flat.xda.analyze(table, inflation=1.3, **options), flat)
 
 
 def test_zero_spread_needs_no_radius(prior, table):
     flat = prior.isel(member=[0] * 6).assign_coords(member=prior["member"])
-    xr.testing.assert_equal(flat.xda.analyze(table), flat)
+    with pytest.warns(xda.XdaWarning, match="members do not differ"):
+        xr.testing.assert_equal(flat.xda.analyze(table), flat)
 
 
 @pytest.mark.parametrize("hole", [np.nan, np.inf])

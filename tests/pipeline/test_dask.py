@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from tests import problems
 
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 METHODS = problems.METHODS | {
     "stride": {"method": "letkf", "radius": 300, "stride": 3},
     "nearest": {"method": "letkf", "radius": 400, "max_obs": 5, "vertical_radius": 300},

@@ -48,7 +48,6 @@ def test_each_time_takes_the_observations_nearest_to_it(as_levels, name):
             np.testing.assert_allclose(actual[:, slot], expected["temperature"][:, slot], atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize(
     ("times", "window", "used"),
     [
@@ -58,6 +57,7 @@ def test_each_time_takes_the_observations_nearest_to_it(as_levels, name):
         (1, pd.Timedelta("6h"), [0, 0, 1, 1, 0, 0, 0]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Dropped . of 7 observations. . outside time")
 def test_half_a_step_or_a_window_decides_what_is_in_time(as_levels, times, window, used):
     levels, table = as_levels
     prior, observed = timed(levels, table[:7].assign(height=[-3.1, -3, 1, 10, 18.5, 24, 24.1]))
@@ -83,7 +83,8 @@ def test_dates_are_read_in_the_backgrounds_calendar(tmp_path):
     table = pd.DataFrame({"time": dates, "x": 0.5, "t": 1.0})
     np.testing.assert_allclose(prior.xda.observe(table), [2, 3, np.nan])
     gregorian = table[1:].assign(time=pd.to_datetime(["2021-03-01", "2021-03-31"]))
-    np.testing.assert_allclose(prior.xda.observe(gregorian), [3, np.nan])
+    with pytest.warns(xda.XdaWarning, match="calendar has no 2021-03-31"):
+        np.testing.assert_allclose(prior.xda.observe(gregorian), [3, np.nan])
     with pytest.warns(xda.XdaWarning, match="1 outside time"):
         result = prior.xda.assimilate(table, "cressman", radius=1)
     result.to_netcdf(tmp_path / "result.nc")

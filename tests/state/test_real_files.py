@@ -11,8 +11,6 @@ from tests import oracle
 from xda.cli import main
 from xda.io.opening import open_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")
-
 # File, variable, latitude, longitude, what else an observation needs, and a radius in km.
 BACKGROUNDS = [
     (
@@ -87,6 +85,7 @@ def smooth(lat, lon):
     BACKGROUNDS,
     ids=lambda each: each if isinstance(each, str) else "",
 )
+@pytest.mark.filterwarnings("ignore:'lat_[uv]', 'lon_[uv]' hold one position")  # the ROMS file
 def test_h_is_smooth_and_increments_stay_within_the_radius(
     real, path, name, lat, lon, more, radius
 ):

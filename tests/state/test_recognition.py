@@ -8,7 +8,6 @@ import xarray as xr
 import xda
 from tests import oracle, problems
 
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 LAT, LON = np.meshgrid(np.linspace(40, 48, 9), np.linspace(0, 13, 14), indexing="ij")
 
 
