@@ -9,13 +9,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels allocate nothing, so they need no reference counts (`_nrt`): that makes array views free
-# and shortens compiling. There is no fastmath, so the order of every sum is the one written.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# There is no fastmath, so the order of every sum is the one written.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 # numba notices edits only in a kernel's own file. Naming the cache after all the files keeps a
 # kernel from running an outdated step of another.
@@ -23,29 +21,54 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _FINGERPRINT = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """numba's cache, less the second it spends loading its compiler before the first look-up.
+def _known_options(**options: bool) -> dict[str, bool]:
+    """Those of these undocumented options that numba has. Without them kernels are only slower."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
-    Kernels call nothing of numba's at run time, and compiling loads what it needs itself.
-    """
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+# Kernels allocate nothing, so they need no reference counts (`_nrt`): that makes array views free.
+# Leaving out those and the unused wrappers shortens compiling.
+_KERNEL_OPTIONS = _OPTIONS | _known_options(_nrt=False, no_cfunc_wrapper=True)
+_STEP_OPTIONS = _KERNEL_OPTIONS | _known_options(no_cpython_wrapper=True)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_FINGERPRINT}"
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):  # nowhere to write: a read-only installation and home
-        dispatcher._cache = _Cache(function)
+    try:
+        dispatcher = numba.njit(cache=True, **_KERNEL_OPTIONS)(function)
+    except RuntimeError:  # nowhere to write: a read-only installation and home
+        return cast(Function, numba.njit(**_KERNEL_OPTIONS)(function))
+    if "_nrt" in _KERNEL_OPTIONS:
+        with suppress(AttributeError):
+            _load_without_compiler(dispatcher._cache)
     return cast(Function, dispatcher)
 
 
 def step(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
+
+
+def _load_without_compiler(cache: Any) -> None:
+    """Save the second that numba spends loading its compiler before the first look-up.
+
+    Kernels without reference counts call nothing of numba's at run time. The short way is private
+    to numba, so the usual one takes over wherever it does not fit.
+    """
+    usual, short = cache.load_overload, cache._load_overload
+
+    def load(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return short(*arguments, **keywords)
+        except (AttributeError, OSError, TypeError):
+            return usual(*arguments, **keywords)
+
+    cache.load_overload = load
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

@@ -18,12 +18,10 @@ import numpy as np
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
 from xda.kernels.dense import exact_transform
-from xda.kernels.householder import solve_by_reduction
-from xda.kernels.krylov import solve_by_lanczos
 from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, lane_count, load, store
 from xda.kernels.products import project
 from xda.kernels.search import Neighbours
-from xda.kernels.tridiagonal import empty_factors, pole_table
+from xda.kernels.tridiagonal import empty_factors, pole_table, solve_by_lanczos, solve_by_reduction
 
 Solver: TypeAlias = Callable[[Floats, Floats], tuple[Floats, float]]  # like `exact_transform`
 

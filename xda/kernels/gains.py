@@ -90,7 +90,7 @@ def _back_substitute(packed: Floats, size: int, vector: Floats) -> None:
 
 
 @step
-def _freedom(packed: Floats, size: int, noise: Floats, vector: Floats) -> Lanes:
+def _signal_degrees(packed: Floats, size: int, noise: Floats, vector: Floats) -> Lanes:
     """trace(H K) = k − trace(R C⁻¹), from the rows of L⁻¹."""
     total = filled(packed, size)
     for a in range(size):
@@ -138,7 +138,7 @@ def _solve(
         _cholesky(packed, size, size + 1)
         store(diagnosis[0], tile, dot(c, c, size))
         if diagnose:
-            store(diagnosis[1], tile, _freedom(packed, size, work[0], work[1]))
+            store(diagnosis[1], tile, _signal_degrees(packed, size, work[0], work[1]))
         _back_substitute(packed, size, c)
         for lane in range(len(own)):
             for a in range(size):

@@ -10,10 +10,9 @@ from numpy.typing import DTypeLike
 from xda.arrays import Array, Floats, Integers
 from xda.grids.grid import Corners
 from xda.grids.space import Space
-from xda.kernels.columns import centre, exchange
 from xda.kernels.lanes import empty_lanes
 from xda.kernels.search import Neighbours, Tree
-from xda.kernels.tiles import is_placed
+from xda.kernels.tiles import centre, exchange, is_placed
 
 
 @dataclass(frozen=True)
