@@ -1,4 +1,4 @@
-"""The command line: `xda analyze` and `xda inspect`."""
+"""The command line."""
 
 from xda.cli.commands import main
 

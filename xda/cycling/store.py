@@ -25,7 +25,7 @@ from xda.cycling.recording import Changes, Recorder
 from xda.cycling.states import is_lazy, settled
 from xda.cycling.steps import Fit, Report, Step
 from xda.errors import XdaError
-from xda.pipeline.series import lazy_series, open_plain
+from xda.pipeline.lazy_files import lazy_series, open_plain
 
 FORMAT_VERSION = 1
 _GROUPS = ("forecast", "analysis", "errors")

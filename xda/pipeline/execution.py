@@ -41,24 +41,26 @@ def _is_block(key: Any) -> bool:
     return isinstance(key, tuple) and str(key[0]).startswith(("xda-observe", "xda-update"))
 
 
-class _Counter(Callback):
-    def __init__(self, progress: Progress) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self._progress, self._done, self._total = progress, 0, 0
+def _block_counter(progress: Progress) -> Callback:
+    done = total = 0
 
-    def _start_state(self, graph: Any, state: Any) -> None:
-        self._total = sum(map(_is_block, state["dependencies"]))
+    def start(graph: Any, state: Any) -> None:
+        nonlocal total
+        total = sum(map(_is_block, state["dependencies"]))
 
-    def _posttask(self, key: Any, *_: Any) -> None:
+    def count(key: Any, *_: Any) -> None:
+        nonlocal done
         if _is_block(key):
-            self._done += 1
-            self._progress(self._done, self._total)
+            done += 1
+            progress(done, total)
+
+    return Callback(start_state=start, posttask=count)
 
 
 def compute(work: Sequence[Any], client: Any, progress: Progress) -> Sequence[Any]:
     """All in one graph, so that the outputs share their blocks."""
     if client is None:
-        with _Counter(progress):
+        with _block_counter(progress):
             return dask.compute(*work)  # type: ignore[attr-defined, no-any-return, no-untyped-call]
     from distributed import Future
 

@@ -17,8 +17,8 @@ from xda.io.saving import check_outputs, member_paths, overwrite_copy, replacing
 from xda.methods import Method
 from xda.pipeline import pipeline, results
 from xda.pipeline.execution import Progress, compute, scheduler
+from xda.pipeline.lazy_files import writing
 from xda.pipeline.prior import with_arrays
-from xda.pipeline.writing import writing
 from xda.state.space import recognise
 
 

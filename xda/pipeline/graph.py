@@ -1,18 +1,22 @@
 """Collecting the pipeline's steps in a dask graph."""
 
 import uuid
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.core import toposort
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
-from xda.pipeline.repetition import Repetition
 from xda.pipeline.tasks import Blocks, Chunks, Index, Promise, Tasks
+
+_DEEPEST = 20  # of nested tasks, which are run by recursion
 
 
 class Graph(Tasks):
@@ -82,7 +86,7 @@ class Graph(Tasks):
             return Blocks(array.chunks, lambda index: TaskRef((array.name, *index)))
         layer = self._new_layer("read")
         self._needs[layer] |= {after.key[0], *array.__dask_layers__()}
-        again = Repetition(array, after, layer)
+        again = _SecondRead(array, after, layer)
         self._layers[layer] |= again.shared
         self._homes |= dict.fromkeys([*again.shared, *again.external], layer)
         return Blocks(array.chunks, lambda index: again.node((array.name, *index)))
@@ -98,3 +102,75 @@ class Graph(Tasks):
 
 def _nested(argument: Any) -> Any:
     return List(*map(_nested, argument)) if type(argument) is list else argument
+
+
+class _SecondRead:
+    """A lazy array's tasks, to be run a second time.
+
+    The background is needed for H and, much later, for the update. Left to itself, dask would hold
+    every block in between. (Its own cure, `bind`, loses the keys of some kinds of layer.)
+
+    A block's own tasks are nested in the task that needs it, so no scheduler can run ahead. Tasks
+    that serve several blocks are copied under new keys, and wait for `after`. Data that is given
+    or persisted is not copied.
+    """
+
+    def __init__(self, array: da.Array, after: TaskRef, layer: str) -> None:
+        given = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+        nodes = {key: _as_node(key, each, given) for key, each in given.items()}
+        needs = {key: node.dependencies - {key} for key, node in nodes.items()}
+        uses = Counter(each for own in needs.values() for each in own)
+        self.external = [key for key in uses if key not in given]
+        self.shared: dict[Any, Any] = {}
+        self._stand_ins: dict[Any, Any] = {}
+        depth: dict[Any, int] = {}
+        for key in toposort(
+            nodes, dependencies={k: own & nodes.keys() for k, own in needs.items()}
+        ):
+            inputs = {each: self._stand_ins[each] for each in needs[key] if each in self._stand_ins}
+            if not (isinstance(nodes[key], Task) or inputs):
+                continue
+            node = nodes[key].substitute(inputs)
+            depth[key] = 1 + max((depth[each] for each in inputs), default=0)
+            if uses[key] > 1 or depth[key] > _DEEPEST:
+                new, depth[key] = (layer, len(self.shared)), 0
+                self.shared[new] = Task(new, _first, node, after)
+                node = Alias(new)
+            self._stand_ins[key] = node
+        self.shared |= {key: each for key, each in given.items() if key not in self._stand_ins}
+
+    def node(self, key: Any) -> Any:
+        """What to pass to a task in place of this block."""
+        return self._stand_ins.get(key, TaskRef(key))
+
+
+def _as_node(key: Any, entry: Any, keys: Container[Any]) -> GraphNode:
+    """An entry of a graph, which dask's specification also allows to be a tuple, key or value."""
+    parsed = _parsed(entry, keys, key)
+    if isinstance(parsed, TaskRef):  # a cluster's futures are among these
+        return Alias(key, parsed.key)
+    return parsed if isinstance(parsed, GraphNode) else DataNode(key, parsed)
+
+
+def _parsed(entry: Any, keys: Container[Any], key: Any = None) -> Any:
+    """(function, *arguments) as a task, and a key as a reference, at any depth."""
+    if type(entry) is tuple and entry and callable(entry[0]):
+        return Task(key, entry[0], *(_parsed(each, keys) for each in entry[1:]))
+    with suppress(TypeError):  # a tuple that holds a slice or an array has no hash
+        if isinstance(entry, str | int | float | tuple) and entry in keys:
+            return TaskRef(entry)
+    if type(entry) in (list, tuple):
+        parts = [_parsed(each, keys) for each in entry]
+        if any(isinstance(each, GraphNode | TaskRef) for each in parts):
+            return Task(key, _collected, type(entry), *parts)
+    if type(entry) is dict and any(isinstance(v, GraphNode | TaskRef) for v in entry.values()):
+        return Task(key, _collected, dict, *(List(*pair) for pair in entry.items()))
+    return entry
+
+
+def _collected(kind: Callable[[Any], Any], *parts: Any) -> Any:
+    return kind(parts)
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value

@@ -1,24 +1,22 @@
-"""Lazy results into NetCDF and Zarr, in a way that lets several outputs share one computation.
-
-`to_netcdf(compute=False)` would not do: dask gives what it returns a private copy of the graph, so
-every block would be read and analysed once more for each output.
-"""
+"""Lazy arrays on their way to and from NetCDF and Zarr files."""
 
 import json
+import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from xarray.backends import NetCDF4DataStore, ZarrStore
 
+from xda.arrays import Array
 from xda.io.saving import is_zarr
 
 _STORAGE = ("chunks", "shards", "preferred_chunks", "chunksizes", "original_shape", "contiguous")
+_OPENING = threading.Lock()  # HDF5 must not open one file while it reads another
 
 
 class _Writer:
@@ -28,6 +26,8 @@ class _Writer:
         self.work: list[Any] = []
 
     def add(self, source: Any, target: Any, region: Any = None) -> None:
+        import dask.array as da  # slow to import, and a cycled run's store can do without
+
         if isinstance(source, da.Array):
             self.work.append(da.store(source, target, lock=False, regions=region, compute=False))
         else:
@@ -38,7 +38,11 @@ class _Writer:
 def writing(
     result: xr.Dataset | xr.DataTree, path: Path, remote: bool = False
 ) -> Iterator[list[Any]]:
-    """Lay out the file, and give the dask work that fills it; `remote` if a cluster is to do it."""
+    """Lay out the file, and give the dask work that fills it; `remote` if a cluster is to do it.
+
+    `to_netcdf(compute=False)` would not do: dask gives what it returns a private copy of the graph,
+    so every block would be read and analysed once more for each output.
+    """
     groups = result.to_dict() if isinstance(result, xr.DataTree) else {"/": result}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
@@ -102,3 +106,36 @@ def _writable(variable: xr.Variable) -> dict[Any, Any]:
         for key in ("dtype", "scale_factor", "add_offset"):
             encoding.pop(key, None)
     return encoding
+
+
+def open_plain(path: Path, chunks: Any = None) -> xr.Dataset:
+    """The numbers as they were written."""
+    return xr.open_dataset(
+        path,
+        engine="netcdf4",
+        chunks=chunks,
+        mask_and_scale=False,
+        decode_timedelta=False,
+        cache=False,
+    )
+
+
+def lazy_series(paths: Sequence[Path], name: Hashable, like: xr.Variable) -> Any:
+    """(file, ...) without opening any: each holds a variable `like` this one, at one time."""
+    import dask.array as da
+
+    chunks = ((1,) * len(paths), *(like.chunks or ((size,) for size in like.shape)))
+    source, meta = _Files(tuple(paths), name, like.dims), np.empty((0,) * len(chunks), like.dtype)
+    return da.map_blocks(source.read, chunks=chunks, dtype=like.dtype, meta=meta)  # type: ignore[no-untyped-call, unused-ignore]
+
+
+class _Files:
+    def __init__(self, paths: tuple[Path, ...], name: Hashable, dims: tuple[Hashable, ...]) -> None:
+        self._paths, self._name, self._dims = paths, name, dims
+
+    def read(self, block_info: Any = None) -> Array:
+        (index, _), *ranges = block_info[None]["array-location"]
+        part = {dim: slice(*each) for dim, each in zip(self._dims, ranges, strict=True)}
+        with _OPENING, open_plain(self._paths[index]) as dataset:
+            variable = dataset.variables[self._name].isel(part)
+            return variable.values if "time" in variable.dims else variable.values[None]
