@@ -9,14 +9,35 @@ from numpy.typing import ArrayLike
 
 from xda.arrays import Floats
 from xda.errors import XdaError
-from xda.models.base import FieldModel
-from xda.models.clock import check_finite, whole_steps
+from xda.models.base import FieldModel, check_finite
+from xda.models.conversion import whole_steps
 from xda.options import check_count, check_number
 
 
 @dataclass(frozen=True, eq=False)
 class Linear(FieldModel):
-    """u ← matrix @ u + offset, once for each `step` of time. `u` lies at x = 0, 1, ..."""
+    """u ← matrix @ u + offset, once for each `step` of time.
+
+    The variable `u` lies at x = 0, 1, ... `model(state, t0, t1)` gives the state at t1.
+
+    Parameters
+    ----------
+    matrix : array_like
+        A square matrix.
+    offset : float or array_like
+        A number, or one for each row.
+    step : float
+        The time that one product takes. A run must last a whole number of steps.
+    time_unit : str or timedelta, optional
+        How long one unit of the model's time is, as in "1 day", for states whose times are dates.
+
+    Examples
+    --------
+    >>> from xda.models import Linear
+    >>> model = Linear([[2, 0], [0, 1]], offset=[0, 1])
+    >>> model(model.initial([1, 0]), 0, 3)["u"].values
+    array([8., 3.])
+    """
 
     _periodic: ClassVar[bool] = False
 
@@ -54,7 +75,7 @@ class Linear(FieldModel):
     def _advance(self, u: Floats, forcing: Any, span: float) -> Floats:
         return self._repeat(u, self.matrix, self.offset, span)
 
-    def _tangent(self, u: Floats, forcing: Any, span: float, du: Floats, push: Any) -> Floats:
+    def _tangent(self, u: Floats, forcing: Any, span: float, du: Floats, dF: Any) -> Floats:
         return self._repeat(du, self.matrix, 0.0, span)
 
     def _adjoint(self, u: Floats, forcing: Any, span: float, end: Floats) -> tuple[Floats, Any]:
@@ -66,6 +87,23 @@ class Advection(FieldModel):
     """∂u/∂t + speed ∂u/∂x = 0 on a ring of unit cells, solved by turning each wave's phase.
 
     That is exact, except that the wave of two cells fades in a move by part of a cell.
+    `model(state, t0, t1)` gives the state at t1.
+
+    Parameters
+    ----------
+    size : int
+        The number of cells.
+    speed : float
+        Cells for each unit of time.
+    time_unit : str or timedelta, optional
+        How long one unit of the model's time is, as in "1 day", for states whose times are dates.
+
+    Examples
+    --------
+    >>> from xda.models import Advection
+    >>> model = Advection(size=4)
+    >>> model(model.initial([1, 2, 3, 4]), 0, 1)["u"].values.round(6)
+    array([4., 1., 2., 3.])
     """
 
     size: int = 100
@@ -86,7 +124,7 @@ class Advection(FieldModel):
         turn = np.exp(-2j * np.pi * np.fft.rfftfreq(self.size) * self.speed * span)
         return np.fft.irfft(np.fft.rfft(u) * turn, self.size)
 
-    def _tangent(self, u: Floats, forcing: Any, span: float, du: Floats, push: Any) -> Floats:
+    def _tangent(self, u: Floats, forcing: Any, span: float, du: Floats, dF: Any) -> Floats:
         return self._advance(du, None, span)
 
     def _adjoint(self, u: Floats, forcing: Any, span: float, end: Floats) -> tuple[Floats, Any]:

@@ -11,15 +11,15 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Floats
 from xda.errors import XdaError, suggestion
-from xda.models.clock import plain
-from xda.models.labels import aligned, check_dataset, floating, replaced
-from xda.models.random_fields import smooth_fields
+from xda.models.conversion import aligned, check_dataset, floating, replaced, scalar_time
 from xda.options import check_count, check_number
 from xda.state.catalogue import Catalogue
 from xda.state.space import Layout, recognise
 
 Model: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
 Spread: TypeAlias = float | xr.DataArray | Mapping[str, float | xr.DataArray]
+_WAVES = 1024  # the correlation is off by about 1 / √(2 K) = 0.02 at most distances
+_POINTS_AT_ONCE = 2048
 
 
 def stream(seed: int, *purpose: object) -> np.random.Generator:
@@ -39,11 +39,33 @@ def perturb(
 ) -> xr.Dataset:
     """The state plus Gaussian noise, on any grid that xda recognises.
 
-    spread: the standard deviation, a number or a field, for all floating-point variables or by
-        name for some.
-    members: how many copies to perturb, along a new dimension `member`.
-    length_scale: of the Gaussian correlation between points; None for white noise.
-    level_correlation: between neighbouring levels, from 0 to 1.
+    Parameters
+    ----------
+    state : xarray.Dataset
+        The state to perturb.
+    spread : float, xarray.DataArray or mapping
+        The standard deviation, for all floating-point variables or by name for some.
+    members : int, optional
+        How many copies to perturb, along a new dimension `member`.
+    length_scale : float or str, optional
+        The length of the Gaussian correlation between points; None for white noise.
+    level_correlation : float
+        The correlation between neighbouring levels, from 0 to 1.
+    seed : int
+        The seed of the noise.
+
+    Returns
+    -------
+    xarray.Dataset
+        The perturbed state.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from xda.models import perturb
+    >>> ensemble = perturb(xr.Dataset({"u": ("x", [10.0, 20.0])}), 2, members=1000)
+    >>> ensemble["u"].mean("member").values.round(), ensemble["u"].std("member").values.round()
+    (array([10., 20.]), array([2., 2.]))
     """
     check_dataset(state)
     check_number(level_correlation, "level_correlation", most=1)
@@ -58,7 +80,27 @@ class Stochastic:
     """A model with additive error: after each call, every member gets noise of its own.
 
     The noise depends only on the seed, the two times and the state's sizes, so a run that is
-    resumed repeats it. The options are those of `perturb`, with `model_error` for its spread.
+    resumed repeats it. `tangent`, `adjoint` and `initial` are those of the wrapped model.
+
+    Parameters
+    ----------
+    model : callable
+        `model(state, t0, t1)`, which returns the state at t1.
+    model_error : float, xarray.DataArray or mapping
+        The standard deviation of the noise of one call, as `spread` in `perturb`.
+    length_scale : float or str, optional
+        The length of the Gaussian correlation between points; None for white noise.
+    level_correlation : float
+        The correlation between neighbouring levels, from 0 to 1.
+    seed : int
+        The seed of the noise.
+
+    Examples
+    --------
+    >>> from xda.models import Advection, Stochastic
+    >>> model = Stochastic(Advection(size=1000), model_error=3)
+    >>> round(float(model(model.initial(0), 0, 1)["u"].std()))
+    3
     """
 
     model: Model
@@ -77,7 +119,7 @@ class Stochastic:
     def __call__(self, state: xr.Dataset, t0: Any, t1: Any) -> xr.Dataset:
         spreads = _spreads(state, self.model_error, "model_error")
         end, purpose = self.model(state, t0, t1), f"{_moment(t0)} to {_moment(t1)}"
-        if plain(t0) == plain(t1):
+        if scalar_time(t0) == scalar_time(t1):
             return end
         return _add_noise(
             end, spreads, self.length_scale, self.level_correlation, self.seed, purpose
@@ -92,7 +134,7 @@ class Stochastic:
 
 def _moment(time: Any) -> object:
     """The same text for a time, whatever its type."""
-    value = plain(time)
+    value = scalar_time(time)
     if isinstance(value, np.number):
         return float(value)
     return value if hasattr(value, "calendar") else np.datetime64(value, "us")
@@ -178,9 +220,44 @@ def _correlated(
         length = lengths.horizontal(length_scale, "length_scale", grid.space.has_length_units)
         size = int(np.prod(shape[-len(grid.dims) :])) if grid.dims else 1
         points = np.nan_to_num(grid.points(np.arange(size)))
-        noise = smooth_fields(points, grid.space.wrap, length, variable.size // size, random)
+        noise = _smooth_fields(points, grid.space.wrap, length, variable.size // size, random)
         noise = noise.reshape(shape)
     for level in range(1, shape[2] if layout.rows else 0):  # the vertical is the first of the rows
         noise[:, :, level] *= np.sqrt(1 - level_correlation**2)
         noise[:, :, level] += level_correlation * noise[:, :, level - 1]
     return layout.labelled(noise, layout.dims, variable.dims).values
+
+
+def _smooth_fields(
+    points: Floats, period: Floats, length: float, count: int, random: np.random.Generator
+) -> Floats:
+    """(count, points), with the correlation exp(−d² / 2 length²), wrapped round periodic axes.
+
+    They are sums of waves (Rahimi and Recht 2007). With wave vectors k drawn from the correlation's
+    spectrum and a, b standard normal, Σ (a cos k·x + b sin k·x) / √K has unit variance and the
+    correlation mean(cos k·d). The cost is linear in the points, and no grid is needed.
+    """
+    waves = np.stack([_wavenumbers(length, each, random) for each in period])
+    cosine, sine = random.standard_normal((2, count, _WAVES)) / np.sqrt(_WAVES)
+    fields = np.empty((count, len(points)))
+    for first in range(0, len(points), _POINTS_AT_ONCE):
+        part = slice(first, first + _POINTS_AT_ONCE)
+        phase = (points[part] @ waves).T
+        fields[:, part] = cosine @ np.cos(phase) + sine @ np.sin(phase)
+    return fields
+
+
+def _wavenumbers(length: float, period: float, random: np.random.Generator) -> Floats:
+    """One from each equally likely slice of the spectrum along an axis, in random order."""
+    from scipy.special import ndtri
+
+    shares = (random.permutation(_WAVES) + random.uniform(1e-9, 1, _WAVES)) / _WAVES
+    if period == np.inf:
+        return ndtri(shares) / length
+    spacing = 2 * np.pi / period
+    if period > 1000 * length:  # so many waves fit the period that the nearest will do
+        return np.round(ndtri(shares) / length / spacing) * spacing
+    most = np.ceil(6 / length / spacing)
+    fitting = np.arange(-most, most + 1) * spacing
+    cumulative = np.cumsum(np.exp(-0.5 * (fitting * length) ** 2))
+    return np.asarray(fitting[np.searchsorted(cumulative, shares * cumulative[-1])])

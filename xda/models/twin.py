@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from xda.arrays import Array, Floats
 from xda.errors import XdaError, listing, suggestion
-from xda.models.clock import plain
-from xda.models.labels import check_dataset, floating
+from xda.models.conversion import check_dataset, floating, scalar_time
 from xda.models.noise import Model, stream
 from xda.options import check_count, check_number
 from xda.pipeline import pipeline
@@ -26,13 +25,37 @@ Columns: TypeAlias = dict[str, Array]
 class Twin:
     """Run the model from `initial` as the truth, and simulate observations of it at `times`.
 
-    obs_error: the standard deviation of their Gaussian errors. A mapping also says which
-        variables are observed; by default all that have a position are.
-    network: None for every grid point; a count, for so many points drawn anew at each time; or
-        a table of positions, with a column `variable` if they differ in that.
+    Parameters
+    ----------
+    model : callable
+        `model(state, t0, t1)`, which returns the state at t1.
+    initial : xarray.Dataset
+        One state, with a scalar coordinate `time`.
+    times : array_like
+        The times of the observations, rising from the initial time on.
+    obs_error : float or mapping
+        The standard deviation of their Gaussian errors. A mapping also says which variables are
+        observed; by default all that have a position are.
+    network : int, pandas.DataFrame or mapping, optional
+        None for every grid point; a count, for so many points drawn anew at each time; or a table
+        of positions, with a column `variable` if they differ in that.
+    seed : int
+        The seed of the errors and of the points drawn.
 
-    `truth` has a dimension `time` that starts at the initial time. `observations` is in the long
-    form, with the error-free value as `truth`.
+    Attributes
+    ----------
+    truth : xarray.Dataset
+        The run, along a dimension `time` that starts at the initial time.
+    observations : xarray.Dataset
+        The simulated observations in the long form, with the error-free value as `truth`.
+
+    Examples
+    --------
+    >>> from xda.models import Linear, Twin
+    >>> doubling = Linear([[2, 0], [0, 2]])
+    >>> twin = Twin(doubling, doubling.initial([1, 5]), [1, 2, 3], network={"x": [0]})
+    >>> twin.observations["truth"].values
+    array([2., 4., 8.])
     """
 
     def __init__(
@@ -65,8 +88,31 @@ class Twin:
         self.observations = _long_form(table).assign_attrs(source="simulated")
 
     def scores(self, result: xr.DataTree, *, burn_in: int = 0) -> xr.Dataset:
-        """`rmse` of the mean, and `spread`, on (stage, variable, time); the stages are `forecast`
-        and `analysis`. Every point counts alike, and the first `burn_in` times are left out."""
+        """How far a run is from the truth. Every point counts alike.
+
+        Parameters
+        ----------
+        result : xarray.DataTree
+            What `xda.cycle` or `xda.smooth` returned.
+        burn_in : int
+            How many of the first times to leave out.
+
+        Returns
+        -------
+        xarray.Dataset
+            `rmse` of the mean, and `spread`, on (stage, variable, time). The stages are `forecast`
+            and `analysis`.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.Advection(size=8)
+        >>> twin = xda.models.Twin(model, model.initial(), [1, 2, 3], obs_error=0.01)
+        >>> result = xda.cycle(model, model.initial(members=20), twin.observations, "etkf")
+        >>> rmse = twin.scores(result)["rmse"].sel(stage="analysis")
+        >>> bool((rmse < 0.02).all())
+        True
+        """
         check_count(burn_in, "burn_in", least=0)
         stages = [
             stage for stage in ("forecast", "analysis") if stage in getattr(result, "children", ())
@@ -81,7 +127,7 @@ def _checked_times(initial: xr.Dataset, times: ArrayLike) -> Array:
     check_dataset(initial)
     if "time" not in initial.coords or initial["time"].ndim or Catalogue(initial).member:
         raise XdaError("The truth starts from one state: no members, and a scalar coordinate time.")
-    moments, start = np.atleast_1d(np.asarray(times)), plain(initial["time"])
+    moments, start = np.atleast_1d(np.asarray(times)), scalar_time(initial["time"])
     try:
         moments = (
             moments.astype("M8[ns]")
@@ -163,7 +209,7 @@ def _draw(size: int, count: Any, times: int, random: np.random.Generator) -> Arr
 
 
 def _run(model: Model, initial: xr.Dataset, moments: Array) -> xr.Dataset:
-    start, names = plain(initial["time"]), floating(initial)
+    start, names = scalar_time(initial["time"]), floating(initial)
     times = [start, *moments[int(moments[0] == start) :]]
     series = {
         name: np.empty((len(times), *initial[name].shape), initial[name].dtype) for name in names
