@@ -12,7 +12,7 @@ import xda
 from tests import problems
 from xda import cycle, diagnostics
 from xda.covariance.evidence import ensemble_evidence
-from xda.diagnostics import formulas
+from xda.diagnostics import statistics
 
 OI = {"method": "oi", "correlation": "gaussian", "length_scale": 5, "background_error": 1.0}
 
@@ -151,7 +151,7 @@ def test_ranks_are_flat_only_for_a_sound_ensemble():
 
 
 def test_ties_spread_over_the_ranks():
-    ranks = formulas.ranks(np.zeros((4000, 3)), np.zeros(4000), np.full(4000, np.nan), seed=0)
+    ranks = statistics.ranks(np.zeros((4000, 3)), np.zeros(4000), np.full(4000, np.nan), seed=0)
     np.testing.assert_allclose(np.bincount(ranks), [1000] * 4, rtol=0.1)
 
 
@@ -173,7 +173,7 @@ def test_evidence_and_crps_at_any_shape_and_scale(count, size, scale, seed):
     assert ensemble_evidence(y + members.mean(axis=1), error, members) == pytest.approx(dense)
     pairs = np.abs(members[:, None] - members[:, :, None]).mean(axis=(1, 2))
     expected = np.abs(members - y[:, None]).mean(axis=1) - pairs / 2
-    np.testing.assert_allclose(formulas.crps(members, y), expected)
+    np.testing.assert_allclose(statistics.crps(members, y), expected)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
 """Judging a result: scores, figures and a report."""
 
+from xda.diagnostics.assessment import verdict
 from xda.diagnostics.charts import plot_fit
-from xda.diagnostics.judging import verdict
 from xda.diagnostics.maps import plot_maps, plot_response
 from xda.diagnostics.page import report
-from xda.diagnostics.scoring import rank_histogram, scores, spread_skill
+from xda.diagnostics.statistics import rank_histogram, scores, spread_skill
 
 __all__ = [
     "plot_fit",

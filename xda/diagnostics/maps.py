@@ -9,10 +9,9 @@ import xarray as xr
 
 from xda import methods
 from xda.arrays import Booleans, Floats, Integers
-from xda.diagnostics.canvas import canvas, caption, with_units
-from xda.diagnostics.reading import Result, ResultLike, opened
-from xda.diagnostics.section import section
-from xda.diagnostics.view import View
+from xda.diagnostics.charts import canvas, caption, with_units
+from xda.diagnostics.result import Result, ResultLike, opened
+from xda.diagnostics.view import View, section
 from xda.errors import XdaError, listing
 from xda.pipeline import pipeline, results
 from xda.state.space import recognise
@@ -41,10 +40,36 @@ def plot_maps(
     time: int | None = None,
     zoom: bool = True,
 ) -> "Figure":
-    """Background, increment and spread reduction, with the observations on top.
+    """Draw the background, the increment and the spread reduction, with the observations on top.
 
-    `level` and `time` are indices. The defaults are the variable, level and time with the most
-    observations. If only a small part of the grid changed, `zoom` shows that part.
+    Parameters
+    ----------
+    result : xarray.DataTree or path
+        What `assimilate` returns, or its saved file.
+    variable : str, optional
+        The variable to draw; by default that with the most observations.
+    level, time : int, optional
+        The indices at which the maps lie; by default those with the most observations.
+    zoom : bool
+        Whether to show only the part of the grid that changed, if that is small.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import xda
+    >>> ensemble = xda.models.Advection(size=20).initial(members=10)
+    >>> obs = pd.DataFrame({"x": [3.0, 12.0], "u": [1.0, -1.0]})
+    >>> result = ensemble.xda.assimilate(obs, "etkf", obs_error=0.5)
+    >>> for axes in xda.diagnostics.plot_maps(result).axes:
+    ...     print(axes.get_title())
+    Background, and observed values
+    Increment, and observed − background
+    Spread reduction
     """
     with canvas() as figure, opened(result) as found:
         draw_maps(figure, found, variable, level, time, zoom)
@@ -99,10 +124,40 @@ def plot_response(
     innovation: float = 1.0,
     **options: Any,
 ) -> "Figure":
-    """The increment from one observation of `variable`, `innovation` above the background.
+    """Draw the increment that one observation would give.
 
-    `position` holds its columns, as in {"lat": 50, "lon": 10}. `show` names another variable to
-    draw. `options` are the method's; without `obs_error`, the error is the size of the innovation.
+    Parameters
+    ----------
+    background : xarray.Dataset or xarray.DataArray
+        The state to analyse.
+    position : mapping
+        The observation's columns, as in `{"lat": 50, "lon": 10}`.
+    method : str or Method
+        The method of the analysis.
+    variable : str, optional
+        The variable observed. It is needed if there are several.
+    show : str, optional
+        Another variable to draw.
+    innovation : float
+        How far the observation lies above the background.
+    **options
+        The method's options. Without `obs_error`, the error is the size of the innovation.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    With equal errors, the analysis goes half way to the observation.
+
+    >>> import xda
+    >>> background = xda.models.Advection(size=20).initial()
+    >>> options = {"length_scale": 2, "background_error": 1}
+    >>> figure = xda.diagnostics.plot_response(background, {"x": 10}, "oi", **options)
+    >>> print(figure.axes[0].lines[0].get_ydata().max().round(3))
+    0.5
     """
     if isinstance(background, xr.DataArray):
         background = background.to_dataset(name=background.name or "value")

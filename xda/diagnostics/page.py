@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xda.diagnostics.canvas import canvas
-from xda.diagnostics.charts import draw_fit
-from xda.diagnostics.judging import judge
+from xda.diagnostics.assessment import judge
+from xda.diagnostics.charts import canvas, draw_fit
 from xda.diagnostics.maps import draw_maps
-from xda.diagnostics.reading import Result, ResultLike, opened
-from xda.diagnostics.scoring import scores
-from xda.diagnostics.section import updated
+from xda.diagnostics.result import Result, ResultLike, opened
+from xda.diagnostics.statistics import scores
+from xda.diagnostics.view import mapped_variables
 from xda.errors import XdaError, printable, require, suggestion
 from xda.observations.status import Status
 
@@ -51,10 +50,32 @@ def report(
     time: int | None = None,
     station: str | None = None,
 ) -> str:
-    """The text of an HTML page: verdict, scores, figures, worst stations, counts and settings.
+    """Put the verdict, counts, scores, figures, worst stations and settings on one HTML page.
 
-    `variable`, `level` and `time` choose the maps, as in `plot_maps`. `station` is the column that
-    names the stations.
+    Parameters
+    ----------
+    result : xarray.DataTree, xarray.Dataset or path
+        What `assimilate`, `cycle` or `cross_validate` returns, its `observations`, or its file.
+    variable : str, optional
+        The one variable to draw; by default the first eight are drawn.
+    level, time : int, optional
+        The indices at which the maps lie; by default those with the most observations.
+    station : str, optional
+        The column that names the stations, if it is not `station`, `platform`, `id` or the like.
+
+    Returns
+    -------
+    str
+        The text of the page, which needs no other file, no script and no network.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xda
+    >>> columns = {"value": [4, -4], "background": [0, 0], "analysis": [3, -3]}
+    >>> table = xr.Dataset({name: ("obs", each) for name, each in columns.items()})
+    >>> "is 4 before and 1 after" in xda.diagnostics.report(table)
+    True
     """
     require("matplotlib", "plot", "A report")
     with opened(result) as found:
@@ -133,7 +154,7 @@ def _scores(result: Result) -> Iterator[str]:
 def _variables(
     result: Result, variable: str | None, level: int | None, time: int | None, station: str | None
 ) -> Iterator[str]:
-    mapped = updated(result)
+    mapped = mapped_variables(result)
     known = list(dict.fromkeys([*result.names, *mapped]))
     if variable is not None and variable not in known:
         raise XdaError(f"The result has no variable {variable!r}. {suggestion(variable, known)}")

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xda.diagnostics.reading import Result, ResultLike, opened
-from xda.diagnostics.scoring import scores
+from xda.diagnostics.result import Result, ResultLike, opened
+from xda.diagnostics.statistics import scores
 from xda.errors import printable
 from xda.observations.plausibility import spread_advice
 from xda.observations.status import Status, reasons
@@ -25,7 +25,29 @@ class Verdict(NamedTuple):
 
 
 def verdict(result: ResultLike) -> str:
-    """Whether to trust the result and what to change: a headline, then a line for each finding."""
+    """Say whether to trust the result, and what to change if not.
+
+    Parameters
+    ----------
+    result : xarray.DataTree, xarray.Dataset or path
+        What `assimilate`, `cycle` or `cross_validate` returns, its `observations`, or its file.
+
+    Returns
+    -------
+    str
+        A headline, then a line for each finding.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xda
+    >>> columns = {"value": [4, -4], "background": [0, 0], "analysis": [3, -3]}
+    >>> table = xr.Dataset({name: ("obs", each) for name, each in columns.items()})
+    >>> print(xda.diagnostics.verdict(table))
+    No fault was found, but not everything could be checked.
+    'value': the RMS misfit of the 2 observations used is 4 before and 1 after.
+    'value' has too few observations for its scores to be judged.
+    """
     with opened(result) as found:
         judged = judge(found)
     return "\n".join(map(printable, [judged.headline, *judged.concerns, *judged.facts]))

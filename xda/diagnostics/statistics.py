@@ -10,8 +10,7 @@ import xarray as xr
 
 from xda.arrays import Floats, Integers
 from xda.covariance.evidence import ensemble_evidence
-from xda.diagnostics import formulas
-from xda.diagnostics.reading import Result, ResultLike, opened
+from xda.diagnostics.result import Result, ResultLike, opened
 from xda.errors import XdaError, listing, suggestion
 
 _MOST_GROUPS = 2_000_000
@@ -73,16 +72,38 @@ class _Groups:
 
 
 def scores(result: ResultLike | Result, *, by: str | Sequence[str] = ()) -> xr.Dataset:
-    """Misfits and consistency on `variable`, and on each column of the table named in `by`.
+    """The misfits of the observations that were used, and their consistency with the errors.
 
-    A score that the result has no ingredients for is NaN. With b the background, a the analysis
-    and y the observations, the estimates of Desroziers et al. (2005) are
-    σₒ² = mean (y − a)(y − b) and σ_b² = mean (a − b)(y − b).
+    With b the background, a the analysis and y the observations, the estimates of Desroziers et al.
+    (2005) are σₒ² = mean (y − a)(y − b) and σ_b² = mean (a − b)(y − b).
+
+    Parameters
+    ----------
+    result : xarray.DataTree, xarray.Dataset or path
+        What `assimilate`, `cycle` or `cross_validate` returns, its `observations`, or its file.
+    by : str or sequence of str
+        Columns of the observations to group by, besides `variable`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The scores on `variable` and on each column in `by`, each with its meaning as `long_name`.
+        A score that the result has no ingredients for is NaN.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xda
+    >>> columns = {"value": [4, -4], "background": [0, 0], "analysis": [3, -3]}
+    >>> table = xr.Dataset({name: ("obs", each) for name, each in columns.items()})
+    >>> found = xda.diagnostics.scores(table)
+    >>> [found[name].item() for name in ("background_rms", "analysis_rms", "desroziers_obs_error")]
+    [4.0, 1.0, 2.0]
     """
     with opened(result) as found:
         groups = _Groups(found, _columns(found, by))
-        values = _misfits(found, groups) | _consistency(found, groups) | _crps(found, groups)
-        values["dfs"], freedom = _freedom(found, groups)
+        values = _misfits(found, groups) | _consistency(found, groups) | _mean_crps(found, groups)
+        values["dfs"], estimate = _signal_degrees(found, groups)
         values["log_evidence"], covariance = _log_evidence(found, groups)
         dims = list(groups.labels)
         table = xr.Dataset(
@@ -92,7 +113,7 @@ def scores(result: ResultLike | Result, *, by: str | Sequence[str] = ()) -> xr.D
             },
             groups.labels | _units(found),
         )
-    table["dfs"].attrs["estimate"] = freedom
+    table["dfs"].attrs["estimate"] = estimate
     table["log_evidence"].attrs["covariance"] = covariance
     return table
 
@@ -153,11 +174,11 @@ def _sampling_bias(result: Result) -> Floats | float:
     return after * (1 + 2 * gain) / result.members["background"].shape[1]  # type: ignore[no-any-return]
 
 
-def _crps(result: Result, groups: _Groups) -> dict[str, Floats]:
+def _mean_crps(result: Result, groups: _Groups) -> dict[str, Floats]:
     value = result.column("value")
     return {
         f"{stage}_crps": groups.mean(
-            formulas.crps(result.members[stage], value) if result.members else value * np.nan
+            crps(result.members[stage], value) if result.members else value * np.nan
         )
         for stage in ("background", "analysis")
     }
@@ -167,7 +188,7 @@ def _errors(result: Result) -> Floats:
     return np.where(result.column("error") > 0, result.column("error"), np.nan)
 
 
-def _freedom(result: Result, groups: _Groups) -> tuple[Floats, str]:
+def _signal_degrees(result: Result, groups: _Groups) -> tuple[Floats, str]:
     """tr(HK), which is tr(R⁻¹ H A Hᵀ), and also the expectation of (a − b)ᵀ R⁻¹ (y − a)."""
     if _has_exact_spread(result):
         return groups.total((result.column("analysis_spread") / _errors(result)) ** 2), "spread"
@@ -175,14 +196,14 @@ def _freedom(result: Result, groups: _Groups) -> tuple[Floats, str]:
     weighted = after / _errors(result) ** 2
     # The scale is 1 if the errors are right, and takes out a common factor if they are not.
     scale = groups.mean(before * weighted)
-    freedom = groups.total((before - after) * weighted) / np.where(scale > 0, scale, np.nan)
-    return freedom, "misfits"
+    dfs = groups.total((before - after) * weighted) / np.where(scale > 0, scale, np.nan)
+    return dfs, "misfits"
 
 
 def _log_evidence(result: Result, groups: _Groups) -> tuple[Floats, str]:
     departure = result.misfit("background")
     if not result.members_carry_covariance:
-        return groups.total(formulas.log_density(departure, result.expected)), "diagonal"
+        return groups.total(_log_density(departure, result.expected)), "diagonal"
     value, error, members = result.column("value"), result.column("error"), result.members
     evidence = [
         ensemble_evidence(value[rows], error[rows], members["background"][rows])
@@ -194,9 +215,33 @@ def _log_evidence(result: Result, groups: _Groups) -> tuple[Floats, str]:
 
 
 def rank_histogram(result: ResultLike | Result, *, seed: int = 0) -> xr.DataArray:
-    """Counts on (variable, rank) of the observations among the background's members.
+    """Count the observations by how many of the background's members lie below them.
 
-    Each member gets noise of the observation's error, so that a sound ensemble gives a flat one.
+    Each member gets noise of the observation's error, so that a sound ensemble gives a flat
+    histogram. A U shape means too little spread, a dome too much, and a slope a bias.
+
+    Parameters
+    ----------
+    result : xarray.DataTree or path
+        What `assimilate` returns for an ensemble, or its saved file.
+    seed : int
+        The seed of the noise, and of the breaking of ties.
+
+    Returns
+    -------
+    xarray.DataArray
+        Counts on (variable, rank).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> import xda
+    >>> ensemble = xr.Dataset({"u": (("member", "x"), [[0.0, 0], [1, 1], [2, 2]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0, 0.5, 1], "u": [0.5, 0.5, 1.5]})
+    >>> result = ensemble.xda.assimilate(obs, "etkf", obs_error=0.1)
+    >>> xda.diagnostics.rank_histogram(result).values
+    array([[0, 2, 1, 0]])
     """
     with opened(result) as found:
         if not found.members:
@@ -207,15 +252,36 @@ def rank_histogram(result: ResultLike | Result, *, seed: int = 0) -> xr.DataArra
         groups, members = _Groups(found, ()), found.members["background"][found.used]
         value, error = (found.column(name)[found.used] for name in ("value", "error"))
         counts = np.zeros((len(found.names), members.shape[1] + 1), np.int64)
-        np.add.at(counts, (groups.code, formulas.ranks(members, value, error, seed)), 1)
+        np.add.at(counts, (groups.code, ranks(members, value, error, seed)), 1)
         coords = groups.labels | {"rank": np.arange(counts.shape[1])}
         return xr.DataArray(counts, coords, ["variable", "rank"], name="count")
 
 
 def spread_skill(result: ResultLike | Result, *, bins: int = 10) -> xr.Dataset:
-    """The RMS innovation that was `expected`, √(spread² + error²), and the `actual` one.
+    """The RMS innovation that was expected, √(spread² + error²), beside the actual one.
 
-    They lie on (variable, bin), in bins of equal count from the least expected to the most.
+    Parameters
+    ----------
+    result : xarray.DataTree, xarray.Dataset or path
+        What `assimilate`, `cycle` or `cross_validate` returns, its `observations`, or its file.
+    bins : int
+        The number of bins of equal count, from the least expected innovation to the most.
+
+    Returns
+    -------
+    xarray.Dataset
+        `expected`, `actual` and `count` on (variable, bin).
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xda
+    >>> columns = {"value": [4, 12], "background": [0, 0], "analysis": [2, 6]}
+    >>> columns |= {"error": [3, 6], "background_spread": [4, 8]}
+    >>> table = xr.Dataset({name: ("obs", each) for name, each in columns.items()})
+    >>> found = xda.diagnostics.spread_skill(table, bins=2)
+    >>> found["expected"].values, found["actual"].values
+    (array([[ 5., 10.]]), array([[ 4., 12.]]))
     """
     if not isinstance(bins, int | np.integer) or not 1 <= bins <= 1000:
         raise XdaError(f"bins is {bins!r}. Give a whole number from 1 to 1000.")
@@ -235,3 +301,27 @@ def spread_skill(result: ResultLike | Result, *, bins: int = 10) -> xr.Dataset:
             {name: (("variable", "bin"), each) for name, each in arrays.items()},
             {"variable": found.names} | _units(found),
         )
+
+
+def crps(members: Floats, value: Floats) -> Floats:
+    """mean |xᵢ − y| − ½ mean |xᵢ − xⱼ|, the second sum by sorting. `members` is (obs, member)."""
+    count = members.shape[1]
+    ordered = np.sort(members - value[:, None], axis=1)
+    weights = (2 * np.arange(count) - count + 1) / count**2
+    return np.abs(ordered).mean(axis=1) - ordered @ weights  # type: ignore[no-any-return]
+
+
+def ranks(members: Floats, value: Floats, error: Floats, seed: int) -> Integers:
+    """How many members lie below each observation, once they have its noise too.
+
+    Without the noise, a perfect ensemble would look too narrow. Ties are broken at random.
+    """
+    generator = np.random.default_rng(seed)
+    noisy = members + np.nan_to_num(error)[:, None] * generator.standard_normal(members.shape)
+    below, tied = (noisy < value[:, None]).sum(axis=1), (noisy == value[:, None]).sum(axis=1)
+    return below + generator.integers(0, tied + 1)  # type: ignore[no-any-return]
+
+
+def _log_density(departure: Floats, deviation: Floats) -> Floats:
+    """log N(d; 0, σ²) of each observation."""
+    return -0.5 * (departure / deviation) ** 2 - np.log(np.sqrt(2 * np.pi) * deviation)  # type: ignore[no-any-return]
