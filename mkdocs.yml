@@ -8,11 +8,28 @@ theme:
 validation:
   omitted_files: warn
   anchors: warn
-hooks:
-  - docs/reference.py
 exclude_docs: |
   *.py
   __pycache__/
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/griffe_extension.py]
+            docstring_style: numpy
+            docstring_options:
+              warn_missing_types: false
+            filters: ["!^_"]
+            members_order: alphabetical
+            group_by_category: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_bases: false
+            show_labels: false
+            show_source: false
 nav:
   - Tutorial: index.md
   - One analysis:
