@@ -10,7 +10,6 @@ PROGRAM = """
 import json, sys
 import numpy as np
 from numba.core.caching import Cache, CacheImpl
-from numba.core.cpu import CPUTargetOptions
 {change}
 from xda.kernels import distance
 found = distance.distances(np.zeros((1, 2)), np.array([[3.0, 4.0], [9.0, 0.0]]), np.full(2, 10.0))
@@ -19,9 +18,11 @@ print(json.dumps([found.tolist(), hits, "numba.np.arraymath" in sys.modules]))
 """
 # Each stands for a later numba.
 NO_OPTIONS = """
-for kind in CPUTargetOptions.__mro__:
-    for name in {"_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"} & set(vars(kind)):
-        delattr(kind, name)
+from unittest.mock import patch
+with patch("numba.core.cpu.CPUTargetOptions", object):  # not for long: numba itself needs them
+    from xda.kernels import distance
+given = {*distance._distances.targetoptions, *distance.squares_to.targetoptions}
+assert not given & {"_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"}
 """
 NO_SHORT_LOAD = """
 short = Cache._load_overload
