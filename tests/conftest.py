@@ -19,7 +19,7 @@ def real():
 def either_solver(request, monkeypatch):
     """Small problems through both solvers, the iterative one with most panels not kept."""
     if request.param == "iterative":
-        monkeypatch.setattr("xda.covariance.solver.MOST_DIRECT", 0)
-        monkeypatch.setattr("xda.covariance.panels._NEIGHBOURS", 2)
-        monkeypatch.setattr("xda.covariance.panels._MOST_KEPT", 5000)
+        monkeypatch.setattr("xda.solvers.linear.MOST_DIRECT", 0)
+        monkeypatch.setattr("xda.solvers.panels._NEIGHBOURS", 2)
+        monkeypatch.setattr("xda.solvers.panels._MOST_KEPT", 5000)
     return request.param

@@ -7,6 +7,7 @@ problems.check(ensemble, table, "letkf", radius=300)
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from scipy import ndimage
 
@@ -14,6 +15,8 @@ from tests import oracle
 
 PRECISION = {"float64": 1e-6, "float32": 1e-4}  # shares of the background spread
 MEAN = 10.0
+# For tests that give OI an ensemble and accurate observations, of which it rightly warns.
+COLLAPSING = pytest.mark.filterwarnings("ignore:.*draws every member:xda.XdaWarning")
 
 REGION = {"lat": np.linspace(40, 48, 9), "lon": np.linspace(0, 13, 14)}  # 890 by 1,040 km
 GLOBE = {"lat": np.linspace(-90, 90, 13), "lon": np.arange(0, 360, 20.0)}

@@ -1,79 +1,199 @@
-"""`ds.xda`: the door from xarray."""
+"""`ds.xda`: the way in from xarray. What a plain analysis does not need is imported when used."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import xarray as xr
 
-from xda import methods
-from xda.io import Source
-from xda.methods import Method
-from xda.pipeline import pipeline, results
-from xda.state import assignment
-from xda.state.assignment import Holder, Periodic
+from xda.io.collect import Source
+from xda.methods.base import Method, build
+from xda.methods.families import AnalysisMethod, analysis_method
+from xda.pipeline import results
+from xda.pipeline.analysis import analyze, predict
+from xda.state.assignment import Holder, Periodic, assign_roles
 from xda.state.description import describe
 from xda.state.space import recognise
+from xda.tuning.estimation import tuned
 
-if TYPE_CHECKING:  # the diagnostics are imported when used, so that a plain analysis starts sooner
+if TYPE_CHECKING:
     from xda.tuning.folds import Folds
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 class Accessor(Generic[Labelled]):
-    """Data assimilation on a Dataset or a DataArray.
-
-    `obs` is a path, a DataFrame or a Dataset, wide or long, or a list of them. `method` is a name
-    or a method object, and `options` are that method's.
-    """
+    """Data assimilation on a Dataset or a DataArray."""
 
     def __init__(self, background: Labelled) -> None:
         self._background: Labelled = background
 
     def analyze(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Labelled:
-        """The analysis: shaped like the background, and lazy if it is."""
-        if _is_flow(method):
-            flowed = self.assimilate(obs, method, **options)["analysis"]
-            return self._like_background(flowed.to_dataset(), {})
-        run = pipeline.run(recognise(self._dataset()), obs, methods.build(method, options))
-        return self._like_background(results.analysis(run), results.estimates(run))
+        """Update the background with observations.
+
+        Parameters
+        ----------
+        obs : path, pandas.DataFrame, xarray.Dataset or list
+            Observations, wide or long.
+        method : str or Method
+            A name, such as "letkf" or "oi", or a method object.
+        **options
+            The method's options; see ``help(xda.LETKF)``. Those left out are estimated.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The analysis: shaped like the background, and lazy if it is.
+
+        Examples
+        --------
+        >>> import pandas as pd, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+        >>> ds.xda.analyze(obs, "letkf", radius=2).t.mean("member").values.round(3)
+        array([1.   , 0.345])
+        """
+        if not isinstance(built := build(method, options), AnalysisMethod):
+            return self._like_background(self.assimilate(obs, built)["analysis"].to_dataset(), {})
+        run = analyze(self._dataset(), obs, built, tune=tuned)
+        return self._like_background(
+            results.analysis_state(run), results.estimates(run.plan.estimated)
+        )
 
     def assimilate(
         self, obs: Source, method: str | Method = "letkf", **options: Any
     ) -> xr.DataTree:
-        """The groups `analysis`, `observations` and `diagnostics`."""
-        if _is_flow(method):
-            from xda.cycling.particles import single
+        """Analyse, and tell what became of each observation.
 
-            return single.assimilate(self._dataset(), obs, options)
-        built = methods.build(method, options)
-        return results.tree(pipeline.run(recognise(self._dataset()), obs, built, diagnosed=True))
+        Parameters
+        ----------
+        obs, method, **options
+            As in `analyze`.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups `analysis`, `observations` and `diagnostics`.
+
+        Examples
+        --------
+        >>> import pandas as pd, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+        >>> fit = ds.xda.assimilate(obs, "letkf", radius=2)["observations"]
+        >>> fit["background"].values, fit["analysis"].values.round(3), fit["used"].values
+        (array([0.]), array([1.]), array([ True]))
+        """
+        if not isinstance(built := build(method, options), AnalysisMethod):
+            from xda.cycling.inversion import invert_operator
+
+            return invert_operator(self._dataset(), obs, built)
+        results.check_tree_names(self._dataset())
+        return results.analysis_tree(
+            analyze(self._dataset(), obs, built, tune=tuned, diagnosed=True)
+        )
 
     def observe(self, obs: Source, *, operators: Mapping[str, Any] | None = None) -> xr.DataArray:
-        """H(x) on (member, obs), or on obs alone; NaN where the background has no value."""
-        return pipeline.observe(self._dataset(), obs, operators or {})
+        """Give H(x), the background at the observations.
+
+        Parameters
+        ----------
+        obs : path, pandas.DataFrame, xarray.Dataset or list
+            Observations, wide or long.
+        operators : mapping, optional
+            By observed quantity, a function of the Dataset or an `Operator`.
+
+        Returns
+        -------
+        xarray.DataArray
+            On (member, obs), or on obs alone; NaN where the background has no value.
+
+        Examples
+        --------
+        >>> import pandas as pd, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+        >>> ds.xda.observe(obs).values.ravel()
+        array([-1.,  0.,  1.])
+        """
+        return predict(self._dataset(), obs, operators or {})
 
     def cross_validate(
         self, obs: Source, method: str | Method = "letkf", *, folds: "Folds" = 5, **options: Any
     ) -> xr.Dataset:
-        """On obs: `value`, `background`, and the `analysis` made without the row's fold.
+        """Predict each observation from an analysis made without its fold.
 
-        `folds` is a count, a label for each row, a column's name, "loo" for one row at a time, or
-        the width of spatial blocks, such as "300 km". Estimates use the training rows alone.
+        Parameters
+        ----------
+        obs, method, **options
+            As in `analyze`. Estimates use the training rows alone.
+        folds : int, str or array_like
+            A count, a label for each row, a column's name, "loo" for one row at a time, or the
+            width of spatial blocks, such as "300 km".
+
+        Returns
+        -------
+        xarray.Dataset
+            On obs: `value`, `background`, and the `analysis` made without the row's fold.
+
+        Examples
+        --------
+        >>> import pandas as pd, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+        >>> two = pd.DataFrame({"x": [0, 1], "t": [2.0, 4.0], "t_error": 1.0})
+        >>> ds.xda.cross_validate(two, "etkf", folds="loo")["analysis"].values.round(3)
+        array([2., 1.])
         """
         from xda.tuning.cross_validation import cross_validate
 
-        built = methods.build(method, options)
-        return cross_validate(recognise(self._dataset()), obs, built, folds)
+        return cross_validate(
+            recognise(self._dataset()), obs, analysis_method(method, options), folds
+        )
 
     def tune(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Method:
-        """The method with its options fitted to withheld observations. Those given stay fixed."""
+        """Fit a method's options to withheld observations.
+
+        Parameters
+        ----------
+        obs, method, **options
+            As in `analyze`. The options given stay fixed.
+
+        Returns
+        -------
+        Method
+            The method with its fitted options.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, xarray as xr, xda
+        >>> x = np.arange(60.0)
+        >>> ds = xr.Dataset({"t": ("x", 0 * x)}, {"x": x})
+        >>> obs = pd.DataFrame({"x": x, "t": np.sin(x / 6), "t_error": 0.1})
+        >>> method = ds.xda.tune(obs, "oi")
+        >>> method.name, 3 < method.length_scale < 30
+        ('oi', True)
+        """
         from xda.tuning.refinement import tune
 
-        return tune(recognise(self._dataset()), obs, methods.build(method, options), options)[0]
+        return tune(recognise(self._dataset()), obs, analysis_method(method, options), options)[0]
 
     def describe(self) -> str:
-        """Print what was recognised, and return the same text."""
+        """Print what was recognised.
+
+        Returns
+        -------
+        str
+            The same text.
+
+        Examples
+        --------
+        >>> import contextlib, io, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": (("number", "x"), [[0.0, 0], [1, 1]])}, {"x": [0, 1]})
+        >>> with contextlib.redirect_stdout(io.StringIO()):
+        ...     text = ds.xda.describe()
+        >>> "number" in text
+        True
+        """
         description = describe(recognise(self._dataset(), strict=False))
         print(description)
         return description
@@ -81,12 +201,30 @@ class Accessor(Generic[Labelled]):
     def assign_roles(self, *, periodic: Periodic | None = None, **roles: Holder | None) -> Labelled:
         """Name what xda does not recognise by itself.
 
-        The roles are member, lat, lon, x, y, z, time, pressure, depth, height and mask. Each takes
-        the name of a dimension or variable, a DataArray, or for staggered grids a list of these.
-        A mask is true, or positive, where there are values. `periodic` is True, the names of the
-        Cartesian axes that wrap, or a mapping from them to their periods.
+        Parameters
+        ----------
+        periodic : bool, sequence of str or mapping, optional
+            True, the names of the Cartesian axes that wrap, or a mapping from them to periods.
+        **roles
+            Any of member, lat, lon, x, y, z, time, pressure, depth, height and mask. Each takes the
+            name of a dimension or variable, a DataArray, or for staggered grids a list of these. A
+            mask is true, or positive, where there are values.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The background, with the roles in its attributes.
+
+        Examples
+        --------
+        >>> import pandas as pd, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+        >>> runs = ds.rename(member="run").xda.assign_roles(member="run")
+        >>> runs.xda.observe(obs).dims
+        ('run', 'obs')
         """
-        return self._like_background(assignment.assign_roles(self._dataset(), roles, periodic), {})
+        return self._like_background(assign_roles(self._dataset(), roles, periodic), {})
 
     def _dataset(self) -> xr.Dataset:
         if isinstance(self._background, xr.Dataset):
@@ -103,10 +241,6 @@ class Accessor(Generic[Labelled]):
         array = dataset[self._name()].assign_attrs(attrs)
         array.name = self._background.name
         return array
-
-
-def _is_flow(method: object) -> bool:
-    return isinstance(method, str) and method.lower() == "particle_flow"
 
 
 xr.register_dataset_accessor("xda")(Accessor)

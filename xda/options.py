@@ -1,11 +1,10 @@
-"""Methods' options: their checks, made when a method is built, and their explanations."""
+"""Checks of the options that users give."""
 
-import inspect
 import math
 import numbers
-import re
-from collections.abc import Collection, Mapping
-from typing import TypeAlias
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields
+from typing import Any, TypeAlias
 
 import xarray as xr
 
@@ -13,12 +12,7 @@ from xda.errors import XdaError, suggestion
 
 # A number, a field, the name of a variable that holds one, or one of these for each variable.
 FieldOption: TypeAlias = float | str | xr.DataArray | Mapping[str, float | str | xr.DataArray]
-
 AUTO = "auto"
-
-
-def is_adaptive(inflation: object) -> bool:
-    return isinstance(inflation, str) and inflation == "adaptive"
 
 
 def is_auto(value: object) -> bool:
@@ -51,8 +45,45 @@ def check_field(value: object, option: str, meaning: str) -> None:
             check_number(each, option, f"{meaning}, or a DataArray of them")
 
 
-def explanation(method: type, option: str) -> str:
-    """The option's entry in the docstring of the class that has it."""
-    entry = re.compile(rf"^(?:\w+, )*{option}(?:, \w+)*: (.*(?:\n +.*)*)", re.MULTILINE)
-    matches = (entry.search(inspect.cleandoc(each.__doc__ or "")) for each in method.__mro__)
-    return next((" ".join(match[1].split()) for match in matches if match), "")
+def is_adaptive(inflation: object) -> bool:
+    return isinstance(inflation, str) and inflation == "adaptive"
+
+
+Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+
+
+def checked_limits(limits: object, option: str) -> dict[str, tuple[float, float]]:
+    """Pairs (low, high) by variable, with infinity for None."""
+    try:
+        pairs = {
+            name: (
+                -math.inf if low is None else float(low),
+                math.inf if high is None else float(high),
+            )
+            for name, (low, high) in limits.items()  # type: ignore[attr-defined]
+        }
+    except (AttributeError, TypeError, ValueError):
+        pairs = {"": (math.nan, math.nan)}
+    if not all(low <= high for low, high in pairs.values()):
+        raise XdaError(
+            f"{option} takes the lowest and highest value by variable, with None for no limit, as "
+            f"in {{'ice': (0, 1)}}; got {limits!r}."
+        )
+    return pairs
+
+
+def chosen_names(given: str | Iterable[str] | None) -> list[str] | None:
+    """One name or several, each once."""
+    return (
+        None if given is None else list(dict.fromkeys([given] if isinstance(given, str) else given))
+    )
+
+
+def chosen_fields(instance: Any) -> dict[str, Any]:
+    """The fields of a dataclass that differ from their defaults."""
+    own = {each: getattr(instance, each.name) for each in fields(instance)}
+    return {
+        each.name: value
+        for each, value in own.items()
+        if not (isinstance(value, str | int | float | None) and value == each.default)
+    }

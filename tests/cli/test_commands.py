@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from tests import oracle, problems
 from xda.cli import main
-from xda.pipeline.block_update import update_block
+from xda.pipeline.blocks import update_block
 
 
 @pytest.fixture

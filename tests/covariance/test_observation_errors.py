@@ -84,7 +84,6 @@ def test_from_the_command_line(prior, tmp_path):
 @pytest.mark.parametrize(
     ("method", "option", "cause"),
     [
-        ("oi", TRACKS, "max_obs=None"),
         ("3dvar", TRACKS | {"by": "orbit"}, "no column"),
         ("3dvar", {"scale": 3}, "no key"),
         ("3dvar", {"by": "track"}, "share below 1"),

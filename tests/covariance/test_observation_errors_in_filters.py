@@ -47,10 +47,10 @@ def test_the_enkf_draws_correlated_perturbations(case, radius):
 
 
 def test_b_localization_iterates_to_the_same_answer(case, monkeypatch):
-    monkeypatch.setattr("xda.covariance.solver.MOST_DIRECT", 5)
+    monkeypatch.setattr("xda.solvers.linear.MOST_DIRECT", 5)
     problems.check(case.prior, case.table, "enkf", radius=400, localization="B", seed=2)
 
 
-def test_local_methods_refuse(case):
+def test_the_local_serial_filter_refuses(case):
     with pytest.raises(xda.XdaError, match="cannot use obs_correlation"):
-        case.prior.xda.analyze(case.table, "letkf", radius=300, obs_correlation=MODEL)
+        case.prior.xda.analyze(case.table, "eakf", radius=300, obs_correlation=MODEL)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from tests.cycling.inverse_problems import Linear
 from xda import XdaError, XdaWarning, invert
-from xda.cycling.inversion.methods import IES
+from xda.methods.ies import IES
 
 METHODS = ["es", "esmda", "ies", "particle_flow"]
 
@@ -153,7 +153,7 @@ CASE = Linear.of()
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"method": "letkf"}, "no method 'letkf'"),
+        ({"method": "letkf"}, "is a method of ds.xda.analyze"),
         ({"step": 0.5}, "no option 'step'"),
         ({"steps": 0}, "steps must be"),
         ({"steps": [2, -1]}, "Each of steps"),

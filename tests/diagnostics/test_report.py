@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import xda
 from tests import problems
 from xda import diagnostics
-from xda.cli.report import report
+from xda.cli.commands import report
 
 MARKUP = '"><script>x&amp;'
 

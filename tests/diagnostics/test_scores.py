@@ -11,7 +11,7 @@ from scipy import stats
 import xda
 from tests import problems
 from xda import cycle, diagnostics
-from xda.covariance.evidence import ensemble_evidence
+from xda.covariance.observation_errors import ObservationErrors
 from xda.diagnostics import statistics
 
 OI = {"method": "oi", "correlation": "gaussian", "length_scale": 5, "background_error": 1.0}
@@ -170,7 +170,9 @@ def test_evidence_and_crps_at_any_shape_and_scale(count, size, scale, seed):
     members, y = (scale * generator.standard_normal(shape) for shape in ((count, size), count))
     error = scale * generator.uniform(0.2, 2, count)
     dense = stats.multivariate_normal(cov=np.cov(members) + np.diag(error**2)).logpdf(y)
-    assert ensemble_evidence(y + members.mean(axis=1), error, members) == pytest.approx(dense)
+    assert ObservationErrors(error).log_evidence(
+        y + members.mean(axis=1), members
+    ) == pytest.approx(dense)
     pairs = np.abs(members[:, None] - members[:, :, None]).mean(axis=(1, 2))
     expected = np.abs(members - y[:, None]).mean(axis=1) - pairs / 2
     np.testing.assert_allclose(statistics.crps(members, y), expected)

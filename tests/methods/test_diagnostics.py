@@ -34,7 +34,7 @@ def test_analysis_error(name, error):
 
 @pytest.mark.parametrize("name", ["oi", "oi-exact", "etkf", "letkf", "enkf-global", "enkf-R"])
 @pytest.mark.parametrize(("count", "error"), [(4, 0.5), (90, 0.5), (30, 1e-3)])
-def test_count_and_degrees_of_freedom(name, count, error):
+def test_count_and_innovation_dfs(name, count, error):
     assert_reported(["n_obs", "dfs"], *problem(name, count, error), **METHODS[name])
 
 

@@ -266,7 +266,10 @@ def test_quality_control_uses_the_filters_own_spread():
         ({"background_error": np.tri(4)}, "symmetric"),
         ({"background_error": 1 - np.eye(4) / 2}, "positive"),
         ({"background_error": {"v": 1.0}}, "names 'v'"),
-        ({"background_error": xr.DataArray(np.ones(4), {"x": [3.0, 2, 1, 0]})}, "do not fit"),
+        (
+            {"background_error": xr.DataArray(np.ones(4), {"x": [4.0, 5, 6, 7]})},
+            "other values of 'x'",
+        ),
         ({"background_error": 1.0, "radius": 3}, "no option 'radius'"),
     ],
 )

@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.methods.linear_system import TABLE, TIMES, M, exact, initial, model, moments
 from xda import XdaError, XdaWarning, cycle
-from xda.cycling.particles.weights import RESAMPLING
+from xda.kernels.resampling import RESAMPLING
 
 
 @pytest.mark.parametrize(

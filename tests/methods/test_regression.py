@@ -9,6 +9,7 @@ import xarray as xr
 
 import xda  # noqa: F401
 from tests import problems
+from tests.problems import COLLAPSING
 
 DATA = Path(__file__).parents[2] / "data"
 STATIONS = DATA / "simulated_stations.csv"
@@ -22,6 +23,7 @@ def ensemble():
 
 @pytest.mark.parametrize("dtype", problems.PRECISION)
 @pytest.mark.parametrize("case", list(EXPECTED))
+@COLLAPSING
 def test_stored_analyses(ensemble, case, dtype):
     analysis = ensemble.astype(dtype).xda.analyze(STATIONS, **json.loads(EXPECTED[case].options))
     stored_points = analysis.surface_temperature.sel(dict(EXPECTED.indexes))

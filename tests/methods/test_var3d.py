@@ -9,7 +9,9 @@ from scipy.optimize import fsolve
 import xda
 from tests import oracle, problems
 from tests.covariance import dense
-from xda.covariance import panels, solver
+from tests.problems import COLLAPSING
+from xda.solvers import linear as solver
+from xda.solvers import panels
 
 OPTIONS = {"length_scale": 120, "background_error": 1.3}
 SPEED = {"speed": lambda ds: np.hypot(ds.u, ds.v)}
@@ -24,6 +26,7 @@ SPEED = {"speed": lambda ds: np.hypot(ds.u, ds.v)}
         (lambda r: 1 / (1 + r * r), 90, 0.5),
     ],
 )
+@COLLAPSING
 def test_equals_exact_oi(either_solver, correlation, scale, error):
     prior = problems.background(members=2)
     table = problems.observations(prior, 140, error=error)

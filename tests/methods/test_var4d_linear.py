@@ -105,7 +105,7 @@ def test_a_sliding_window_takes_only_the_newest_observations():
 
 @pytest.mark.parametrize("weak", [False, True])
 def test_en4dvar_samples_the_posterior(weak, monkeypatch):
-    monkeypatch.setattr("xda.cycling.variational.increments.MOST_DIRECTIONS", 0)
+    monkeypatch.setattr("xda.methods.var4d_cost.MOST_DIRECTIONS", 0)
     case = Case()
     mean, covariance = case.posterior(weak)
     members = case.run("en4dvar", weak, members=4000)["analysis"].u.transpose("member", ...).values

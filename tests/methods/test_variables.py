@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from tests import problems
-from tests.problems import ENSEMBLE_METHODS, FIELD_METHODS, METHODS
+from tests.problems import COLLAPSING, ENSEMBLE_METHODS, FIELD_METHODS, METHODS
 
 every_method = pytest.mark.parametrize("options", METHODS.values(), ids=METHODS)
 ensemble_methods = pytest.mark.parametrize(
@@ -52,6 +52,7 @@ def test_only_the_chosen_variables_are_updated(prior, table, options):
 
 @pytest.mark.parametrize("obs_error", [0.2, {"temperature": 0.2, "humidity": 2.0}], ids=str)
 @pytest.mark.parametrize("name", ["oi", "letkf", "enkf-R"])
+@COLLAPSING
 def test_obs_error_overrides_the_table(prior, table, name, obs_error):
     problems.check(prior, table, obs_error=obs_error, **METHODS[name])
 

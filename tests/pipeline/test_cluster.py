@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from tests import problems
 from xda.cli import main
-from xda.pipeline.tasks import available_threads
+from xda.kernels.sweep import available_threads
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")

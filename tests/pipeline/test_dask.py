@@ -72,7 +72,7 @@ def test_threads_do_not_change_a_bit(monkeypatch):
     table = problems.observations(prior, 200)
     results = []
     for threads in (1, 3):
-        monkeypatch.setattr("xda.pipeline.block_update.available_threads", lambda n=threads: n)
+        monkeypatch.setattr("xda.pipeline.blocks.available_threads", lambda n=threads: n)
         results.append(prior.xda.analyze(table, radius=9))
     xr.testing.assert_identical(*results)
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xda
-from xda.covariance.minimizer import conjugate_gradients
+from xda.solvers.krylov import conjugate_gradients
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)

@@ -11,7 +11,7 @@ import xda
 from benchmarks import radius
 from tests import problems
 from tests.tuning.fields import stations, zeros
-from xda.covariance.minimizing import minimize
+from xda.tuning.trials import minimize
 
 
 def estimates(result):

@@ -6,14 +6,16 @@ from typing import Any
 
 import click
 
-from xda import methods
-from xda.cli import flags, inputs
+from xda import diagnostics
+from xda.cli import flags
 from xda.cli.console import plain_messages, progress_bar, summary_lines
-from xda.cli.report import report
 from xda.cli.tuning import cross_validate, tune
 from xda.errors import printable
+from xda.io.saving import check_outputs, replacing
+from xda.methods.families import analysis_method
 from xda.state.description import describe
 from xda.state.space import recognise
+from xda.tuning.estimation import tuned
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -23,16 +25,16 @@ def main() -> None:
 
 
 @main.command()
-@click.argument("file", nargs=-1, required=True, type=inputs.PATH)
-@inputs.with_role_flags
+@click.argument("file", nargs=-1, required=True, type=flags.PATH)
+@flags.with_role_flags
 def inspect(file: Sequence[Path], **given: Any) -> None:
     """Show what xda recognises in a background FILE, or in one for each member."""
     with plain_messages():
-        click.echo(describe(recognise(inputs.pop_background(file, given), strict=False)))
+        click.echo(describe(recognise(flags.pop_background(file, given), strict=False)))
 
 
 @main.command()
-@click.argument("background", nargs=-1, required=True, type=inputs.PATH)
+@click.argument("background", nargs=-1, required=True, type=flags.PATH)
 @click.option(
     "-o",
     "--output",
@@ -40,12 +42,12 @@ def inspect(file: Sequence[Path], **given: Any) -> None:
     metavar="PATH",
     help="A .nc or .zarr path; or for one file a member, a folder/ or a name with {member}.",
 )
-@click.option("--method", default="letkf", show_default=True, help=", ".join(methods.METHODS))
-@click.option("--diagnostics", type=inputs.PATH, help="Also save all that assimilate returns.")
+@click.option("--method", default="letkf", show_default=True, help=flags.METHOD_NAMES)
+@click.option("--diagnostics", type=flags.PATH, help="Also save all that assimilate returns.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster.")
 @click.option("--quiet", is_flag=True, help="Show no progress and no summary.")
-@inputs.with_reading_flags
-@inputs.with_role_flags
+@flags.with_reading_flags
+@flags.with_role_flags
 @flags.with_method_flags
 def analyze(
     background: Sequence[Path],
@@ -65,12 +67,12 @@ def analyze(
     from xda.pipeline.files import Paths, analyze_files  # dask is slow to import
 
     with plain_messages():
-        reading, dataset = inputs.pop_reading(given), inputs.pop_background(background, given)
+        reading, dataset = flags.pop_reading(given), flags.pop_background(background, given)
         options = flags.method_options(given)
-        built = methods.build(method, options)
+        built = analysis_method(method, options)
         paths = Paths(background, obs, output, diagnostics, flags.files_named(given))
         with progress_bar(hidden=quiet) as progress:
-            summary = analyze_files(dataset, paths, reading, built, scheduler, progress)
+            summary = analyze_files(dataset, paths, reading, built, tuned, scheduler, progress)
     if not quiet:
         for option, value in summary.estimated.items():
             click.echo(f"Estimated {option}: {printable(value)}")
@@ -78,5 +80,24 @@ def analyze(
         click.echo(f"Wrote {', '.join(printable(path) for path in summary.written)}")
 
 
-for _command in (cross_validate, tune, report):
+@main.command()
+@click.argument("result", type=flags.PATH)
+@click.option("-o", "--output", required=True, type=flags.PATH, help="The HTML file to write.")
+@click.option("--variable", metavar="NAME", help="Draw only this variable.")
+@click.option("--level", type=int, metavar="INDEX", help="The level of the maps, from 0.")
+@click.option("--time", type=int, metavar="INDEX", help="The time of the maps, from 0.")
+@click.option("--station", metavar="COLUMN", help="The column that names the stations.")
+def report(result: Path, output: Path, **choices: Any) -> None:
+    """Explain a RESULT of analyze --diagnostics on one self-contained page.
+
+    By default the maps show the level and time with the most observations.
+    """
+    with plain_messages():
+        check_outputs([output], [result])
+        with replacing([output]) as (draft,):
+            draft.write_text(diagnostics.report(result, **choices), encoding="utf-8")
+    click.echo(f"Wrote {printable(output)}")
+
+
+for _command in (cross_validate, tune):
     main.add_command(_command)

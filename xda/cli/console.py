@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
 from xda.errors import XdaError, XdaWarning, printable
-from xda.observations.status import Status, reasons
+from xda.observations.table import Status, reasons
 
 
 @contextmanager

@@ -1,17 +1,19 @@
-"""Flags for the methods' options, made from the methods themselves."""
+"""The flags that commands share: the methods' options, made from the methods, and the inputs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
+import xarray as xr
 
 from xda.errors import XdaError
 from xda.io.opening import open_background
-from xda.methods import METHODS
-from xda.options import explanation
+from xda.methods.base import Method, option_names, parameters, registered
+from xda.methods.families import AnalysisMethod
 
+METHODS = [kind for kind in registered("analyze") if issubclass(kind, AnalysisMethod)]
+METHOD_NAMES = ", ".join(kind.name for kind in METHODS)
 _ONLY_IN_PYTHON = ("operators",)
 _SWITCHES = ("qc", "rotate")  # which may stand without a value
 _WORDS = {"none": None, "true": True, "false": False}
@@ -68,16 +70,76 @@ def method_options(given: dict[str, Sequence[str]]) -> dict[str, Any]:
 
 
 def with_method_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    users: dict[str, list[str]] = {}
-    for name, method in METHODS.items():
-        for each in fields(method):
-            users.setdefault(each.name, []).append(name)
+    users: dict[str, list[type[Method]]] = {}
+    for kind in METHODS:
+        for option in option_names(kind):
+            users.setdefault(option, []).append(kind)
     for option in sorted(set(users) - set(_ONLY_IN_PYTHON), reverse=True):
-        scope = "" if len(users[option]) == len(METHODS) else f" [{', '.join(users[option])}]"
+        kinds = users[option]
+        scope = "" if len(kinds) == len(METHODS) else f" [{', '.join(kind.name for kind in kinds)}]"
         switch: dict[str, Any] = (
             {"is_flag": False, "flag_value": "true"} if option in _SWITCHES else {}
         )
-        text = explanation(METHODS[users[option][-1]], option) + scope
+        text = " ".join(
+            parameters(kinds[-1]).get(option, "").partition("\n")[2].replace("`", "").split()
+        )
         flag = f"--{option.replace('_', '-')}"
-        command = click.option(flag, multiple=True, metavar="VALUE", help=text, **switch)(command)
+        command = click.option(flag, multiple=True, metavar="VALUE", help=text + scope, **switch)(
+            command
+        )
     return command
+
+
+# Which background and observations to read
+
+
+Command = Callable[..., Any]
+PATH = click.Path(path_type=Path)
+
+_ROLE_FLAGS = (
+    click.option(
+        "--role",
+        multiple=True,
+        metavar="ROLE=NAME",
+        help="Name a coordinate: member, lat, lon, x, y, z, time, pressure, depth, height or mask.",
+    ),
+    click.option("--periodic", multiple=True, metavar="AXIS", help="An axis that wraps."),
+)
+_READING_FLAGS = (
+    click.option("--obs", multiple=True, required=True, type=PATH, help="A file of observations."),
+    click.option("--rename", multiple=True, metavar="OLD=NEW", help="Rename a column or variable."),
+    click.option("--units", multiple=True, metavar="NAME=UNIT", help="State an observed unit."),
+    click.option("--missing", multiple=True, metavar="MARK", help="A mark for missing values."),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
+    click.option("--decimal", metavar="SIGN", help="The tables' decimal sign."),
+    click.option("--encoding", metavar="NAME", help="The tables' text encoding."),
+)
+
+
+def with_role_flags(command: Command) -> Command:
+    for flag in reversed(_ROLE_FLAGS):
+        command = flag(command)
+    return command
+
+
+def with_reading_flags(command: Command) -> Command:
+    for flag in reversed(_READING_FLAGS):
+        command = flag(command)
+    return command
+
+
+def pop_background(paths: Sequence[Path], given: dict[str, Any]) -> xr.Dataset:
+    """Open the files with the role flags, which are taken out of `given`."""
+    roles: dict[str, list[str]] = {}
+    for name, holder in pairs(given.pop("role"), "--role", "member=init"):
+        roles.setdefault(name, []).append(holder)
+    axes = [parse(axis) for axis in given.pop("periodic")]
+    return open_background(paths, roles, merge(axes) if axes else None)
+
+
+def pop_reading(given: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `read_observations`, taken out of `given`."""
+    reading = {key: given.pop(key) for key in ("missing", "dayfirst", "decimal", "encoding")}
+    reading["rename"] = dict(pairs(given.pop("rename"), "--rename", "Temp=t2m"))
+    reading["units"] = dict(pairs(given.pop("units"), "--units", "t2m=degC"))
+    return reading

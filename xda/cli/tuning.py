@@ -8,29 +8,36 @@ from typing import Any
 import click
 import xarray as xr
 
-from xda import methods
-from xda.cli import flags, inputs
+from xda.cli import flags
 from xda.cli.console import plain_messages, summary_lines
 from xda.errors import printable
 from xda.io import collect_observations
 from xda.io.request import expected_by
 from xda.io.saving import check_outputs, replacing
+from xda.methods.families import AnalysisMethod, analysis_method
 from xda.state.space import StateSpace, recognise
 from xda.tuning import cross_validation, refinement
 
 
-def _with_problem_flags(command: inputs.Command) -> inputs.Command:
-    command = inputs.with_reading_flags(inputs.with_role_flags(flags.with_method_flags(command)))
-    names = ", ".join(methods.METHODS)
+def _with_problem_flags(command: flags.Command) -> flags.Command:
+    command = flags.with_reading_flags(flags.with_role_flags(flags.with_method_flags(command)))
+    names = flags.METHOD_NAMES
     command = click.option("--method", default="letkf", show_default=True, help=names)(command)
-    return click.argument("background", nargs=-1, required=True, type=inputs.PATH)(command)
+    return click.argument("background", nargs=-1, required=True, type=flags.PATH)(command)
 
 
 def _opened(
-    paths: Sequence[Path], obs: Sequence[Path], given: dict[str, Any]
-) -> tuple[StateSpace, xr.Dataset]:
-    reading, background = inputs.pop_reading(given), recognise(inputs.pop_background(paths, given))
-    return background, collect_observations(list(obs), expected_by(background, ()), **reading)
+    paths: Sequence[Path], obs: Sequence[Path], method: str, given: dict[str, Any]
+) -> tuple[StateSpace, xr.Dataset, AnalysisMethod]:
+    reading, background = flags.pop_reading(given), recognise(flags.pop_background(paths, given))
+    built = analysis_method(method, flags.method_options(given))
+    return (
+        background,
+        collect_observations(
+            list(obs), expected_by(background, (), built._table_columns), **reading
+        ),
+        built,
+    )
 
 
 @click.command("cross-validate")
@@ -40,7 +47,7 @@ def _opened(
     show_default=True,
     help="A count, a column's name, loo, or the width of spatial blocks, such as 300km.",
 )
-@click.option("-o", "--output", type=inputs.PATH, help="Save the predictions, as .csv or .nc.")
+@click.option("-o", "--output", type=flags.PATH, help="Save the predictions, as .csv or .nc.")
 @_with_problem_flags
 def cross_validate(
     background: Sequence[Path],
@@ -55,9 +62,8 @@ def cross_validate(
         outputs = [output] if output else []
         if output and output.suffix not in (".csv", ".nc"):
             raise click.BadParameter("Give a name that ends in .csv or .nc.", param_hint="-o")
-        recognised, table = _opened(background, obs, given)
+        recognised, table, built = _opened(background, obs, method, given)
         check_outputs(outputs, [*background, *obs, *flags.files_named(given)])
-        built = methods.build(method, flags.method_options(given))
         chosen = int(folds) if folds.isdecimal() else folds
         result = cross_validation.cross_validate(recognised, table, built, chosen)
         with replacing(outputs) as drafts:
@@ -79,9 +85,10 @@ def _save(result: xr.Dataset, path: Path, suffix: str) -> None:
 def tune(background: Sequence[Path], obs: Sequence[Path], method: str, **given: Any) -> None:
     """Fit the options that are left out, and print them as flags for `xda analyze`."""
     with plain_messages():
-        recognised, table = _opened(background, obs, given)
-        options = flags.method_options(given)
-        tuned, values = refinement.tune(recognised, table, methods.build(method, options), options)
+        recognised, table, built = _opened(background, obs, method, given)
+        tuned, values = refinement.tune(
+            recognised, table, built, [name for name in given if given[name]]
+        )
     click.echo(printable(shlex.join(["--method", tuned.name, *_as_flags(values)])))
 
 

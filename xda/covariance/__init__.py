@@ -1,1 +1,1 @@
-"""Correlations and localization."""
+"""B, R, localization and inflation."""

@@ -1,41 +1,393 @@
-"""B = D^½ C D^½ among points that may have further axes, scaled to the horizontal."""
+"""B = D^½ C D^½, stated by its standard deviation and a correlation that falls with distance.
 
-from dataclasses import dataclass
+G   (observation, variable) ∂H/∂variable times its error, so that H B Hᵀ = C ∘ G Gᵀ
+α   (observation, variable, member) the control: an increment is the error times Σ correlation × α
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from xda.arrays import Floats, Integers
-from xda.covariance.correlations import Correlation
-from xda.covariance.observation_errors import ObservationErrors
-from xda.covariance.solver import NEGLIGIBLE
+from xda import lengths
+from xda.arrays import Booleans, Entries, Floats, Integers
+from xda.covariance.base import BackgroundCovariance
+from xda.covariance.correlations import Correlation, Curve
+from xda.covariance.ensemble import EnsembleCovariance, MatrixCovariance
+from xda.covariance.localization import NO_LOCALIZATION, Localization
+from xda.covariance.roots import Root, check_size, eigenvectors
+from xda.errors import XdaError
+from xda.grids.space import Space
+from xda.kernels.dense import explained_variance
 from xda.kernels.distance import distances
+from xda.kernels.products import weighted_sums
+from xda.kernels.search import LEAF, Neighbours, Tree
+from xda.kernels.sweep import neighbourhoods, sweep
+from xda.kernels.tiles import grid_tiles, spatial_order
+from xda.observations.linearization import check_derivative
+from xda.observations.table import Observations
+from xda.options import FieldOption, check_number, is_auto
+from xda.state.block import Block, Field, Layer
+from xda.state.fields import Needs, resolve_field
+from xda.state.vector import StateVector
 
+_SCALES = ("vertical_length_scale", "time_scale")
 _TRIED = np.geomspace(1e-2, 1e3, 20_000)  # values of r
+# For tiles of columns, from their observations and the variable's number: the increment per unit of
+# background error (tile, member, lane), the share of the variance explained, and the DFS.
+Estimate: TypeAlias = tuple[Floats, Floats | float, Floats | float]
+Estimator: TypeAlias = Callable[[Neighbours, Observations], Estimate]
 
 
 @dataclass(frozen=True)
-class AnalyticCovariance:
-    correlation: Correlation
-    length_scale: float
-    points: Floats  # (observation, axis)
-    period: Floats
+class Covariance(BackgroundCovariance):
+    """The covariance of a state's errors, for `background_error` and `model_error`.
 
-    def correlations(self, first: Integers, second: Integers) -> Floats:
-        apart = distances(self.points[first], self.points[second], self.period)
-        return self.correlation(apart / self.length_scale)
+    The constructor gives B = D^½ C D^½ within each variable, and zero between variables. C is a
+    function of r, where r² adds up the squares of each separation over its scale. `from_ensemble`
+    and `from_matrix` give the other kinds. All of them can be multiplied by a number and added.
 
-    def entries(self, G: Floats, first: Integers, second: Integers) -> Floats:
-        """Of H B Hᵀ = C ∘ G Gᵀ, where G (observation, variable) is ∂H/∂variable times its error."""
-        return self.correlations(first, second) * (G[first] @ G[second].T)
+    Parameters
+    ----------
+    deviation : float, xarray.DataArray or mapping
+        The standard deviation D^½: a number or a field, or one for each variable.
+    length_scale : float or str
+        The horizontal scale, such as "100 km".
+    correlation : str or callable
+        "gaussian", "exponential", "soar", "toar", "matern", "gaspari_cohn", or a function of r.
+    smoothness : float
+        ν of the "matern" correlation.
+    vertical_length_scale : float or str, optional
+        In height or depth, such as "500 m", or a number in log pressure.
+    time_scale : float or str, optional
+        In time, such as "6 h".
+    covariate : str or xarray.DataArray, optional
+        A variable or a field, such as elevation, whose differences decorrelate too. Observations
+        take the table's column of its name, or else the field at their place.
+    covariate_scale : float, optional
+        The difference in the covariate, in its units, that counts as one length scale.
 
-    def reach(self, negligible: float) -> float:
-        """The distance beyond which no correlation exceeds this."""
-        counting = np.flatnonzero(np.abs(self.correlation(_TRIED)) > negligible)
-        return float(np.append(_TRIED, np.inf)[counting.max(initial=0) + 1] * self.length_scale)
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": ("x", [0.0, 0.0])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> B = xda.Covariance(1.0, length_scale=1, correlation="exponential")
+    >>> ds.xda.analyze(obs, "oi", background_error=B).t.values.round(3)
+    array([1.   , 0.368])
+    >>> mixed = 0.5 * B + 0.5 * xda.Covariance.from_matrix([[1, 1], [1, 1]])
+    >>> ds.xda.analyze(obs, "oi", background_error=mixed).t.values.round(3)
+    array([1.   , 0.684])
+    """
+
+    deviation: FieldOption
+    _: KW_ONLY
+    length_scale: lengths.Length
+    correlation: str | Curve = "gaussian"
+    smoothness: float = 1.5
+    vertical_length_scale: lengths.Length | None = None
+    time_scale: lengths.Duration | None = None
+    covariate: str | xr.DataArray | None = None
+    covariate_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        lengths.horizontal(self.length_scale, "length_scale")
+        check_number(self.smoothness, "smoothness")
+        Correlation(self.correlation, self.smoothness)
+        for option, value in self._scales.items():
+            lengths.split(value, option, '"500 m" or "6 h"')
+        if self.covariate is not None or self.covariate_scale is not None:
+            if not isinstance(self.covariate, str | xr.DataArray):
+                raise XdaError("covariate must be a variable's name, or a DataArray on the grid.")
+            check_number(self.covariate_scale, "covariate_scale", "in the covariate's units")
+
+    def __repr__(self) -> str:
+        own = ((each.name, getattr(self, each.name)) for each in fields(self))
+        given = (f"{name}={value!r}" for name, value in own if value is not None)
+        return f"Covariance({', '.join(given)})"
+
+    @staticmethod
+    def from_ensemble(
+        members: xr.Dataset | xr.DataArray, localization: Localization | None = None
+    ) -> BackgroundCovariance:
+        """Give the sample covariance of an ensemble, times a taper.
+
+        Parameters
+        ----------
+        members : xarray.Dataset or xarray.DataArray
+            An ensemble on the state's grid. Its mean does not matter.
+        localization : Localization, optional
+            The taper, with its radius given. By default there is none.
+
+        Returns
+        -------
+        Covariance
+
+        Examples
+        --------
+        >>> import pandas as pd, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+        >>> B = xda.Covariance.from_ensemble(ds, xda.Localization(radius=2))
+        >>> ds.mean("member").xda.analyze(obs, "3dvar", background_error=B).t.values.round(3)
+        array([1.   , 0.208])
+        """
+        if not isinstance(members, xr.Dataset | xr.DataArray) or not isinstance(
+            localization, Localization | None
+        ):
+            raise XdaError(
+                "from_ensemble takes a Dataset of members, and then an xda.Localization."
+            )
+        if localization is not None and is_auto(localization.radius):
+            raise XdaError(
+                'A Covariance cannot estimate its radius. Give one, or use method="hybrid".'
+            )
+        (localization := localization or NO_LOCALIZATION)._check_on_covariance()
+        return EnsembleCovariance(members, localization)
+
+    @staticmethod
+    def from_matrix(matrix: ArrayLike) -> BackgroundCovariance:
+        """Give a covariance by its matrix.
+
+        Parameters
+        ----------
+        matrix : array_like
+            Over the variables in the Dataset's order, each flattened, less what is missing.
+
+        Returns
+        -------
+        Covariance
+
+        Examples
+        --------
+        >>> import pandas as pd, xarray as xr, xda
+        >>> ds = xr.Dataset({"t": ("x", [0.0, 0.0])}, {"x": [0, 1]})
+        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+        >>> B = xda.Covariance.from_matrix([[1, -0.5], [-0.5, 1]])
+        >>> ds.xda.analyze(obs, "oi", background_error=B).t.values.round(3)
+        array([ 1. , -0.5])
+        """
+        try:
+            return MatrixCovariance(matrix=np.asarray(matrix, dtype=np.float64))
+        except (TypeError, ValueError) as error:
+            raise XdaError(f"A covariance matrix is a square array of numbers: {error}") from error
+
+    @property
+    def _scales(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _SCALES if getattr(self, name) is not None}
+
+    @property
+    def _needs(self) -> Needs:
+        fields = {"background_error": self.deviation}
+        fields |= {} if self.covariate is None else {"covariate": self.covariate}
+        name = self.covariate.name if isinstance(self.covariate, xr.DataArray) else self.covariate
+        return Needs(fields, list(fields), self._scales, [] if name is None else [str(name)])
+
+    def _length(self, space: Space) -> float:
+        return lengths.horizontal(self.length_scale, "length_scale", space.has_length_units)
+
+    def _correlate(self, distance: Floats, space: Space) -> Floats:
+        return Correlation(self.correlation, self.smoothness)(distance / self._length(space))
+
+    def _axes(self, space: Space) -> dict[str, float]:
+        """Further separations are further axes of the points, stretched by these factors."""
+        axes = dict.fromkeys(self._scales, self._length(space))
+        if self.covariate_scale is not None:
+            axes["covariate"] = self._length(space) / self.covariate_scale
+        return axes
+
+    # On a vector
+
+    def _root(self, vector: StateVector, option: str) -> Root:
+        parts, points = [], self._vector_points(vector)
+        for part in Root.of_deviations(self.deviation, option, vector).parts:
+            own = points[part.rows]
+            has_neighbours = part.scale.any() and not np.isnan(own).any()
+            parts.append(
+                part._replace(basis=self._basis(own, vector.placed.space, option))
+                if has_neighbours
+                else part
+            )
+        return Root(vector.size, parts)
+
+    def _vector_points(self, vector: StateVector) -> Floats:
+        further = {option: vector.scaled(option, value) for option, value in self._scales.items()}
+        if self.covariate is not None:
+            names = (name for name in vector.names if name in vector.background.layouts)
+            own = {
+                name: resolve_field("covariate", self.covariate, vector.background, name)
+                for name in names
+            }
+            further["covariate"] = vector.spread(own)
+        axes = self._axes(vector.placed.space).items()
+        return np.column_stack(
+            [vector.points, *(np.nan_to_num(further[key]) * factor for key, factor in axes)]
+        )
+
+    def _basis(self, points: Floats, space: Space, option: str) -> Floats:
+        places, index = np.unique(points, axis=0, return_inverse=True)
+        check_size(len(points), len(places), f"The correlation of {option}")
+        basis = eigenvectors(
+            self._correlate(distances(places, places, _period(space, places)), space), 1e-3
+        )
+        if basis is None:
+            raise XdaError(
+                f"The correlation of {option} is not positive definite on this grid. Use a named "
+                "one, with a length_scale well below the period of a periodic grid."
+            )
+        return basis[index.ravel()]
+
+    # On blocks
+
+    def _check(self, space: Space) -> None:
+        self._length(space)
+
+    def _variance(self, observations: Observations) -> Floats:
+        return observations["background_error"] ** 2
+
+    def _heights(self, observations: Observations) -> Floats:
+        """(observation, further axis), NaN where an observation has no such coordinate."""
+        columns = dict(observations.columns)
+        for name in self._needs.columns:
+            stated = columns.get(f"column:{name}", columns["covariate"])
+            columns["covariate"] = np.where(np.isfinite(stated), stated, columns["covariate"])
+        heights = [columns[key] * factor for key, factor in self._axes(observations.space).items()]
+        return np.reshape(heights, (len(heights), len(observations))).T
+
+    def _prepare(self, observations: Observations) -> Observations:
+        table = observations.assign(heights=self._heights(observations))
+        if table["heights"].size:  # an order that suits a search along all axes
+            table = table.take(spatial_order(self._points(table)[0], LEAF))
+        if (local := table.shared.get("local_operator")) is not None:
+            local = local.take(table.row)
+            names, reads, G = (
+                local.variables,
+                local.reads,
+                check_derivative(local.about(None).sensitivities()),
+            )
+        else:
+            codes = np.unique(table.variable)
+            names, reads = [table.names[code] for code in codes], table.variable[:, None] == codes
+            G = reads * table["background_error"][:, None]
+        axes = self._axes_in_use(table, reads)
+        return table.assign(G=G, reads=reads).sharing(
+            variables=names, axes=axes, local_operator=local
+        )
+
+    def _axes_in_use(self, observations: Observations, reads: Booleans) -> Booleans:
+        """(variable, further axis): along which each variable's observations have a position."""
+        known = np.isfinite(observations["heights"])
+        having, lacking = reads.T @ known, reads.T @ ~known
+        for key, mixed in zip(self._axes(observations.space), (having & lacking).T, strict=True):
+            if mixed.any():
+                raise XdaError(
+                    f"{key} needs all observations of a variable to have a {key.split('_')[0]} "
+                    "position of the same kind, and only some do. Fill it in, or drop those rows."
+                )
+        return having
+
+    def _points(self, observations: Observations) -> tuple[Floats, Floats]:
+        points, heights = observations.points, observations["heights"]
+        points = np.hstack([points, np.nan_to_num(heights)]) if heights.size else points
+        return points, _period(observations.space, points)
+
+    def _correlations(self, observations: Observations) -> Entries:
+        (points, period), space = self._points(observations), observations.space
+        return lambda i, j: self._correlate(distances(points[i], points[j], period), space)
+
+    def _entries(self, observations: Observations) -> Entries:
+        G, correlations = observations["G"], self._correlations(observations)
+        return lambda i, j: correlations(i, j) * (G[i] @ G[j].T)
+
+    def _reach(self, space: Space, negligible: float) -> float:
+        counting = np.flatnonzero(
+            np.abs(Correlation(self.correlation, self.smoothness)(_TRIED)) > negligible
+        )
+        return float(np.append(_TRIED, np.inf)[counting.max(initial=0) + 1] * self._length(space))
+
+    def _field_variance(self, field: Field) -> Floats:
+        return field.extras["background_error"] ** 2
+
+    def _add(self, block: Block, observations: Observations, weight: float = 1.0) -> None:
+        if "control" not in observations:
+            control = (weight * observations["G"])[:, :, None] * observations["weights"][:, None]
+            observations = observations.assign(control=control)
+        reach = self._reach(block.space, observations.shared["negligible"])
+        self._spread(block, observations, partial(self._from_control, weight), reach)
+
+    def _from_control(
+        self, weight: float, near: Neighbours, observations: Observations
+    ) -> Estimate:
+        correlation, shared = (
+            self._correlate(near.distance, observations.space),
+            observations.shared,
+        )
+        increment = weighted_sums(near, correlation, observations["own_control"])
+        if "factor" not in shared:
+            return increment, np.nan, shared.get("dfs", np.nan)
+        c = np.zeros((len(observations), near.tiles, 8))
+        tile = np.arange(near.tiles).repeat(np.diff(near.starts))
+        c[near.index, tile] = correlation * observations["own_G"][near.index, None]
+        return increment, weight * explained_variance(shared["factor"], c), shared["dfs"]
+
+    def _spread(
+        self,
+        block: Block,
+        observations: Observations,
+        estimate: Estimator,
+        reach: float,
+        most: int | None = None,
+    ) -> None:
+        """Add each variable's increments. The estimator finds its "own_G" and "own_control"."""
+        axes, names, trees = self._axes(block.space), observations.shared["variables"], {}
+        for layer in (each for each in block.layers(list(axes), apart=True) if each.name in names):
+            number, points = names.index(layer.name), block.points
+            for (key, factor), used in zip(
+                axes.items(), observations.shared["axes"][number], strict=True
+            ):
+                height = layer.place.get(key, np.nan) * factor if used else 0.0
+                points = np.column_stack([points, np.broadcast_to(height, len(points))])
+            if number not in trees:
+                trees[number] = self._for_variable(observations, number, nearest=most is not None)
+            own, tree = trees[number]
+            search = partial(neighbourhoods, tree, points, reach=reach, most=most)
+            work = partial(_add_estimates, layer, search, own, estimate)
+            sweep(
+                grid_tiles(points, block.shape, 8), layer.rows * block.members, block.threads, work
+            )
+
+    def _for_variable(
+        self, observations: Observations, number: int, nearest: bool
+    ) -> tuple[Observations, Tree]:
+        if nearest:  # observations that have nothing to do with the variable must not take a place
+            reads = observations["reads"]
+            linked = np.linalg.matrix_power(reads.T @ reads, reads.shape[1])[number]
+            observations = observations.where(reads @ linked)
+        tables = (key for key in ("G", "control") if key in observations)
+        own = {f"own_{key}": np.ascontiguousarray(observations[key][:, number]) for key in tables}
+        points, period = self._points(observations)
+        return observations.assign(**own), Tree(points, observations.row, period)
 
 
-def negligible_correlation(variance: Floats, errors: ObservationErrors) -> float:
-    """One too small to matter, given the background's variance at the observations."""
-    independent = errors.least_variance / errors.error.min() ** 2
-    ratio = float(np.max(variance / errors.error**2)) / independent
-    return float(max(NEGLIGIBLE / max(ratio, 1.0), 1e-17))
+def _add_estimates(
+    layer: Layer,
+    search: Callable[[Integers], Iterator[tuple[Integers, Neighbours]]],
+    observations: Observations,
+    estimate: Estimator,
+    batch: Integers,
+) -> None:
+    for tiles, near in search(batch):
+        increment, explained, dfs = estimate(near, observations)
+        sigma = np.nan_to_num(layer.extra("background_error", tiles))
+        layer.add(tiles, np.ascontiguousarray(sigma * increment[:, None]))
+        if layer.diagnosed:
+            layer.record(tiles, near.counts(), dfs)
+            layer.reduce_error(tiles, np.broadcast_to(explained, tiles.shape)[:, None])
+
+
+def _period(space: Space, points: Floats) -> Floats:
+    return np.append(space.wrap, np.full(points.shape[1] - 3, np.inf))

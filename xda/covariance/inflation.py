@@ -1,52 +1,261 @@
-"""Widening an ensemble that is too sure of itself."""
+"""Widening an ensemble that is too sure of itself, before its analysis and after."""
 
-from functools import lru_cache
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xda.arrays import Array, Floats
-
-_MOST = 10.0  # of an estimated factor; beyond it something else is wrong
-
-
-def variance_factor(departure: Floats, error: Floats, spread: Floats) -> float:
-    """The λ² for which E d² = error² + λ² spread² (Wang and Bishop 2003); it may be below one.
-
-    Each term is weighted by its expected size, and limited so that gross errors do not decide.
-    """
-    expected = error**2 + spread**2
-    squares = departure**2 / expected
-    squares = np.minimum(squares, 35 * max(float(np.median(squares)), 0.455)) * expected  # 4 σ
-    signal = np.sum(spread**2 / expected)
-    return float(np.sum((squares - error**2) / expected) / signal) if signal > 0 else 1.0
+from xda.errors import XdaError, listing
+from xda.kernels.members import add_anomalies, anomaly_lengths, mix_anomalies, pull_anomalies
+from xda.options import FieldOption, check_choice, check_field, check_number, is_adaptive
+from xda.state.copies import across_members, is_lazy, restate
+from xda.state.fields import Needs, check_not_negative, resolve_field
+from xda.state.space import StateSpace, recognise
+from xda.state.transforms import Transform
+from xda.state.vector import StateVector
 
 
-def adaptive_inflation(factor: float, memory: tuple[float, float] | None = None) -> float:
-    """λ from this λ², and from `memory`: an earlier λ and its weight."""
-    earlier, weight = memory or (1.0, 0.0)
-    return float(np.sqrt(np.clip(weight * earlier**2 + (1 - weight) * factor, 1, _MOST**2)))
+@dataclass(frozen=True)
+class Inflation:
+    """The options `inflation`, `additive`, `rtpp`, `rtps` and `rotate`, with their `seed`."""
 
+    factor: FieldOption = 1.0
+    additive: FieldOption | xr.Dataset | None = None
+    rtpp: float = 0.0
+    rtps: float = 0.0
+    rotate: bool = False
+    seed: int = 0
 
-def relax(anomalies: Floats, change: Floats, rtpp: float, rtps: float) -> None:
-    """Pull the analysis anomalies back, by altering `change`. Members run along axis 2.
+    def __post_init__(self) -> None:
+        check_field(self.factor, "inflation", "the factor on anomalies")
+        if self.additive is not None:
+            check_field(self.additive, "additive", "a standard deviation")
+        check_number(self.rtpp, "rtpp", most=1)
+        check_number(self.rtps, "rtps", most=1)
+        check_choice(self.rotate, "rotate", (False, True))
 
-    To the background's perturbations (Zhang et al. 2004), or to its spread (Whitaker and
-    Hamill 2012). Where `change` is zero it stays so.
-    """
-    own = change - change.mean(axis=2, keepdims=True)
-    if rtpp:
-        change -= rtpp * own
-        own *= 1 - rtpp
-    if rtps:
-        analysis = anomalies + own
-        before, after = (_length(each) for each in (anomalies, analysis))
-        change += analysis * (rtps * (before - after) / np.where(after > 0, after, 1)).astype(
-            own.dtype
+    @property
+    def needs(self) -> Needs:
+        options = {"inflation": self.factor, "additive": self.additive}
+        return Needs(
+            names={
+                key: [*map(str, each)] for key, each in options.items() if isinstance(each, Mapping)
+            }
         )
 
+    @property
+    def is_adaptive(self) -> bool:
+        return is_adaptive(self.factor)
 
-def _length(anomalies: Floats) -> Floats:
-    return np.sqrt(np.square(anomalies, dtype=np.float64).sum(axis=2, keepdims=True))  # type: ignore[no-any-return]
+    @property
+    def varies(self) -> bool:
+        """Whether the factor is more than one number. A text names a variable."""
+        return isinstance(self.factor, str | xr.DataArray | Mapping) and not self.is_adaptive
+
+    @property
+    def widens(self) -> bool:
+        return self.varies or bool(self.factor != 1)
+
+    @property
+    def relaxes(self) -> bool:
+        return bool(self.rtpp or self.rtps or self.rotate)
+
+    @property
+    def is_random(self) -> bool:
+        return self.rotate or self.additive is not None
+
+    # Before the analysis
+
+    def factors(
+        self, background: StateSpace, names: Iterable[Hashable]
+    ) -> dict[Hashable, xr.Variable]:
+        """For each variable that has one. It is 1 where the field is NaN or the variable masked."""
+        factors = {}
+        for name in (
+            name for name in names if not self.varies or _applies(self.factor, background, name)
+        ):
+            factor = resolve_field("inflation", self.factor, background, name)
+            factor = factor.fillna(1) if self.varies else factor
+            for mask in background.masks(name):
+                factor = factor.where(mask, 1)
+            factors[name] = factor
+        return factors
+
+    def widened(
+        self, background: StateSpace, state: xr.Dataset, member: Hashable, names: Iterable[Hashable]
+    ) -> xr.Dataset:
+        """A state on the background's grid, with these variables' anomalies multiplied."""
+        arrays = {}
+        for name, factor in self.factors(background, names).items() if self.widens else ():
+            variable = state.variables[name]
+            if stray := set(factor.dims) - set(variable.dims):
+                raise XdaError(
+                    f"inflation varies along {listing(stray)}, and the members of {name!r} do "
+                    "not. Select one."
+                )
+            change = partial(_on_scale, _widen, background.transforms.get(name))
+            arrays[name] = across_members(change, variable, member, factor)
+        return restate(state, arrays) if arrays else state
+
+    def spread(self, members: Floats, transform: Transform | None = None) -> Floats:
+        """The same for an array (member, value), where the factor is one number."""
+        if not self.widens:
+            return members
+        _on_scale(_widen, transform, wider := np.array(members, order="C"), self.factor)
+        return wider
+
+    def widened_root(self, vector: StateVector, root: Floats) -> Floats:
+        """The same for a root (n, k) of a vector's covariance."""
+        return np.reshape(self._on_vector(vector), (-1, 1)) * root if self.widens else root
+
+    def widened_members(self, vector: StateVector, x: Floats) -> Floats:
+        """Members (member, n), perturbed, widened and within their bounds."""
+        if self.additive is not None:
+            x = vector.vectors(
+                self.perturbed(vector.background.holding(vector.dataset(x)), vector.names)
+            )
+        if self.widens:
+            _widen(x := np.array(x, order="C"), self._on_vector(vector))
+        return vector.bound(x)
+
+    def _on_vector(self, vector: StateVector) -> Any:
+        return (
+            vector.spread(self.factors(vector.background, vector.names), fill=1.0)
+            if self.varies
+            else self.factor
+        )
+
+    def perturbed(self, background: StateSpace, names: Iterable[Hashable]) -> xr.Dataset:
+        """With centred perturbations: white noise of a given size, or members drawn from a pool."""
+        state, member, arrays = background.dataset, background.member, {}
+        for name in () if self.additive is None else names:
+            if (noise := self._perturbations(background, name)) is None:
+                continue
+            variable, noise = state.variables[name], noise.astype(np.float64)
+            noise = noise.chunk({member: -1}) if is_lazy(noise) else noise  # for one order of sums
+            noise = (noise - noise.mean([member], skipna=False)).fillna(0)
+            for mask in background.masks(name):
+                noise = noise * mask
+            new = (variable + noise).astype(variable.dtype).transpose(*variable.dims)
+            arrays[name] = (new.chunk(variable.chunksizes) if is_lazy(variable) else new).data
+        return restate(state, arrays) if arrays else state
+
+    def _perturbations(self, background: StateSpace, name: Hashable) -> xr.Variable | None:
+        additive: Any = self.additive
+        if not _applies(additive, background, name) or (
+            isinstance(additive, Mapping) and name not in additive
+        ):
+            return None
+        own = additive[name] if isinstance(additive, Mapping) else additive
+        is_field = isinstance(own, xr.DataArray) and own.ndim
+        pool = recognise(own.to_dataset(name="pool"), strict=False) if is_field else None
+        if pool is None or pool.member is None:
+            return self._white(background, name) * resolve_field("additive", own, background, name)
+        if pool.members < background.members:
+            raise XdaError(
+                f"additive has {pool.members} perturbations of {name!r}, fewer than the "
+                f"{background.members} members. Give at least one for each."
+            )
+        drawn = np.random.default_rng([self.seed, 2]).permutation(pool.members)
+        members = (own.isel({pool.member: each}, drop=True) for each in drawn[: background.members])
+        fields = [
+            resolve_field("additive", each, background, name, signed=True) for each in members
+        ]
+        joined: xr.Variable = xr.Variable.concat(fields, background.member)
+        return joined
+
+    def _white(self, background: StateSpace, name: Hashable) -> xr.Variable:
+        variable, layout = background.dataset.variables[name], background.layouts.get(name)
+        index: Any = 0
+        for dim in (dim for dim in (layout or variable).dims if dim in variable.dims):
+            along = xr.Variable(dim, np.arange(variable.sizes[dim]))
+            along = along.chunk({dim: variable.chunksizes[dim]}) if is_lazy(variable) else along
+            index = index * variable.sizes[dim] + along
+        sequence = np.random.SeedSequence([self.seed, zlib.crc32(str(name).encode())])
+        key = {"key": int(sequence.generate_state(1, np.uint64)[0])}
+        noise: xr.Variable = xr.apply_ufunc(
+            white_noise, index, kwargs=key, dask="parallelized", output_dtypes=[float]
+        )
+        return noise
+
+    # After the analysis
+
+    def relaxation(self, members: Floats, threads: int = 1) -> Callable[[Floats], None]:
+        """From the background's members (member, value), what relaxes the analysis's in place.
+
+        To the background's perturbations (Zhang et al. 2004), then to its spread (Whitaker and
+        Hamill 2012). Values that the analysis left alone keep their bits.
+        """
+        prior = members.copy() if self.rtpp else None
+        before = anomaly_lengths(members, threads) if self.rtps else None
+
+        def relax(analysis: Floats) -> None:
+            if prior is not None:
+                pull_anomalies(analysis, prior, self.rtpp, threads)
+            if before is not None:
+                after = anomaly_lengths(analysis, threads)
+                gain = self.rtps * (before - after) / np.where(after > 0, after, np.inf)
+                add_anomalies(analysis, gain, threads)
+
+        return relax
+
+    def relaxed(self, before: Floats, after: Floats) -> Floats:
+        """A copy of the analysis's members (member, value), relaxed and rotated."""
+        self.relaxation(before)(after := np.array(after, order="C"))
+        self.mix(after)
+        return after
+
+    def mix(self, members: Floats, threads: int = 1, transposed: bool = False) -> None:
+        """Rotate (member, value) in place, if that is asked for."""
+        if self.rotate:
+            turn = rotation(len(members), self.seed)
+            mix_anomalies(members, turn.T if transposed else turn, threads)
+
+    def mixed(
+        self, background: StateSpace, state: xr.Dataset, names: Iterable[Hashable]
+    ) -> xr.Dataset:
+        """The same for variables that are not updated, to keep their covariance with the rest."""
+        arrays = {
+            name: across_members(
+                partial(_on_scale, self.mix, background.transforms.get(name)),
+                state.variables[name],
+                background.member,
+            )
+            for name in (names if self.rotate else ())
+        }
+        return restate(state, arrays) if arrays else state
+
+
+NO_INFLATION = Inflation()
+
+
+def _applies(option: object, background: StateSpace, name: Hashable) -> bool:
+    """A parameter has no place in a field, so it needs an entry of its own."""
+    return not background.is_parameter(name) or (isinstance(option, Mapping) and name in option)
+
+
+def _widen(members: Floats, factor: Floats | float) -> None:
+    check_not_negative("inflation", np.asarray(factor))  # a lazy field shows only now
+    add_anomalies(members, factor - 1)
+
+
+def _on_scale(
+    change: Callable[..., None], transform: Transform | None, members: Floats, *rest: Any
+) -> None:
+    """Values that do not move, or that the transform cannot take, keep their bits."""
+    if transform is None:
+        return change(members, *rest)
+    with np.errstate(all="ignore"):
+        before = transform.forward(members.astype(np.float64))
+        change(after := before.copy(), *rest)
+        np.copyto(
+            members, transform.backward(after), "unsafe", np.isfinite(after) & (after != before)
+        )
 
 
 @lru_cache(maxsize=4)

@@ -1,34 +1,55 @@
 """R, the covariance of the observations' errors: independent, or correlated within groups."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from numbers import Real
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda import lengths
-from xda.arrays import Floats, Integers
-from xda.covariance import factorization
+from xda.arrays import Entries, Floats, Integers
 from xda.covariance.correlations import Correlation, Curve
 from xda.errors import XdaError, suggestion
 from xda.grids.space import Space
-from xda.kernels.dense import one_blas_thread
+from xda.kernels.dense import MOST_DENSE, cholesky, log_density, one_blas_thread, solve_lower
 from xda.kernels.distance import distances
-
-# The entries of a symmetric matrix, for these rows and these columns.
-Entries: TypeAlias = Callable[[Integers, Integers], Floats]
+from xda.observations.table import Observations, label
 
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorCorrelation:
     """Errors of one variable and group correlate by share × correlation(distance / length_scale).
 
-    length_scale: None correlates a whole group alike, as a common bias does.
-    correlation, smoothness: as for the background's errors.
-    by: the column whose equal values form the groups. A row with no value stands alone.
-    share: the part of the error variance that is correlated.
+    It goes in the option `obs_correlation`. The errors' sizes come from the table or `obs_error`.
+
+    Parameters
+    ----------
+    length_scale : float or str, optional
+        None correlates a whole group alike, as a common bias does.
+    correlation : str or callable
+        As in `Covariance`.
+    smoothness : float
+        ν of the "matern" correlation.
+    by : str, optional
+        The column whose equal values form the groups. A row with no value stands alone.
+    share : float
+        The part of the error variance that is correlated.
+
+    Examples
+    --------
+    Two reports that share half of their error variance move the mean by 2 / 1.75.
+
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0, 1], "t": 2.0, "t_error": 1.0})
+    >>> bias = xda.ErrorCorrelation(share=0.5)
+    >>> ds.xda.analyze(obs, "etkf", obs_correlation=bias).t.mean("member").values.round(3)
+    array([1.143, 1.143])
     """
 
     length_scale: lengths.Length | None = None
@@ -92,100 +113,41 @@ def correlation_columns(option: ObsCorrelation) -> list[str]:
     return [] if by is None else [by]
 
 
-def check_correlation_fits(option: ObsCorrelation, rows: int, columns: Sequence[str]) -> None:
-    """Against the table in long form."""
-    for name in (name for name in correlation_columns(option) if name not in columns):
-        raise XdaError(f"obs_correlation goes by {name!r}, no column. {suggestion(name, columns)}")
-    if not isinstance(option, ErrorCorrelation | Mapping | None) and np.shape(option)[0] != rows:
-        raise XdaError(
-            f"obs_correlation has shape {np.shape(option)}, but there are {rows:,} observed "
-            "values. Give it one row and column for each row of xda.read_observations(table)."
-        )
-
-
-class Rows(Protocol):
-    """What R needs of the observations."""
-
-    @property
-    def row(self) -> Integers: ...
-    @property
-    def variable(self) -> Integers: ...
-    @property
-    def points(self) -> Floats: ...
-    @property
-    def error(self) -> Floats: ...
-    @property
-    def extras(self) -> Mapping[str, Floats]: ...
-
-
-@dataclass(frozen=True)
-class ObservationErrors:
-    """R = E L Lᵀ E, with the errors E on a diagonal and one triangular L for each group.
-
-    Its methods take arrays (observation,) or (observation, k).
-    """
-
-    error: Floats
-    correlation: Entries | None = None
-    groups: Sequence[tuple[Integers, Floats]] = ()  # the members, and their L
-
-    @property
-    def least_variance(self) -> float:
-        """Of an error, given those before it in its group."""
-        own = [np.min(self.error[members] * L.diagonal()) for members, L in self.groups]
-        return float(min([self.error.min(), *own]) ** 2)
-
-    def entries(self, first: Integers, second: Integers) -> Floats:
-        """These rows and columns of R."""
-        own = self.correlation(first, second) if self.correlation else first[:, None] == second
-        return self.error[first, None] * own * self.error[second]
-
-    def whiten(self, values: Floats) -> Floats:
-        """(E L)⁻¹ values, whose errors are independent and of unit variance."""
-        return self._by_group(factorization.whiten, (values.T / self.error).T)
-
-    def colour(self, noise: Floats) -> Floats:
-        """E L noise, which turns white noise into errors."""
-        return (self._by_group(np.matmul, np.array(noise, np.float64)).T * self.error).T
-
-    def multiply(self, values: Floats) -> Floats:
-        """R values."""
-        return self.colour(self._by_group(lambda L, x: L.T @ x, (values.T * self.error).T))
-
-    def _by_group(self, operation: Callable[[Floats, Floats], Floats], values: Floats) -> Floats:
-        with one_blas_thread():
-            for members, factor in self.groups:
-                values[members] = operation(factor, values[members])
-        return values
-
-
-def observation_errors(option: ObsCorrelation, found: Rows, space: Space) -> ObservationErrors:
-    """R of these observations, in their order."""
+def with_error_groups(option: ObsCorrelation, table: Observations) -> Observations:
+    """With "error_group": each row's group in a model, or its row in a matrix."""
     chosen = checked_correlation(option)
     if chosen is None:
-        return ObservationErrors(found.error)
+        return table
+    assert table.source is not None
     if isinstance(chosen, ErrorCorrelation):
-        labels = _labels(chosen, found)
-        entries = _modelled(chosen, labels, found.points, space)
-    else:
-        labels, entries = np.zeros(len(found.row), np.int64), _looked_up(chosen, found.row)
-    order = np.lexsort((found.row, labels))  # so that L does not depend on the order given
-    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    groups = [members for members in groups if len(members) > 1]
-    if (size := sum(len(members) ** 2 for members in groups)) > factorization.MOST_DENSE**2:
+        return table.assign(error_group=_groups(chosen, table, table.source))
+    if len(chosen) not in (records := table.source.sizes.get("obs", 0), len(table)):
         raise XdaError(
-            f"obs_correlation ties up to {max(map(len, groups)):,} observations together, which "
-            f"needs {8 * size / 1e9:,.1f} GB of memory; the limit is that of one group of "
-            f"{factorization.MOST_DENSE:,}. Form smaller groups with by=, or thin the table."
+            f"obs_correlation has shape {chosen.shape}, but there are {records:,} observed "
+            "values. Give it one row and column for each row of xda.read_observations(table)."
         )
-    factors = [(members, _factor(entries, members)) for members in groups]
-    return ObservationErrors(found.error, entries, factors)
+    # In a cycle, a matrix over one time's rows serves every time.
+    return table.assign(error_group=table.record if len(chosen) == records else table.row)
 
 
-def _labels(model: ErrorCorrelation, found: Rows) -> Integers:
-    group = found.extras[f"column:{model.by}"] if model.by else np.zeros(len(found.row))
-    codes = np.unique(group, return_inverse=True)[1] * (found.variable.max() + 1) + found.variable
-    return np.where(np.isnan(group), -1 - found.row, codes)
+def _groups(model: ErrorCorrelation, table: Observations, source: xr.Dataset) -> Integers:
+    column = np.zeros(len(table)) if model.by is None else table.reported(model.by)
+    if column is None:
+        raise XdaError(
+            f"obs_correlation goes by {model.by!r}, no column. {suggestion(model.by, source)}"
+        )
+    blank = pd.isna(column) | (column.astype(object) == "")
+    return np.where(blank, -1 - table.row, label(table.variable, column))
+
+
+def error_correlation(option: ObsCorrelation, table: Observations) -> Entries | None:
+    """Among these observations, or None if their errors are independent."""
+    if option is None:
+        return None
+    chosen = checked_correlation(option) if isinstance(option, Mapping) else option
+    if isinstance(chosen, ErrorCorrelation):
+        return _modelled(chosen, table["error_group"], table.points, table.space)
+    return _looked_up(np.asarray(chosen), table["error_group"])
 
 
 def _modelled(model: ErrorCorrelation, labels: Integers, points: Floats, space: Space) -> Entries:
@@ -211,14 +173,98 @@ def _looked_up(matrix: Floats, row: Integers) -> Entries:
     return entries
 
 
-def _factor(entries: Entries, members: Integers) -> Floats:
+@dataclass(frozen=True)
+class ObservationErrors:
+    """R = E L Lᵀ E, with the errors E on a diagonal and one triangular L for each group.
+
+    Its methods take arrays (observation,) or (observation, k).
+    """
+
+    error: Floats
+    correlation: Entries | None = None
+    groups: Sequence[tuple[Integers, Floats]] = ()  # the members, and their L
+
+    @classmethod
+    def of(cls, option: ObsCorrelation, table: Observations) -> Self:
+        """For these observations, in their order."""
+        entries = error_correlation(option, table) if len(table) else None
+        if entries is None:
+            return cls(table.error)
+        is_model = isinstance(option, ErrorCorrelation | Mapping)
+        labels = table["error_group"] if is_model else np.zeros(len(table), np.int64)
+        order = np.lexsort((table.row, labels))  # so that L does not depend on the order given
+        groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        groups = [members for members in groups if len(members) > 1]
+        if (size := sum(len(members) ** 2 for members in groups)) > MOST_DENSE**2:
+            raise XdaError(
+                f"obs_correlation ties up to {max(map(len, groups)):,} observations together, "
+                f"which needs {8 * size / 1e9:,.1f} GB of memory; the limit is that of one group "
+                f"of {MOST_DENSE:,}. Form smaller groups with by=, or thin the table."
+            )
+        return cls(
+            table.error, entries, [(each, correlation_factor(entries, each)) for each in groups]
+        )
+
+    @property
+    def unit(self) -> Self:
+        """The same correlation, with errors of one."""
+        return replace(self, error=np.ones(len(self.error)))
+
+    @property
+    def least_variance(self) -> float:
+        """Of an error, given those before it in its group."""
+        own = [np.min(self.error[members] * L.diagonal()) for members, L in self.groups]
+        return float(min([self.error.min(), *own]) ** 2)
+
+    def entries(self, first: Integers, second: Integers) -> Floats:
+        """These rows and columns of R."""
+        own = self.correlation(first, second) if self.correlation else first[:, None] == second
+        return self.error[first, None] * own * self.error[second]
+
+    def whiten(self, values: Floats) -> Floats:
+        """(E L)⁻¹ values, whose errors are independent and of unit variance."""
+        return self._by_group(solve_lower, (values.T / self.error).T)
+
+    def whiten_transposed(self, values: Floats) -> Floats:
+        """(E L)⁻ᵀ values."""
+        return (
+            self._by_group(partial(solve_lower, transposed=True), values.copy()).T / self.error
+        ).T
+
+    def colour(self, noise: Floats) -> Floats:
+        """E L noise, which turns white noise into errors."""
+        return (self._by_group(np.matmul, np.array(noise, np.float64)).T * self.error).T
+
+    def multiply(self, values: Floats) -> Floats:
+        """R values."""
+        return self.colour(self._by_group(lambda L, x: L.T @ x, (values.T * self.error).T))
+
+    def _by_group(self, operation: Callable[[Floats, Floats], Floats], values: Floats) -> Floats:
+        for members, factor in self.groups:
+            with one_blas_thread():
+                values[members] = operation(factor, values[members])
+        return values
+
+    @property
+    def log_volume(self) -> float:
+        """½ log det R."""
+        return float(
+            np.log(self.error).sum() + sum(np.log(L.diagonal()).sum() for _, L in self.groups)
+        )
+
+    def log_evidence(self, value: Floats, members: Floats) -> float:
+        """The log density of the values, in the Gaussian of H(x) (observation, member) and R."""
+        mean = members.mean(axis=1)
+        Y = (members - mean[:, None]) / np.sqrt(members.shape[1] - 1)
+        return log_density(self.whiten(value - mean), self.whiten(Y)) - self.log_volume
+
+
+def correlation_factor(entries: Entries, members: Integers) -> Floats:
     problem = (
         "obs_correlation is not positive definite: some errors would follow exactly from others. "
         "Leave a part of them independent, as with share=0.9."
     )
-    factor = factorization.cholesky(
-        len(members), lambda part: entries(members[part], members), problem
-    )
+    factor = cholesky(len(members), lambda part: entries(members[part], members), problem)
     if factor.diagonal().min() < 1e-6:
         raise XdaError(problem)
     return factor

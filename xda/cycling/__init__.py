@@ -1,5 +1,1 @@
-"""Assimilation in time: one loop, the methods that it runs, and toy models."""
-
-from xda.cycling.doors import cycle, smooth
-
-__all__ = ["cycle", "smooth"]
+"""Assimilation in time and inversion: what a method is given, the one time loop, and its store."""

@@ -8,33 +8,31 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats
-from xda.cycling.probing import Caller
-from xda.cycling.states import in_memory, restate, same, settled
-from xda.cycling.steps import Step
-from xda.cycling.vectors import StateVector
-from xda.errors import XdaError, listing
+from xda.cycling.differences import Caller
+from xda.errors import ModelFailure, XdaError, listing, warn
+from xda.methods.in_time import Dynamics, Step
+from xda.models.base import FieldModel
+from xda.state.copies import is_lazy, restate, same, settled
+from xda.state.vector import StateVector
 
-Function: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
+_MISMATCH = 1e-3  # central differences in float64 are good to about 1e-9
+_DIRECTIONS = 2
 
 
-class ModelFailure(XdaError):
-    """`result` holds the cycles that were finished, if there are any."""
-
-    result: xr.DataTree | None = None
+ModelFunction: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
 
 
 class Model:
     def __init__(
-        self, function: Function, member: Hashable | None, space: Callable[[], StateVector]
+        self, function: ModelFunction, member: Hashable | None, vector: Callable[[], StateVector]
     ) -> None:
         if not callable(function):
             raise XdaError(
                 f"model must be a function model(state, t0, t1); got {type(function).__name__}."
             )
-        self.function, self._member, self._space = function, member or "member", space
-        self.has_adjoint = callable(getattr(function, "adjoint", None))
+        self.function, self._member, self._vector = function, member or "member", vector
         known = member is not None
-        self._caller = Caller("The model", known, lambda x: space().sizes_of(x))
+        self._caller = Caller("The model", known, lambda x: vector().sizes_of(x))
         self._linear_callers = {
             name: Caller(name, known, self._sizes_of_pair) for name in ("tangent", "adjoint")
         }
@@ -89,53 +87,108 @@ class Model:
         return self._caller(partial(self._advanced, step), x) if step.moves else x
 
     def _advanced(self, step: Step, x: Floats) -> Floats:
-        space = self._space()
-        space.check_whole()
-        state = space.dataset(x, step.start)
+        vector = self._vector()
+        vector.check_whole()
+        state = vector.dataset(x, step.start)
         forecast = self.run(state, step)
-        for name in (name for name in state.variables if name not in (*space.names, "time")):
+        for name in (name for name in state.variables if name not in (*vector.names, "time")):
             if not same(state.variables[name], forecast.variables[name]):
                 raise XdaError(
                     f"The model changes {name!r}, which this method does not carry from cycle to "
                     "cycle. Make it a floating-point variable of the state, within variables=."
                 )
-        return space.vectors(forecast)
+        return vector.vectors(forecast)
 
     def tangent(self, x: Floats, dx: Floats, step: Step) -> Floats:
         """M dx at x: the model's own, or by central differences."""
         if not step.moves or not dx.size:
             return dx
         if callable(getattr(self.function, "tangent", None)):
-            return self._linear("tangent", x, dx, step)
+            before, after = self._slopes(x, step)
+            return self._linear("tangent", x, dx * before, step) / after
         return self.differences(x, dx, step)
 
     def differences(self, x: Floats, dx: Floats, step: Step) -> Floats:
         return self._caller.differences(partial(self._advanced, step), x, dx)
 
     def adjoint(self, x: Floats, sensitivity: Floats, step: Step) -> Floats:
-        return self._linear("adjoint", x, sensitivity, step) if step.moves else sensitivity
+        if not step.moves:
+            return sensitivity
+        before, after = self._slopes(x, step)
+        return self._linear("adjoint", x, sensitivity / after, step) * before
 
-    def jacobian(self, x: Floats, step: Step) -> Floats:
-        return self.tangent(x, np.eye(len(x)), step).T
+    def _slopes(self, x: Floats, step: Step) -> tuple[Floats | float, Floats | float]:
+        """Of the transforms' inverses, before the run and after it."""
+        vector = self._vector()
+        return (
+            (1.0, 1.0)
+            if vector.is_plain
+            else (vector.slopes(x), vector.slopes(self.advance(x, step)))
+        )
+
+    def check_adjoint(
+        self, name: str, x: Floats, step: Step | None, random: np.random.Generator
+    ) -> None:
+        """A wrong adjoint would lead the named method to a wrong minimum, with no other sign."""
+        if not callable(getattr(self.function, "adjoint", None)):
+            raise XdaError(
+                f"{name} needs a model with a method adjoint(state, sensitivity, t0, "
+                "t1). Write one, or derive it with xda.models.JaxModel. These methods need none: "
+                "'enks', 'es' and 'rts' in xda.smooth; 'ienks', 'letkf' and 'ekf' in xda.cycle."
+            )
+        if step is None:
+            return
+        sizes, (d, s) = self._vector().sizes_of(x), random.standard_normal((2, _DIRECTIONS, len(x)))
+        d, s = d * sizes, s / sizes
+        left = self.differences(x, d, step) * s
+        right = np.array([self.adjoint(x, each, step) for each in s]) * d
+        scale = max(np.linalg.norm(left), np.linalg.norm(right)) or 1.0
+        if (mismatch := np.linalg.norm(left.sum(axis=1) - right.sum(axis=1)) / scale) > _MISMATCH:
+            warn(
+                f"The model's adjoint is {mismatch:.1%} off the model's own finite differences, so "
+                f"{name} may miss the minimum. Test it with xda.models.check_adjoint, "
+                "and run the model in float64."
+            )
+
+    def quickest(self) -> Dynamics:
+        """Bare where the vector is the whole field of a built-in model that is as it was built."""
+        model: Any = self.function
+        vector, parts = self._vector(), ("__call__", "tangent", "adjoint")
+        if any(getattr(type(model), part, None) is not getattr(FieldModel, part) for part in parts):
+            return self
+        state = vector.dataset(np.zeros(vector.size))
+        if (
+            list(state.data_vars) != [model._field]
+            or model._is_forced(state)
+            or not vector.is_plain
+        ):
+            return self
+        own = state.variables[model._field]
+        fits = list(own.sizes.items()) == list(model._sizes().items()) and own.size == vector.size
+        return _Bare(self, model) if fits else self
 
     def _linear(self, name: str, x: Floats, dx: Floats, step: Step) -> Floats:
         pairs = np.concatenate([np.broadcast_to(x, dx.shape), dx], axis=-1)
         return self._linear_callers[name](partial(self._linear_of_pairs, name, step), pairs)
 
     def _sizes_of_pair(self, pair: Floats) -> Floats:
-        return np.concatenate([self._space().sizes_of(each) for each in np.split(pair, 2)])
+        return np.concatenate([self._vector().sizes_of(each) for each in np.split(pair, 2)])
 
     def _linear_of_pairs(self, name: str, step: Step, pairs: Floats) -> Floats:
-        space, (x, dx) = self._space(), np.split(pairs, 2, axis=-1)
-        state = space.dataset(x, step.start)
-        change = space.dataset(dx, step.start, fill=0.0)
-        fixed = [each for each in change.data_vars if each not in space.names]
-        if zeros := {each: np.zeros_like(change[each].values) for each in fixed}:
-            change = restate(change, zeros)
+        vector, (x, dx) = self._vector(), np.split(pairs, 2, axis=-1)
+        state = vector.dataset(x, step.start)
+        own = {name: each.data for name, each in vector.fields(dx, fill=0.0).items()}
+        change = restate(
+            state,
+            {
+                name: own[name] if name in own else np.zeros_like(state[name].values)
+                for name in state.data_vars
+            },
+        )
         answer = _call(getattr(self.function, name), f"model's {name}", step, state, change)
-        if missing := [each for each in space.names if each not in answer.variables]:
+        if missing := [each for each in vector.names if each not in answer.variables]:
             raise ModelFailure(f"The model's {name} did not return {listing(missing)}. Add it.")
-        result = space.vectors(answer)
+        result = vector.plain.vectors(answer)
         if result.shape != dx.shape or not np.isfinite(result).all():
             raise ModelFailure(
                 f"The model's {name} gave NaN, infinity or other members than it got, "
@@ -201,6 +254,37 @@ def _conformed(answer: xr.Dataset, state: xr.Dataset, step: Step) -> xr.Dataset:
 
 
 def _stored_like(new: xr.Variable, old: xr.Variable) -> Any:
-    if in_memory(old):
+    if not is_lazy(old):
         return np.array(new.values, old.dtype)  # a copy: the model may use its array again
     return new.astype(old.dtype).chunk(dict(old.chunksizes)).data
+
+
+class _Bare:
+    """A built-in model on bare vectors. On so small a state, labels cost more than the run.
+
+    Whatever is not finite is run again by the checked model, which says what went wrong.
+    """
+
+    def __init__(self, checked: Model, model: FieldModel) -> None:
+        self._checked, self._model = checked, model
+
+    def advance(self, x: Floats, step: Step) -> Floats:
+        with np.errstate(all="ignore"):
+            end = self._model._advance(*self._inputs(x, step)).reshape(x.shape)
+        return end if np.isfinite(end).all() else self._checked.advance(x, step)
+
+    def tangent(self, x: Floats, dx: Floats, step: Step) -> Floats:
+        end = self._model._tangent(*self._inputs(x, step), self._fields(dx), 0.0).reshape(dx.shape)
+        return end if np.isfinite(end).all() else self._checked.tangent(x, dx, step)
+
+    def adjoint(self, x: Floats, sensitivity: Floats, step: Step) -> Floats:
+        start = self._model._adjoint(*self._inputs(x, step), self._fields(sensitivity))[0].reshape(
+            sensitivity.shape
+        )
+        return start if np.isfinite(start).all() else self._checked.adjoint(x, sensitivity, step)
+
+    def _inputs(self, x: Floats, step: Step) -> tuple[Floats, Any, float]:
+        return self._fields(x), None, self._model._span(step.start, step.time)
+
+    def _fields(self, x: Floats) -> Floats:
+        return x.reshape(*x.shape[:-1], *self._model._sizes().values())

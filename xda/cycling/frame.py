@@ -1,7 +1,6 @@
 """Recognising states: once for as long as their coordinates stay, and also without positions."""
 
-import copy
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.cycling.states import same
 from xda.errors import XdaError, listing, suggestion, warn
-from xda.io import Source, collect_observations
+from xda.io.collect import Source, collect_observations
 from xda.io.request import expected_by
+from xda.observations.operators import Operator
 from xda.state.catalogue import ROLE
-from xda.state.horizontal import coordinate_names
+from xda.state.copies import same
 from xda.state.space import StateSpace, recognise
 
 _AXIS = "xda_x"
@@ -26,29 +25,22 @@ class Frame:
     """A state with no position is lifted onto a line: its one dimension, or a single point."""
 
     def __init__(self, initial: xr.Dataset) -> None:
-        background = recognise(initial, strict=False)
-        catalogue = background.catalogue
-        self.member, self.placed = background.member, bool(background.layouts)
-        fixed = {*coordinate_names(catalogue), *catalogue.named("mask"), *catalogue.bounds}
-        self.describing = [name for name in initial.data_vars if name in fixed]
-        self.floating = [
+        self.initial, self.background = initial, recognise(initial, strict=False)
+        self.member, self.placed = self.background.member, bool(self.background.layouts)
+        self.describing = self.background.describing
+        self._floating = [
             name
-            for name, variable in initial.data_vars.items()
-            if variable.dtype.kind == "f" and name not in fixed
+            for name, each in initial.data_vars.items()
+            if each.dtype.kind == "f" and name not in self.describing
         ]
-        if not self.floating:
+        if not self._floating:
             raise XdaError("initial has no floating-point variable. Convert it with astype(float).")
-        dims = {dim for name in self.floating for dim in initial[name].dims} - {self.member}
+        dims = {dim for name in self._floating for dim in initial[name].dims} - {self.member}
         if not self.placed and len(dims) > 1:
             recognise(initial)  # which says how to name the coordinates
         self._dim = None if self.placed else next(iter(dims), None)
         self._labels = initial.indexes.get(self._dim)
         self._known: dict[object, StateSpace] = {}
-        self._initial, self._layouts = initial, background.layouts
-
-    def masks(self, name: Hashable) -> Iterable[xr.Variable]:
-        """Each is true where the variable has a value."""
-        return self._layouts[name].masks.values() if name in self._layouts else ()
 
     def lift(self, state: xr.Dataset) -> xr.Dataset:
         if self.placed:
@@ -70,18 +62,17 @@ class Frame:
         """The data of a lifted state's variable, in the shape that it had before."""
         return variable.data[..., 0] if _AXIS in variable.dims else variable.data
 
-    def recognised(self, lifted: xr.Dataset) -> tuple[StateSpace, StateSpace]:
-        """The state's background, and an earlier one that is the same but for the values."""
+    def recognised(self, state: xr.Dataset) -> tuple[StateSpace, StateSpace]:
+        """The space of the lifted state, and an earlier one that is the same but for the values."""
+        lifted = self.lift(state)
         key = tuple((name, each.dims, each.shape) for name, each in lifted.variables.items())
         earlier = self._known.get(key)
-        if earlier is None or not self._lies_like(lifted, earlier):
-            if len(self._known) >= _KEPT:
-                self._known.clear()
-            earlier = self._known[key] = recognise(lifted)
-            return earlier, earlier
-        catalogue = copy.copy(earlier.catalogue)
-        catalogue.dataset, catalogue.variables = lifted, {**catalogue.variables, **lifted.variables}
-        return replace(earlier, catalogue=catalogue), earlier
+        if earlier is not None and self._lies_like(lifted, earlier):
+            return earlier.holding(lifted), earlier
+        if len(self._known) >= _KEPT:
+            self._known.clear()
+        earlier = self._known[key] = recognise(lifted)
+        return earlier, earlier
 
     def _lies_like(self, state: xr.Dataset, earlier: StateSpace) -> bool:
         levels = (each for layout in earlier.layouts.values() for each in layout.levels.values())
@@ -93,19 +84,24 @@ class Frame:
 
     def operators(self, given: Mapping[str, Any] | None) -> dict[str, Any]:
         """The user's operators, for lifted states."""
-        if fixed := [name for name, each in (given or {}).items() if not callable(each)]:
+        if fixed := [
+            name
+            for name, each in (given or {}).items()
+            if not (callable(each) or isinstance(each, Operator))
+        ]:
             raise XdaError(
                 f"operators[{fixed[0]!r}] holds values, but H(x) changes in every cycle. Give a "
                 "function of the Dataset."
             )
         wrap = self._dim is not None
         return {
-            name: partial(_along, each) if wrap else each for name, each in (given or {}).items()
+            name: partial(_along, each) if wrap and not isinstance(each, Operator) else each
+            for name, each in (given or {}).items()
         }
 
-    def read(self, obs: Source, operators: Mapping[str, Any]) -> xr.Dataset:
+    def read(self, obs: Source, operators: Mapping[str, Any], riding: Sequence[str]) -> xr.Dataset:
         """The long form, with positions on the line where the state is lifted."""
-        expected = expected_by(self.recognised(self.lift(self._initial))[0], list(operators))
+        expected = expected_by(self.recognised(self.initial)[0], list(operators), riding)
         if self.placed:
             return self._checked(collect_observations(obs, expected))
         expected = replace(expected, coordinates={"time": "time"})
@@ -113,9 +109,9 @@ class Frame:
         return table.assign(x=("obs", self._positions(table, operators)))
 
     def _checked(self, table: xr.Dataset) -> xr.Dataset:
-        field = next(iter(self._layouts))
-        for name in self.floating:
-            if name in table.variables and name not in (*self._layouts, "value", "error"):
+        field = next(iter(self.background.layouts))
+        for name in self._floating:
+            if name in table.variables and name not in (*self.background.layouts, "value", "error"):
                 spread = f"lambda ds: ds[{name!r}] + xr.zeros_like(ds[{field!r}])"
                 warn(
                     f"The table's column {name!r} is not assimilated, since that variable has no "
@@ -128,7 +124,7 @@ class Frame:
         count, dim = table.sizes.get("obs", 0), self._dim
         if dim is None or not count:
             return np.zeros(count)
-        labels = pd.RangeIndex(self._initial.sizes[dim]) if self._labels is None else self._labels
+        labels = pd.RangeIndex(self.initial.sizes[dim]) if self._labels is None else self._labels
         derived = np.isin(table["variable"].values, list(operators))
         if dim not in table and not (derived.all() or len(labels) == 1):
             raise XdaError(

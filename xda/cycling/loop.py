@@ -1,53 +1,201 @@
-"""The one time loop."""
+"""`xda.cycle` and `xda.smooth`, and the one time loop."""
 
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from xda.cycling.forecasting import ModelFailure
-from xda.cycling.problem import Problem
+from xda.covariance.base import BackgroundCovariance
+from xda.covariance.roots import TooLarge
+from xda.covariance.stated import is_whole
+from xda.cycling.forecasting import ModelFunction
+from xda.cycling.frame import Frame
+from xda.cycling.problem import CycleProblem
 from xda.cycling.recording import InMemory, Recorder
 from xda.cycling.store import Store
-from xda.errors import XdaWarning
+from xda.cycling.timetable import initial_state
+from xda.errors import ModelFailure, XdaWarning
+from xda.io.collect import Source
+from xda.methods.base import Method, build, find, option_names
+from xda.methods.cycled import Cycled, VectorOI, VectorVar3D, is_riccati
+from xda.methods.in_time import TimeMethod
+from xda.methods.oi import OI
+from xda.methods.var3d import Var3D
 from xda.observations.plausibility import report_dropped
+from xda.options import AUTO, is_auto
 
 
-def run(
-    problem: Problem, folder: str | os.PathLike[str] | None, progress: bool | None
+def cycle(
+    model: ModelFunction,
+    initial: xr.Dataset,
+    obs: Source,
+    method: str | Method = "letkf",
+    *,
+    at: Any = None,
+    until: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.DataTree:
+    """Forecast, analyse, repeat.
+
+    Parameters
+    ----------
+    model : callable
+        ``model(state, t0, t1) -> state`` on Datasets, members included.
+    initial : xarray.Dataset
+        The state or ensemble to start from, with a scalar `time`: a number or a date.
+    obs : path, pandas.DataFrame, xarray.Dataset or list
+        Observations with a time, in any form that `analyze` takes.
+    method : str or Method
+        Any analysis method or filter.
+    at : array_like, optional
+        The times of the analyses, each with the observations nearest to it. By default, the
+        observations' own times.
+    until : float or date, optional
+        When to stop. Past the last observation, forecasts go on at the usual interval.
+    store : path, optional
+        A folder that takes each cycle as it ends. The same call resumes from there.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only in a terminal.
+    **options
+        The method's options, and `model_error`.
+
+    Returns
+    -------
+    xarray.DataTree
+        `forecast` and `analysis` along time, `observations`, and `diagnostics`.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> initial = xr.Dataset({"u": ("member", [-1.0, 0, 1])}, {"time": 0})
+    >>> obs = pd.DataFrame({"time": [1, 2], "u": 3.0, "u_error": 1.0})
+    >>> model = lambda state, t0, t1: state
+    >>> xda.cycle(model, initial, obs, "etkf")["analysis"]["u"].mean("member").values.round(3)
+    array([1.5, 2. ])
+    """
+    frame = Frame(initial_state(initial))
+    posed = partial(CycleProblem, model, frame, obs, use="cycle", at=at, until=until)
+    if (whole := _on_whole_state(method, options, frame)) is not None:
+        try:
+            return _run(posed(whole), store, progress)
+        except TooLarge:  # it shows before the model first runs
+            if not frame.placed or is_riccati(whole.background_error):
+                raise
+    own = issubclass(find(method, "cycle"), TimeMethod)
+    built: Any = build(
+        method, {key: each for key, each in options.items() if own or key != "model_error"}, "cycle"
+    )
+    return _run(
+        posed(built if own else Cycled.of(built, options.get("model_error"))), store, progress
+    )
+
+
+def smooth(
+    model: ModelFunction,
+    initial: xr.Dataset,
+    obs: Source,
+    method: str | Method = "enks",
+    *,
+    at: Any = None,
+    until: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.DataTree:
+    """Estimate the state at each time from later observations too.
+
+    Parameters
+    ----------
+    model, initial, obs, at, until, progress
+        As in `cycle`.
+    method : str or Method
+        A smoother, or a method of the 4D-Var family.
+    **options
+        The method's options.
+
+    Returns
+    -------
+    xarray.DataTree
+        As from `cycle`, with the initial time in front. `analysis` is the smoothed state, and
+        `forecast` the prior from which the method set out at each time.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> initial = xr.Dataset({"u": ("member", [-1.0, 0, 1])}, {"time": 0})
+    >>> obs = pd.DataFrame({"time": [1, 2], "u": 3.0, "u_error": 1.0})
+    >>> model = lambda state, t0, t1: state
+    >>> xda.smooth(model, initial, obs, "enks")["analysis"]["u"].mean("member").values.round(3)
+    array([2., 2., 2.])
+    """
+    frame, built = Frame(initial_state(initial)), build(method, options, "smooth")
+    assert isinstance(built, TimeMethod)
+    return _run(
+        CycleProblem(model, frame, obs, built, use="smooth", at=at, until=until), None, progress
+    )
+
+
+def _on_whole_state(
+    method: str | Method, options: Mapping[str, Any], frame: Frame
+) -> VectorOI | None:
+    """OI or 3D-Var on the state vector, where background_error is the covariance of that."""
+    kinds: dict[type, type[VectorOI]] = {OI: VectorOI, Var3D: VectorVar3D}
+    kind = kinds.get(find(method, "cycle"))
+    options = {**(method._chosen() if isinstance(method, Method) else {}), **options}
+    given = options.get("background_error", AUTO)
+    if kind is None or given is None or is_auto(given):
+        return None
+    fits = frame.member is None and options.keys() <= set(option_names(kind))
+    if isinstance(given, BackgroundCovariance):  # only the pipeline reads these of the observations
+        fits &= not (given._needs.time_scale or given._needs.columns)
+    # Values with no position are not correlated by their order, unless an option says so.
+    return (
+        kind(**options)
+        if is_riccati(given) or (fits and (is_whole(given) or not frame.placed))
+        else None
+    )
+
+
+def _run(
+    problem: CycleProblem, folder: str | os.PathLike[str] | None, progress: bool | None
 ) -> xr.DataTree:
     method = problem.method
     with _each_warning_once():
-        memory, windows = method._start(problem), method._windows(problem)
+        memory, windows = problem.start(), method._windows(problem)
         store = None if folder is None else Store(folder, problem)
-        recorder = Recorder(problem, store or InMemory(problem))
-        if store is not None and (saved := store.resume(recorder, windows)) is not None:
-            memory = saved
-        try:
-            with _progress_bar(progress, len(problem.steps), recorder.count) as advance:
-                for steps in [each for each in windows if each[0].index >= recorder.count]:
-                    memory, reports = method._advance(problem, memory, steps)
-                    for report in reports:
-                        recorder.add(report)
-                    if store is not None:
-                        store.complete(steps, memory)
-                    advance(len(steps))
-            for report in method._finish(problem, memory):
-                recorder.add(report)
-        except ModelFailure as failure:
-            if recorder.count:
-                failure.result = recorder.tree(advise=False)
-                failure.add_note(
-                    f"The {recorder.count} finished cycles are in this error's .result."
-                )
-            raise
-    report_dropped(recorder.fit.status)
+        recorder = Recorder(problem, store or InMemory(problem), windows)
+        memory = (store and store.resume(recorder, windows)) or memory
+        with (
+            _keeping_finished(recorder),
+            _progress_bar(progress, len(problem.steps), recorder.count) as advance,
+        ):
+            for steps in [each for each in windows if each[0].index >= recorder.count]:
+                memory, reports = method._advance(problem, memory, steps)
+                recorder.add(reports)
+                if store is not None:
+                    store.complete(steps, memory)
+                advance(len(steps))
+            recorder.add(method._finish(problem, memory))
+    report_dropped(recorder.table.status)
     return recorder.tree(advise=method._sequential and len(windows) == len(problem.steps))
+
+
+@contextmanager
+def _keeping_finished(recorder: Recorder) -> Iterator[None]:
+    try:
+        yield
+    except ModelFailure as failure:
+        if recorder.count:
+            failure.result = recorder.tree(advise=False)
+            failure.add_note(f"The {recorder.count} finished cycles are in this error's .result.")
+        raise
 
 
 @contextmanager

@@ -1,80 +1,77 @@
-"""Everything that a method is given: the model, the state's space, and the observations."""
+"""Everything that a method in time is given: the model, the state's space, and the observations."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda import lengths
 from xda.arrays import Array, Floats
-from xda.covariance.evidence import ensemble_evidence
-from xda.cycling import batch as batches
-from xda.cycling.base import TimeMethod
-from xda.cycling.batch import Batch, Operator
-from xda.cycling.forecasting import Function, Model
+from xda.covariance.inflation import NO_INFLATION, Inflation
+from xda.covariance.observation_errors import ObservationErrors
+from xda.covariance.roots import Root
+from xda.covariance.stated import Uncertainty, root_of
+from xda.cycling.analyses import Analyses
+from xda.cycling.differences import Caller
+from xda.cycling.forecasting import Model, ModelFunction
 from xda.cycling.frame import Frame
-from xda.cycling.observing import Observer
-from xda.cycling.probing import Caller
-from xda.cycling.steps import (
-    Fit,
-    Report,
-    Step,
-    in_whole_numbers,
-    initial_time,
-    steps_through,
-    timetable,
-)
-from xda.cycling.uncertainty import Root, Uncertainty, root_of
-from xda.cycling.vectors import StateVector
+from xda.cycling.observer import Observer
+from xda.cycling.timetable import in_whole_numbers, initial_time, steps_through, timetable
 from xda.errors import XdaError, listing
-from xda.io import Source
-from xda.observations.matching import check_errors
-from xda.observations.status import is_used
+from xda.io.collect import Source
+from xda.methods.in_time import Dynamics, Kept, Memory, Pair, Report, Step, TimeMethod
+from xda.methods.misfit import Misfit, VectorOperator
+from xda.observations.linearization import as_matrix
+from xda.observations.matching import check_errors, without_errors
+from xda.observations.operators import ObservationOperator
+from xda.pipeline.plan import check_names, described, screening_for
+from xda.pipeline.results import deviation_field
+from xda.state.copies import restate
+from xda.state.transforms import deviation_on_scale
+from xda.state.vector import StateVector
+from xda.tuning.estimation import adaptive_inflation
 
-Kept = TypeVar("Kept")
-Pair = tuple[Floats | None, Floats | None]  # of the forecast, and of the analysis
+# Adaptive inflation averages over about so many observations: the fewer a cycle has, the noisier
+# is its own estimate, and the more weight the earlier one keeps.
+_OBSERVATIONS_REMEMBERED = 2000
+_LEAST_MEMORY, _MOST_MEMORY = 0.5, 0.99
 
 
-class Problem:
+class CycleProblem:
+    """The `Problem` of `xda.methods.in_time`."""
+
     def __init__(
         self,
-        model: Function,
-        initial: xr.Dataset,
+        model: ModelFunction,
+        frame: Frame,
         obs: Source,
         method: TimeMethod,
-        door: str,
-        at: Any = None,
-        until: Any = None,
+        *,
+        use: str,
+        at: Any,
+        until: Any,
     ) -> None:
-        origin = initial_time(initial)
-        self.method, self.door, self._has_dates = method, door, origin.dtype != float
-        self.initial, self.frame = initial, Frame(initial)
+        self.method, self.use, self.frame, self.initial = method, use, frame, frame.initial
+        origin = initial_time(self.initial)
+        self._has_dates = origin.dtype != float
         self._check_members()
-        self.model = Model(model, self.frame.member, lambda: self.space)
-        self.observer = Observer(self.frame, self.initial, obs, method)
-        matched = self.observer.matched
-        table = timetable(origin, matched, at, until, None if method._windowed else method.window)
-        if door == "smooth" and table[0][1] > 0:
+        self.model = Model(model, frame.member, lambda: self.vector)
+        self.observer = Observer(frame, obs, method._shown)
+        table = timetable(
+            origin, self.observer.table, at, until, None if method._windowed else method.window
+        )
+        if use == "smooth" and table[0][1] > 0:
             table.insert(0, (steps_through(origin, table[:1])[0].start, 0.0, np.arange(0)))
         self.steps = steps_through(origin, table)
-        if initial["time"].dtype.kind in "iu":
+        if self.initial["time"].dtype.kind in "iu":
             self.steps = in_whole_numbers(self.steps)
-        if method._needs_errors:
-            self.check_errors()
         self.estimated: dict[str, Any] = {}  # options, for the result's attributes
+        self.adapted = np.nan  # the latest adaptive inflation
+        self.pipeline = Analyses(self)
         self._kept: dict[object, Any] = {}
-        self._matrices: dict[bytes, tuple[Any, Floats] | None] = {}
-
-    def check_errors(self, estimable: bool = False) -> None:
-        """If errors are `estimable`, a variable may state none at all."""
-        matched = self.observer.matched
-        within = np.zeros(len(matched.value), bool)
-        within[np.concatenate([step.rows for step in self.steps])] = True
-        if estimable:
-            within &= np.isin(matched.variable, matched.variable[~np.isnan(matched.error)])
-        check_errors(matched, within & is_used(matched.status))
 
     def _check_members(self) -> None:
         method, member = self.method, self.frame.member
@@ -91,27 +88,33 @@ class Problem:
                 f"members along {member!r}. Take their mean, or use an ensemble method."
             )
 
-    @cached_property
-    def space(self) -> StateVector:
-        return StateVector(self.initial, self.frame, self.method)
+    def start(self) -> Memory:
+        """The method's first memory. Mistakes that need no run of the model show here."""
+        method = self.method
+        if method._needs_errors:
+            self.check_errors()
+        if method._on_vectors:
+            check_names(method, self.frame.background)
+            method._localization._check_observed(self.observer.table.names)
+        elif method.model_error is not None and self.frame.member is None:
+            raise XdaError(
+                f"model_error is drawn for each member, but initial has none. Leave it out for "
+                f"{method.name}, or use a method that carries a covariance, such as 'kf'."
+            )
+        self.model_error  # noqa: B018  (building it checks it)
+        return method._start(self)
+
+    def check_errors(self, estimable: bool = False) -> None:
+        """If errors are `estimable`, a variable may state none at all."""
+        table = self.observer.table.take(
+            np.sort(np.concatenate([step.rows for step in self.steps]))
+        )
+        check_errors(table, without_errors(self.observer.table) if estimable else ())
 
     def once(self, key: object, make: Callable[[], Kept]) -> Kept:
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]  # type: ignore[no-any-return]
-
-    def covariance(self, value: Uncertainty | None, option: str) -> Root:
-        if value is None:
-            raise XdaError(
-                f"{self.method.name} needs {option}: a standard deviation, one for each variable, "
-                "a covariance matrix, or an xda.Covariance."
-            )
-        return self.once(option, lambda: root_of(value, option, self.space))
-
-    @property
-    def model_error(self) -> Root | None:
-        given = self.method.model_error
-        return None if given is None else self.covariance(given, "model_error")
 
     def duration(self, value: lengths.Duration, option: str) -> float:
         return lengths.duration(value, option, self._has_dates)
@@ -123,31 +126,140 @@ class Problem:
         sequence = np.random.SeedSequence(self.method.seed, spawn_key=(0x78DA, index, stream))
         return np.random.default_rng(sequence)
 
-    def observations(
-        self, step: Step, x: Floats, spread: Floats | None = None, weights: Floats | None = None
-    ) -> Batch:
-        """Screened against the forecast x. `spread` is a root (n, k) of a single x's covariance."""
-        if not len(step.rows):
-            return batches.empty_batch(self.observer, self.space, step, self.method)
-        plan = self.observer.plan(self.initial, step.rows, self.method, updates=False)
-        key = self.observer.network(step.rows)
-        if key not in self._matrices:
-            if len(self._matrices) > 16:
-                self._matrices.clear()
-            self._matrices[key] = batches.as_matrix(plan, self.space)
-        linear = self._matrices[key]
-        caller = self._caller_for(step) if linear is None else None
-        operator = Operator(self.observer, self.space, step, self.method, linear, caller)
-        if not self.method.qc or (spread is None and weights is None):
-            return batches.screened(operator, plan, operator(x), None)
-        root = None if spread is None else np.diag(spread) if spread.ndim == 1 else spread
-        return batches.screened(operator, plan, *_at_observations(operator, x, root, weights))
+    def inflation_memory(self, step: Step) -> tuple[float, float]:
+        """The latest adaptive inflation, and its weight."""
+        weight = np.clip(1 - len(step.rows) / _OBSERVATIONS_REMEMBERED, _LEAST_MEMORY, _MOST_MEMORY)
+        return 1.0 if np.isnan(self.adapted) else self.adapted, float(weight)
 
-    def _caller_for(self, step: Step) -> Caller:
-        """One for each set of observed variables, since each has its own operators."""
-        return self.once(
-            ("caller", *np.unique(self.observer.matched.variable[step.rows])),
-            lambda: Caller("An operator", self.frame.member is not None, self.space.sizes_of),
+    def seed(self, step: Step) -> int:
+        return int(self.random(step).integers(2**63))
+
+    @cached_property
+    def vector(self) -> StateVector:
+        method, background = self.method, self.frame.background
+        own = (
+            background.analysed_as(method.transforms, method.bounds)
+            if method._on_vectors
+            else background
+        )
+        return StateVector(
+            own, background.estimated(method.variables), self.frame.recognised(self.initial)[0]
+        )
+
+    def covariance(self, value: Uncertainty | None, option: str) -> Root:
+        if value is None:
+            raise XdaError(
+                f"{self.method.name} needs {option}: a standard deviation, one for each variable, "
+                "a covariance matrix, or an xda.Covariance."
+            )
+        return self.once(option, lambda: root_of(value, option, self.vector))
+
+    @property
+    def model_error(self) -> Root | None:
+        given = self.method.model_error
+        return None if given is None else self.covariance(given, "model_error")
+
+    def with_model_error(self, step: Step, x: Floats) -> Floats:
+        """Each member with its own draw."""
+        root = self.model_error
+        return x + root.draw(self.random(step, 1), len(x)) if root and step.moves else x
+
+    def checked_adjoint(self, x: Floats) -> Dynamics:
+        """The model, once its adjoint has been tried at x."""
+
+        def checked() -> Dynamics:
+            moving = next((step for step in self.steps[:2] if step.moves), None)
+            self.model.check_adjoint(self.method.name, x, moving, self.random(stream=1))
+            return self.model.quickest()
+
+        return self.once("adjoint", checked)
+
+    def inflation(
+        self, step: Step, forecast: Callable[[], tuple[Floats, Floats | None]]
+    ) -> Inflation:
+        """For this step. An adaptive one asks for the forecast: members, or x and its root."""
+        inflation = self.method._inflation
+        if not len(step.rows):
+            return NO_INFLATION
+        if inflation.is_adaptive:
+            x, root = forecast()
+            d = (misfit := self.misfit(step, x, root))(x)
+            spread = (
+                d.std(axis=0, ddof=1)
+                if root is None
+                else np.linalg.norm(misfit.along(x, root), axis=1)
+            )
+            self.adapted = adaptive_inflation(
+                np.atleast_2d(d).mean(axis=0),
+                np.ones(len(misfit)),
+                spread,
+                self.inflation_memory(step),
+            )
+            inflation = replace(inflation, factor=self.adapted)
+        return replace(inflation, seed=self.seed(step)) if inflation.is_random else inflation
+
+    def network(self, step: Step) -> bytes:
+        """The same for the same sites and errors."""
+        return self.observer.network(step.rows) + self.observer.table.error[step.rows].tobytes()
+
+    def misfit(
+        self, step: Step, x: Floats, root: Floats | None = None, weights: Floats | None = None
+    ) -> Misfit:
+        """Screened against the forecast: members with their weights, or one x with its root."""
+        method, transforms = self.method, self.vector.background.transforms
+        if not len(step.rows):
+            none = self.observer.table.part(step.rows)
+            return Misfit(
+                step.time,
+                self._operator(step, ObservationOperator([], 0)),
+                none,
+                none,
+                ObservationErrors(none.error),
+                {},
+            )
+        timed = method._needs.time_scale
+        background, table, H = self.observer.placed(
+            restate(self.initial, {}, step.time) if timed else self.initial, step.rows, timed
+        )
+        operator, table = self._operator(step, H), described(table, H, background, method)
+        if method.qc and (root is not None or weights is not None):
+            mean, spread = operator.moments(x, root, weights)
+            for name, rows in table.by_variable():
+                spread[rows] = deviation_on_scale(transforms.get(name), spread[rows], mean[rows])
+            table = table.assign(predicted=mean[:, None], background_error=np.nan_to_num(spread))
+        else:
+            table = table.assign(predicted=np.atleast_2d(operator.predict(x)).T)
+        verdicts, used = screening_for(method, self.vector.background, table.names, advise=False)(
+            table
+        )
+        return Misfit(
+            step.time,
+            operator,
+            verdicts,
+            used,
+            ObservationErrors.of(method._obs_correlation, used),
+            transforms,
+        )
+
+    def _operator(self, step: Step, H: ObservationOperator) -> VectorOperator:
+        make = partial(as_matrix, H, self.vector)
+        linear = self.observer.remembered(
+            "matrix", self.frame.background, step.rows, make, lambda _: True
+        )
+        if linear is not None:
+            return VectorOperator.linear(*linear)
+
+        def predict(x: Floats) -> Floats:
+            values = self.observer.observe(self.vector.dataset(x, step.time), step.rows).T
+            return values if x.ndim == 2 else values[0]
+
+        # One for each set of observed variables, since each has its own operators.
+        key = "caller", *np.unique(self.observer.table.variable[step.rows])
+        caller = self.once(
+            key, lambda: Caller("An operator", self.frame.member is not None, self.vector.sizes_of)
+        )
+        return VectorOperator(
+            partial(caller, predict), lambda x, root: caller.differences(predict, x, root.T).T
         )
 
     def report(
@@ -155,57 +267,52 @@ class Problem:
         step: Step,
         forecast: Floats,
         analysis: Floats,
-        batch: Batch,
+        misfit: Misfit,
         *,
         roots: Pair = (None, None),
         weights: Pair = (None, None),
         figures: Mapping[str, float | Array] | None = None,
     ) -> Report:
-        states, fit, found = [], None, dict(figures or {})
-        for x, weight in zip((forecast, analysis), weights, strict=True):
-            if not np.isfinite(x).all():
-                raise XdaError(
-                    f"{self.method.name} gave NaN or infinity at time {step.time}. Check that the "
-                    "operators are finite near the forecast, and the sizes of the errors."
-                )
-            state = self.space.result(x, step.time)
-            own = {} if weight is None else {"weight": (self.space.member, weight)}
-            states.append(state.assign_coords(own) if own else state)
+        before, after = (
+            self._state(step, x, own) for x, own in zip((forecast, analysis), weights, strict=True)
+        )
+        fit, found = None, dict(figures or {})
         if len(step.rows):
-            before = _at_observations(batch.operator, forecast, roots[0], weights[0])
-            after = _at_observations(batch.operator, analysis, roots[1], weights[1])
-            fit = Fit(batch.status, batch.stated_error, *before, *after)
-        if forecast.ndim == 2 and len(batch) and "log_evidence" not in found:
-            members = batch.observe(forecast).T
-            found["log_evidence"] = ensemble_evidence(batch.value, batch.error, members)
-        errors = {
-            f"{name}_{kind}": self._described(name, field, kind)
-            for kind, root in zip(("background_error", "error"), roots, strict=True)
-            if root is not None
-            for name, field in self.space.fields(np.linalg.norm(root, axis=1)).items()
+            mean, spread = misfit.operator.moments(forecast, roots[0], weights[0])
+            fit = misfit.verdicts.assign(background=mean, background_spread=spread)
+            mean, spread = misfit.operator.moments(analysis, roots[1], weights[1])
+            fit = fit.assign(analysis=mean, analysis_spread=spread)
+            found |= {"inflation": self.adapted} if self.method._inflation.is_adaptive else {}
+        if forecast.ndim == 2 and len(misfit) and "log_evidence" not in found:
+            found["log_evidence"] = misfit.R.log_evidence(
+                misfit.used.value, misfit.observe(forecast).T
+            )
+        errors = self._errors("background_error", "forecast", forecast, roots[0]) | self._errors(
+            "error", "analysis", analysis, roots[1]
+        )
+        return Report(step, before, after, fit, found, errors)
+
+    def _state(self, step: Step, x: Floats, weights: Floats | None) -> xr.Dataset:
+        if not np.isfinite(x).all():
+            raise XdaError(
+                f"{self.method.name} gave NaN or infinity at time {step.time}. Check that the "
+                "operators are finite near the forecast, and the sizes of the errors."
+            )
+        state = self.vector.result(x, step.time)
+        return (
+            state if weights is None else state.assign_coords(weight=(self.vector.member, weights))
+        )
+
+    def _errors(
+        self, kind: str, stage: str, x: Floats, root: Floats | None
+    ) -> dict[Hashable, xr.Variable]:
+        own = (
+            {}
+            if root is None
+            else self.vector.fields(np.linalg.norm(root, axis=1) * self.vector.slopes(x))
+        )
+        like = self.initial.variables
+        return {
+            f"{name}_{kind}": deviation_field(each, like[name], f"{stage} standard deviation")
+            for name, each in own.items()
         }
-        return Report(step, states[0], states[1], fit, found, errors)  # type: ignore[arg-type]
-
-    def _described(self, name: Any, field: xr.Variable, kind: str) -> xr.Variable:
-        stage, attrs = (
-            "analysis" if kind == "error" else "forecast",
-            self.initial.variables[name].attrs,
-        )
-        field.attrs = {"long_name": f"{stage} standard deviation"}
-        field.attrs |= {"units": attrs["units"]} if "units" in attrs else {}
-        return field
-
-
-def _at_observations(
-    operator: Operator, x: Floats, root: Floats | None, weights: Floats | None
-) -> tuple[Floats, Floats]:
-    """Mean and spread of H."""
-    values = operator(x)
-    if x.ndim == 1:
-        spread = (
-            np.nan * values if root is None else np.linalg.norm(operator.along(x, root), axis=1)
-        )
-        return values, spread
-    w = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
-    mean = w @ values
-    return mean, np.sqrt(w @ (values - mean) ** 2 * len(x) / max(len(x) - 1, 1))

@@ -1,6 +1,5 @@
 """Gathering each step's report into the result."""
 
-import json
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -8,23 +7,17 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Array
-from xda.cycling import statistics
-from xda.cycling.problem import Problem
-from xda.cycling.states import same
-from xda.cycling.steps import Fit, Report, Step
-from xda.observations.status import Status, flag_attributes, is_used
-from xda.pipeline.results import FORMAT_VERSION, options_as_json
-
-_MEANINGS = {
-    "error": "standard deviation of the observation's error",
-    "background": "mean of H(forecast)",
-    "background_spread": "spread of H(forecast), inflated",
-    "analysis": "mean of H(analysis)",
-    "analysis_spread": "spread of H(analysis)",
-}
+from xda.cycling.analyses import FIT
+from xda.cycling.problem import CycleProblem
+from xda.cycling.statistics import DivergenceWatch, by_time, check_first_fit, whiteness
+from xda.methods.in_time import Report, Step
+from xda.observations.table import Status
+from xda.pipeline import results
+from xda.pipeline.results import observation_table
+from xda.state.copies import same
 
 
-class Shelf(Protocol):
+class Keeper(Protocol):
     """Where the fields of each step are kept."""
 
     def keep(self, report: Report) -> None: ...
@@ -60,7 +53,7 @@ class Changes:
 
 
 class InMemory:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CycleProblem) -> None:
         self._describing = problem.frame.describing
         self._states: dict[str, list[Any]] = {"forecast": [], "analysis": [], "errors": []}
 
@@ -85,96 +78,77 @@ class InMemory:
 
 
 class Recorder:
-    def __init__(self, problem: Problem, shelf: Shelf) -> None:
-        self._problem, self._shelf, self._matched = problem, shelf, problem.observer.matched
-        count, status = len(self._matched.value), self._matched.status
-        waiting = np.where(is_used(status), Status.OUTSIDE_TIME, status).astype(np.int8)
-        self.fit = Fit(waiting, self._matched.error.copy(), *np.full((4, count), np.nan))
-        self._cycle = np.full(count, -1)
+    def __init__(
+        self, problem: CycleProblem, keeper: Keeper, windows: Sequence[Sequence[Step]]
+    ) -> None:
+        self._problem, self._keeper, table = problem, keeper, problem.observer.table
+        waiting = np.where(table.used, Status.OUTSIDE_TIME, table.status).astype(np.int8)
+        blank = {name: np.full(len(table), np.nan) for name in FIT}
+        self.table = table.assign(**blank).assign(
+            status=waiting, error=table.error.copy(), cycle=np.full(len(table), -1)
+        )
         self._figures: list[Mapping[str, float | Array]] = []
-        analyses = sum(len(step.rows) > 0 for step in problem.steps)
-        self._watch = statistics.DivergenceWatch(self._matched, analyses, problem.estimated)
+        # Later forecasts within a window have not seen its earlier observations.
+        firsts = (next((step.index for step in steps if len(step.rows)), None) for steps in windows)
+        self._watched = set(firsts) - {None} if problem.method._sequential else set()
+        self._watch = DivergenceWatch(table, len(self._watched), problem.estimated)
         self._has_fitted = False
 
     @property
     def count(self) -> int:
         return len(self._figures)
 
-    def add(self, report: Report) -> None:
-        self._shelf.keep(report)
-        self.note(report.step, report.fit, report.figures)
+    def add(self, reports: Sequence[Report]) -> None:
+        for each in reports:
+            self._keeper.keep(each)
+            self.note(each.step, each.fit.columns if each.fit else None, each.figures)
 
-    def note(self, step: Step, fit: Fit | None, figures: Mapping[str, float | Array]) -> None:
+    def note(
+        self, step: Step, fit: Mapping[str, Array] | None, figures: Mapping[str, float | Array]
+    ) -> None:
         """All but the fields."""
         assert step.index == self.count, "a method must report its steps in order"
         self._figures.append(figures)
-        self._cycle[step.rows] = step.index
-        if fit is not None:
-            if not self._has_fitted:
-                statistics.check_first_fit(self._matched, step, fit, self._problem.initial)
-            self._has_fitted = True
-            for whole, own in zip(self.fit, fit, strict=True):
-                whole[step.rows] = own
-            if self._problem.method._sequential:
-                self._watch.see(step, fit)
+        self.table["cycle"][step.rows] = step.index
+        if fit is None:
+            return
+        for name in FIT:
+            self.table[name][step.rows] = fit[name]
+        own = self.table.take(step.rows)
+        if not self._has_fitted:
+            check_first_fit(own, step.time, self._problem.initial)
+        self._has_fitted = True
+        if step.index in self._watched:
+            self._watch.see(step, own)
 
     def tree(self, advise: bool) -> xr.DataTree:
-        problem = self._problem
+        problem, table = self._problem, self.table
         times = np.array([step.time for step in problem.steps[: self.count]])
         time = {"time": xr.Variable("time", times, problem.initial["time"].attrs)}
         groups = {
-            name: self._shelf.series(name, self.count).assign_coords(time)
+            name: self._keeper.series(name, self.count).assign_coords(time)
             for name in ("forecast", "analysis")
         }
-        groups["observations"] = self._observations()
+        observations = observation_table(
+            table, {name: table[name] for name in (*FIT, "cycle")}, before="forecast"
+        )
+        groups["observations"] = (
+            observations if problem.frame.placed else observations.drop_vars("x")
+        )
         groups["diagnostics"] = self._diagnostics(advise).assign_coords(time)
-        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=self._attributes()), **groups})
-
-    def _attributes(self) -> dict[str, Any]:
-        method = self._problem.method._shown
-        estimates = {
-            f"xda_{option}": json.dumps(dict(value)) if isinstance(value, Mapping) else value
-            for option, value in self._problem.estimated.items()
-        }
-        return {
-            "xda_format_version": FORMAT_VERSION,
-            "xda_method": method.name,
-            "xda_options": options_as_json(method),
-            **estimates,
-        }
-
-    def _observations(self) -> xr.Dataset:
-        columns = {name: (getattr(self.fit, name), meaning) for name, meaning in _MEANINGS.items()}
-        columns = {
-            "value": (self._matched.value, "observed value"),
-            **columns,
-            "used": (is_used(self.fit.status), "whether it was assimilated"),
-            "cycle": (self._cycle, "index of its time in the result; -1 for none"),
-        }
-        own = {
-            name: xr.Variable("obs", values, {"long_name": meaning})
-            for name, (values, meaning) in columns.items()
-        }
-        own["status"] = xr.Variable("obs", self.fit.status, flag_attributes())
-        hidden = ("value", "error", *["x"] * (not self._problem.frame.placed))
-        riding = {
-            f"input_{name}" if name in own else name: variable
-            for name, variable in self._matched.table.variables.items()
-            if name not in hidden
-        }
-        return xr.Dataset(riding | own)
+        return results.tree(problem.method._shown, problem.estimated, groups)
 
     def _diagnostics(self, advise: bool) -> xr.Dataset:
-        seen, sites = (self._matched, self.fit, self._cycle), self._problem.observer.sites
-        figures = statistics.by_time(*seen, self.count) | _stacked(self._figures)
-        figures["innovation_autocorrelation"] = statistics.whiteness(*seen, sites, advise)
-        errors, initial = self._shelf.series("errors", self.count), self._problem.initial
+        seen, sites = (self.table, self.table["cycle"]), self._problem.observer.sites
+        figures = by_time(*seen, self.count) | _stacked(self._figures)
+        figures["innovation_autocorrelation"] = whiteness(*seen, sites, advise)
+        errors, initial = self._keeper.series("errors", self.count), self._problem.initial
         coords = {
             name: each.variable
             for name, each in initial.coords.items()
             if each.dims and set(each.dims) <= set(errors.dims)
         }
-        coords["variable"] = xr.Variable("variable", np.array(self._matched.names, dtype=str))
+        coords["variable"] = xr.Variable("variable", np.array(self.table.names, dtype=str))
         return xr.Dataset({**figures, **errors.variables}, coords)  # type: ignore[dict-item, unused-ignore]
 
 

@@ -1,44 +1,45 @@
-"""What the innovations say about a run."""
+"""What the innovations say about a run. The tables have the columns of a fit."""
 
 from collections import deque
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda.arrays import Floats, Integers
-from xda.cycling.steps import Fit, Step
 from xda.errors import warn
-from xda.observations import plausibility
-from xda.observations.matching import Matched
-from xda.observations.status import is_used
+from xda.methods.in_time import Step
+from xda.observations.plausibility import lacks_spread, units_advice
+from xda.observations.table import Observations, is_used
 
 _RECENT = 20  # analyses
 _DIVERGED = 4.0  # innovations of twice the expected size
 _COLOURED = 0.3
 
 
-def standardized(value: Floats, fit: Fit) -> Floats:
+def standardized(fit: Observations) -> Floats:
     """Innovations in units of their expected size; NaN if unused, or if none is expected."""
-    expected = np.hypot(fit.error, fit.background_spread)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.where(is_used(fit.status), (value - fit.background) / expected, np.nan)
+        return np.where(
+            fit.used,
+            (fit.value - fit.background) / np.hypot(fit.error, fit.background_spread),
+            np.nan,
+        )
 
 
-def check_first_fit(matched: Matched, step: Step, fit: Fit, initial: xr.Dataset) -> None:
+def check_first_fit(fit: Observations, time: Any, initial: xr.Dataset) -> None:
     """Mistakes in the set-up show at the first analysis, and should not wait for the run's end."""
-    used, variable = is_used(fit.status), matched.variable[step.rows]
-    for code in np.unique(variable[used]):
-        name, own = matched.names[code], used & (variable == code)
+    used = fit.where(fit.used)
+    for name, rows in used.by_variable():
         has_units = name in initial.variables and "units" in initial.variables[name].attrs
-        value, spread = matched.value[step.rows][own], fit.background_spread[own]
-        if has_units and (advice := plausibility.units_advice(name, value, fit.background[own])):
+        if has_units and (advice := units_advice(name, used.value[rows], used.background[rows])):
             warn(advice)
-        elif plausibility.lacks_spread(spread, fit.error[own]):
+        elif lacks_spread(used.background_spread[rows], used.error[rows]):
             warn(
-                f"The forecast for time {step.time} has no spread at the observations of {name!r}, "
+                f"The forecast for time {time} has no spread at the observations of {name!r}, "
                 "so those change nothing. Give members that differ, a background_error above "
                 "zero, or a model_error."
             )
@@ -47,26 +48,27 @@ def check_first_fit(matched: Matched, step: Step, fit: Fit, initial: xr.Dataset)
 class DivergenceWatch:
     """Warns, once and while the run goes on, when most recent innovations are far too large.
 
-    A method that expects no size is held to half the scatter of the observed values themselves.
+    A method that expects no size is held to half the scatter of the observed values themselves,
+    or to their errors if those are larger.
     """
 
-    def __init__(self, matched: Matched, analyses: int, estimated: Collection[str]) -> None:
-        self._matched, self._estimated = matched, estimated  # options, which the run fills in
+    def __init__(self, table: Observations, analyses: int, estimated: Collection[str]) -> None:
+        self._table, self._estimated = table, estimated  # options, which the run fills in
         self._ratios: deque[float] = deque(maxlen=min(max(analyses, 5), _RECENT))
         self._warned = False
 
     @cached_property
     def _scatter(self) -> Floats:
         """For each row of the table; NaN where its variable's values are all the same."""
-        groups = pd.Series(self._matched.value).groupby(self._matched.variable)
+        groups = pd.Series(self._table.value).groupby(self._table.variable)
         scatter = groups.transform("std").to_numpy()
         return np.where(scatter > 0, scatter, np.nan)
 
-    def see(self, step: Step, fit: Fit) -> None:
-        value = self._matched.value[step.rows]
+    def see(self, step: Step, fit: Observations) -> None:
         if has_no_spread := np.isnan(fit.background_spread).all():
-            fit = fit._replace(error=self._scatter[step.rows] / 2, background_spread=0 * value)
-        z = standardized(value, fit)
+            own = np.maximum(self._scatter[step.rows] / 2, np.nan_to_num(fit.error))
+            fit = fit.assign(error=own, background_spread=0 * fit.value)
+        z = standardized(fit)
         z = z[np.isfinite(z)]
         if self._warned or not z.size:
             return
@@ -89,12 +91,12 @@ class DivergenceWatch:
             )
 
 
-def by_time(matched: Matched, fit: Fit, cycle: Integers, count: int) -> dict[str, xr.Variable]:
+def by_time(fit: Observations, cycle: Integers, count: int) -> dict[str, xr.Variable]:
     """`cycle` is each row's place along time."""
-    used, names = is_used(fit.status) & (cycle >= 0), max(len(matched.names), 1)
+    used, names = is_used(fit.status) & (cycle >= 0), max(len(fit.names), 1)
     cell, departure = (
-        (cycle * names + matched.variable)[used],
-        (matched.value - fit.background)[used],
+        (cycle * names + fit.variable)[used],
+        (fit.value - fit.background)[used],
     )
 
     def mean(values: Floats, where: Integers, size: int) -> Floats:
@@ -102,9 +104,9 @@ def by_time(matched: Matched, fit: Fit, cycle: Integers, count: int) -> dict[str
         return np.bincount(where, values, size) / np.where(number, number, np.nan)
 
     def table(values: Floats) -> Floats:
-        return mean(values, cell, count * names).reshape(count, names)[:, : len(matched.names)]
+        return mean(values, cell, count * names).reshape(count, names)[:, : len(fit.names)]
 
-    ratio = mean(standardized(matched.value, fit)[used] ** 2, cycle[used], count)
+    ratio = mean(standardized(fit)[used] ** 2, cycle[used], count)
     both = ("time", "variable")
     figures = {
         "n_obs": ("time", np.bincount(cycle[used], minlength=count), "observations used"),
@@ -118,14 +120,12 @@ def by_time(matched: Matched, fit: Fit, cycle: Integers, count: int) -> dict[str
     }
 
 
-def whiteness(
-    matched: Matched, fit: Fit, cycle: Integers, sites: Integers, advise: bool
-) -> xr.Variable:
+def whiteness(fit: Observations, cycle: Integers, sites: Integers, advise: bool) -> xr.Variable:
     """The correlation of each innovation with the one before it at the same site.
 
     An optimal filter's is zero (Kailath 1968). No mean is removed, so a bias shows too.
     """
-    z = standardized(matched.value, fit)
+    z = standardized(fit)
     rows = np.flatnonzero(np.isfinite(z))
     rows = rows[np.lexsort((cycle[rows], sites[rows]))]
     paired = (np.diff(sites[rows]) == 0) & (np.diff(cycle[rows]) > 0)

@@ -8,35 +8,41 @@
 Replacing run.json is the one act that completes a cycle, so a run may be killed at any moment.
 """
 
+import hashlib
 import json
+import numbers
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.cycling.base import Memory
-from xda.cycling.fingerprint import Fingerprint
-from xda.cycling.problem import Problem
+from xda.covariance.observation_errors import ErrorCorrelation
+from xda.cycling.analyses import FIT
+from xda.cycling.problem import CycleProblem
 from xda.cycling.recording import Changes, Recorder
-from xda.cycling.states import is_lazy, settled
-from xda.cycling.steps import Fit, Report, Step
 from xda.errors import XdaError
+from xda.methods.base import Method
+from xda.methods.in_time import Memory, Report, Step
+from xda.observations.operators import Operator
 from xda.pipeline.lazy_files import lazy_series, open_plain
+from xda.state.copies import has_lazy, settled
 
 FORMAT_VERSION = 1
+
 _GROUPS = ("forecast", "analysis", "errors")
 
 
 class Store:
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem) -> None:
+    def __init__(self, folder: str | os.PathLike[str], problem: CycleProblem) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise XdaError(f"store must be the path of a folder; got {folder!r}.")
         self._folder, self._problem = Path(folder).resolve(), problem
-        self._fingerprint = Fingerprint(problem)
+        self._fingerprint = _Fingerprint(problem)
         self._changes: dict[str, Changes] = {}
         self._last: Report | None = None
         self._saved = self._open()
@@ -93,7 +99,7 @@ class Store:
             changes.see(state)
             if state.data_vars:
                 _write(state, self._path(group, index))
-        fit = {} if report.fit is None else {f"fit:{k}": v for k, v in report.fit._asdict().items()}
+        fit = {} if report.fit is None else {f"fit:{name}": report.fit[name] for name in FIT}
         np.savez(self._path("figures", index), **fit, **report.figures)  # type: ignore[arg-type]
 
     def complete(self, steps: Sequence[Step], memory: Memory) -> None:
@@ -107,7 +113,8 @@ class Store:
             elif isinstance(value, xr.Dataset):
                 states[key] = "own"
                 _write(value, folder / f"{key}.nc")
-        np.savez(folder / "arrays.npz", **{k: v for k, v in memory.items() if k not in states})
+        arrays = {key: each for key, each in memory.items() if key not in states}
+        np.savez(folder / "arrays.npz", **arrays, inflation=self._problem.adapted)
         self._fingerprint.add(steps)
         content = {
             "steps": count,
@@ -146,8 +153,8 @@ class Store:
         for step in steps:
             with np.load(self._path("figures", step.index)) as file:
                 figures = dict(file)
-            columns = [figures.pop(f"fit:{name}", None) for name in Fit._fields]
-            recorder.note(step, None if columns[0] is None else Fit(*columns), figures)  # type: ignore[arg-type, unused-ignore]
+            fit = {name: figures.pop(f"fit:{name}") for name in FIT if f"fit:{name}" in figures}
+            recorder.note(step, fit or None, figures)
         for group, names in self._saved["changing"].items():
             for step in steps if names else ():
                 self._path(group, step.index).stat()  # else the lazy result would fail later
@@ -157,6 +164,7 @@ class Store:
         folder = self._folder / "memory" / str(len(steps))
         with np.load(folder / "arrays.npz") as file:
             memory: Memory = dict(file)
+        self._problem.adapted = float(memory.pop("inflation", np.nan))
         for key, kind in self._saved["states"].items():
             own = (
                 self._path("analysis", len(steps) - 1)
@@ -169,7 +177,7 @@ class Store:
     def _read(self, path: Path) -> xr.Dataset:
         """With the attributes and chunks of the initial state."""
         initial = self._problem.initial
-        with open_plain(path, {} if is_lazy(initial) else None) as file:
+        with open_plain(path, {} if has_lazy(initial) else None) as file:
             state = file.isel(time=0) if "time" in file.dims else file.copy()
             state.attrs = dict(initial.attrs)
             for name, variable in state.variables.items():
@@ -214,3 +222,73 @@ def _writable(attrs: dict[Any, Any]) -> dict[Any, Any]:
         and isinstance(value, str | int | float | np.number | np.ndarray)
         and not isinstance(value, bool)
     }
+
+
+# Telling whether a store was begun with the same input
+
+
+class _Fingerprint:
+    """Of the options, the initial state, and the steps so far: later ones may be added."""
+
+    def __init__(self, problem: CycleProblem) -> None:
+        self._problem, self._observations = problem, hashlib.sha256()
+        method = problem.method
+        self._fixed = {
+            "method or options": _digest([method.name, method._shown, method.model_error]),
+            "initial state": _digest(problem.initial),
+        }
+
+    def add(self, steps: Sequence[Step]) -> None:
+        observer = self._problem.observer
+        table = observer.table
+        for step in steps:
+            names = [table.names[code] for code in table.variable[step.rows]]
+            columns = (table.value, table.error, table.status, *observer.positions)
+            _enter(
+                self._observations,
+                [step.elapsed, str(names), [each[step.rows] for each in columns]],
+            )
+
+    def parts(self) -> dict[str, str]:
+        return {**self._fixed, "times or observations": self._observations.hexdigest()}
+
+
+def _digest(value: Any) -> str:
+    digest = hashlib.sha256()
+    _enter(digest, value)
+    return digest.hexdigest()
+
+
+def _enter(digest: Any, value: Any) -> None:
+    """Functions count only by being there: their code cannot be compared."""
+    if isinstance(value, xr.Dataset):
+        _enter(digest, dict(value.variables))
+    elif isinstance(value, xr.DataArray | xr.Variable):
+        for part in value if value.chunks and value.ndim > 2 else [value]:  # not all at once
+            _enter(digest, part.values)
+    elif isinstance(value, np.ndarray):
+        digest.update((value.astype(str) if value.dtype == object else value).tobytes())
+    elif isinstance(value, Method):  # so that a later release may add options
+        _enter(digest, value._chosen())
+    elif isinstance(value, Operator):
+        digest.update(b"function;")
+    elif is_dataclass(value) and not isinstance(value, type):
+        # What is None may have been added since format 1, except in an ErrorCorrelation.
+        own = {each.name: getattr(value, each.name) for each in fields(value)}
+        _enter(
+            digest,
+            {
+                k: each
+                for k, each in own.items()
+                if each is not None or isinstance(value, ErrorCorrelation)
+            },
+        )
+    elif isinstance(value, Mapping):
+        _enter(digest, sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, list | tuple):
+        for each in value:
+            _enter(digest, each)
+    elif isinstance(value, numbers.Real):  # 12 is 12.0
+        digest.update(f"{float(value)};".encode())
+    else:
+        digest.update(b"function;" if callable(value) else f"{value};".encode())

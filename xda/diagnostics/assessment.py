@@ -9,7 +9,7 @@ from xda.diagnostics.result import Result, ResultLike, opened
 from xda.diagnostics.statistics import scores
 from xda.errors import printable
 from xda.observations.plausibility import spread_advice
-from xda.observations.status import Status, reasons
+from xda.observations.table import Status, reasons
 
 _FEWEST = 30  # observations, for their statistics to mean something
 _FACTOR = 1.5  # by which a standard deviation may be off without remark

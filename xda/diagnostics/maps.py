@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda import methods
 from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.charts import canvas, caption, with_units
 from xda.diagnostics.result import Result, ResultLike, opened
 from xda.diagnostics.view import View, section
 from xda.errors import XdaError, listing
-from xda.pipeline import pipeline, results
+from xda.methods.base import Method
+from xda.methods.families import analysis_method
+from xda.pipeline import results
+from xda.pipeline.analysis import analyze, predict
 from xda.state.space import recognise
+from xda.tuning.estimation import tuned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,7 +120,7 @@ def draw_maps(
 def plot_response(
     background: xr.Dataset,
     position: Mapping[str, Any],
-    method: str | methods.Method = "letkf",
+    method: str | Method = "letkf",
     *,
     variable: str | None = None,
     show: str | None = None,
@@ -164,16 +167,18 @@ def plot_response(
     if not (isinstance(innovation, int | float | np.number) and 0 < abs(innovation) < np.inf):
         raise XdaError(f"innovation is {innovation!r}. Give a number other than zero.")
     with canvas() as figure:
-        built, recognised = methods.build(method, options), recognise(background)
+        built, recognised = analysis_method(method, options), recognise(background)
         if variable is None and len(recognised.layouts) > 1:
             raise XdaError(f"Say with variable= which is observed: {listing(recognised.layouts)}.")
         variable = variable or str(next(iter(recognised.layouts)))
         table = pd.DataFrame([{**position, "variable": variable, "value": 0.0}])
-        value = pipeline.observe(background, table, built.operators or {}).values.mean()
+        value = predict(background, table, built.operators or {}).values.mean()
         if np.isnan(value):
             raise XdaError(f"{variable!r} has no value at {dict(position)}. Choose another place.")
         table = table.assign(value=value + innovation, error=abs(innovation))
-        with opened(results.tree(pipeline.run(recognised, table, built, diagnosed=True))) as found:
+        with opened(
+            results.analysis_tree(analyze(recognised, table, built, tune=tuned, diagnosed=True))
+        ) as found:
             _draw_response(figure, found, show, variable, innovation)
     return figure
 

@@ -16,7 +16,7 @@ from xda.diagnostics.result import Result, ResultLike, opened
 from xda.diagnostics.statistics import scores
 from xda.diagnostics.view import mapped_variables
 from xda.errors import XdaError, printable, require, suggestion
-from xda.observations.status import Status
+from xda.observations.table import Status
 
 _MOST_VARIABLES = 8  # that get figures
 _WORST = 10

@@ -15,7 +15,7 @@ import xarray as xr
 
 from xda.arrays import Booleans, Floats
 from xda.errors import XdaError, listing, suggestion
-from xda.methods import METHODS
+from xda.methods.base import option_names, registered
 from xda.pipeline.results import FORMAT_VERSION
 from xda.state.catalogue import text
 
@@ -112,9 +112,9 @@ class Result:
     @property
     def is_ensemble(self) -> bool:
         """Whether the method takes its background error from members."""
-        method = METHODS.get(str(self.tree.attrs.get("xda_method")))
-        if method is not None:
-            return bool(method._ensemble)
+        kinds = {kind.name: kind for kind in registered("analyze")}
+        if (kind := kinds.get(str(self.tree.attrs.get("xda_method")))) is not None:
+            return "inflation" in option_names(kind)
         if self.options:
             return "inflation" in self.options
         return bool(np.isfinite(self.column("analysis_spread")).any())

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.arrays import Floats, Integers
-from xda.covariance.evidence import ensemble_evidence
+from xda.covariance.observation_errors import ObservationErrors
 from xda.diagnostics.result import Result, ResultLike, opened
 from xda.errors import XdaError, listing, suggestion
 
@@ -206,7 +206,7 @@ def _log_evidence(result: Result, groups: _Groups) -> tuple[Floats, str]:
         return groups.total(_log_density(departure, result.expected)), "diagonal"
     value, error, members = result.column("value"), result.column("error"), result.members
     evidence = [
-        ensemble_evidence(value[rows], error[rows], members["background"][rows])
+        ObservationErrors(error[rows]).log_evidence(value[rows], members["background"][rows])
         if len(rows) and (error[rows] > 0).all()
         else np.nan
         for rows in groups.rows()

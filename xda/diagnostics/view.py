@@ -11,9 +11,8 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.result import Result
 from xda.errors import XdaError, suggestion
 from xda.grids.grid import Geometry
-from xda.observations.matching import Matched
-from xda.observations.positions import horizontal_position, vertical_position
-from xda.observations.schedule import schedule
+from xda.observations.positions import horizontal_position, schedule, vertical_position
+from xda.observations.table import Observations
 from xda.state.catalogue import text
 from xda.state.space import Layout, StateSpace, recognise
 
@@ -50,12 +49,12 @@ def mapped_variables(result: Result) -> list[str]:
 def section(result: Result, name: str | None, level: int | None, time: int | None) -> Section:
     name = _chosen(result, name)
     background = recognise(result.tree["analysis"].to_dataset())
-    layout, matched = background.layouts[name], _matched(result)
-    observed = horizontal_position(matched, background)
-    belongs = _times(matched, background, layout) | _levels(matched, background, layout, observed)
+    layout, table = background.layouts[name], _table(result, background)
+    observed = horizontal_position(table, background)
+    belongs = _times(table, background, layout) | _levels(table, background, layout, observed)
     increment = result.tree["diagnostics"].variables[f"{name}_increment"]
     place = _asked(layout, dict(increment.sizes), level, time)
-    here = np.ones(len(matched.value), bool)
+    here = np.ones(len(table), bool)
     voters = result.rows(name) if name in result.names else result.used
     for dim in sorted(belongs, key=lambda dim: dim not in place):
         votes = belongs[dim][here & voters & (belongs[dim] >= 0)]
@@ -81,9 +80,10 @@ def section(result: Result, name: str | None, level: int | None, time: int | Non
     )
 
 
-def _matched(result: Result) -> Matched:
-    columns = result.column("value"), result.column("error"), result.column("status").astype(int)
-    return Matched(result.table, tuple(result.variable.categories), result.variable.codes, *columns)
+def _table(result: Result, background: StateSpace) -> Observations:
+    rows = np.arange(len(result.variable))
+    columns = {"record": rows, "row": rows, "variable": result.variable.codes}
+    return Observations(columns, tuple(result.variable.categories), background.space, result.table)
 
 
 def _chosen(result: Result, name: str | None) -> str:
@@ -175,17 +175,17 @@ def _fields(
     return {kind: np.where(valid, each, np.nan) for kind, each in fields.items()}
 
 
-def _times(matched: Matched, background: StateSpace, layout: Layout) -> dict[Hashable, Integers]:
+def _times(table: Observations, background: StateSpace, layout: Layout) -> dict[Hashable, Integers]:
     """The time that each row belongs to, if there is a choice."""
     times = background.times
-    if layout.time is None or times is None or times.size == 1 or matched.column("time") is None:
+    if layout.time is None or times is None or times.size == 1 or table.reported("time") is None:
         return {}
-    found = schedule(matched, times, None, "The map is of one time")
+    found = schedule(table, times, None, "The map is of one time")
     return {layout.time: np.where(found.in_time, found.slot, _NOWHERE)}
 
 
 def _levels(
-    matched: Matched, background: StateSpace, layout: Layout, observed: tuple[Floats, ...]
+    table: Observations, background: StateSpace, layout: Layout, observed: tuple[Floats, ...]
 ) -> dict[Hashable, Integers]:
     """The level nearest to each row, unless levels differ from column to column."""
     if len(layout.grid.axes) == 3:
@@ -194,7 +194,7 @@ def _levels(
     found: dict[Hashable, Integers] = {}
     for levels in layout.levels.values():
         if levels.dim is not None and not levels.by_column and levels.coordinate.ndim == 1:
-            own = levels.scaled(vertical_position(matched, levels))
+            own = levels.scaled(vertical_position(table, levels))
             nearest = _nearest(own, levels.scaled(levels.coordinate.values))
             found[levels.dim] = np.where(np.isnan(own), found.get(levels.dim, _ANYWHERE), nearest)
     return found

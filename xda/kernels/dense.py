@@ -1,7 +1,7 @@
-"""Dense linear algebra through LAPACK, in the symbols of `xda.kernels.ensemble`."""
+"""Dense linear algebra through LAPACK, on one thread."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -10,6 +10,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from xda.arrays import Floats
+from xda.errors import XdaError
+
+MOST_DENSE = 20_000  # observations; their matrix takes 3.2 GB
+NOT_POSITIVE = (
+    "The covariance among the observations is not positive definite. Use a named correlation or "
+    "the Gaspari-Cohn taper, a length well below the period of a periodic grid, and observation "
+    "errors above a millionth of the background's."
+)
 
 
 @cache
@@ -59,15 +67,93 @@ def _hand_over() -> None:
 one_blas_thread = _OneThread()
 
 
-def exact_transform(S: Floats, D: Floats) -> tuple[Floats, float]:
-    """G (N, N) such that x G is the increment, and the degrees of freedom for signal.
-
-    With one innovation D (observation,) it is the ETKF's; with one for each member,
-    (observation, member), it is the Kalman gain's. The SVD of S does not square its condition.
-    """
+def kalman_gain(S: Floats, D: Floats) -> Floats:
+    """(I + Sᵀ S)⁻¹ Sᵀ D, for D (observation, k). The SVD of S does not square its condition."""
     with one_blas_thread():
         U, s, Vt = np.linalg.svd(S, full_matrices=False)
-        G = (Vt.T * (s / (1 + s * s))) @ (U.T @ D)
-        if D.ndim == 1:
-            G = G[:, None] + (Vt.T * (1 / np.sqrt(1 + s * s) - 1)) @ Vt
-    return G, float(np.sum(s * s / (1 + s * s)))
+        return (Vt.T * (s / (1 + s * s))) @ (U.T @ D)  # type: ignore[no-any-return]
+
+
+def ensemble_dfs(S: Floats) -> float:
+    """The degrees of freedom for signal, trace(I − (I + Sᵀ S)⁻¹)."""
+    with one_blas_thread():
+        s = np.linalg.svd(S, compute_uv=False)
+    return float(np.sum(s * s / (1 + s * s)))
+
+
+def log_density(d: Floats, S: Floats) -> float:
+    """log N(d; 0, I + S Sᵀ), for S (observation, k)."""
+    U, s, _ = np.linalg.svd(S, full_matrices=False)
+    within = U.T @ d
+    misfit = np.sum((d - U @ within) ** 2) + np.sum(within**2 / (1 + s * s))
+    return float(-0.5 * (misfit + np.log1p(s * s).sum() + len(d) * np.log(2 * np.pi)))
+
+
+def compressed(L: Floats) -> Floats:
+    """A root of the same covariance with no more columns than rows."""
+    return L if L.shape[1] <= len(L) else np.transpose(np.linalg.qr(L.T, mode="r"))
+
+
+def check_dense(count: int, what: str, alternative: str) -> None:
+    if count > MOST_DENSE:
+        raise XdaError(
+            f"{what} solves for all {count:,} observations at once, which needs "
+            f"{8 * count**2 / 1e9:,.0f} GB of memory; the limit is {MOST_DENSE:,} observations. "
+            f"{alternative}"
+        )
+
+
+def cholesky(size: int, rows: Callable[[slice], Floats], problem: str = NOT_POSITIVE) -> Floats:
+    """The lower factor of the matrix whose rows are given, a few at a time to save memory."""
+    import scipy.linalg
+
+    matrix = np.empty((size, size))
+    with one_blas_thread():
+        for first in range(0, size, 256):
+            matrix[first : first + 256] = rows(slice(first, first + 256))
+        try:
+            return scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError as error:
+            raise XdaError(problem) from error
+
+
+def solve_lower(factor: Floats, values: Floats, transposed: bool = False) -> Floats:
+    """L⁻¹ values, or L⁻ᵀ values."""
+    from scipy.linalg import solve_triangular
+
+    with one_blas_thread():
+        return solve_triangular(
+            factor, values, "T" if transposed else "N", lower=True, check_finite=False
+        )
+
+
+def explained_variance(factor: Floats, covariances: Floats) -> Floats:
+    """cᵀ (L Lᵀ)⁻¹ c for each c along the first axis."""
+    whitened = solve_lower(factor, covariances.reshape(len(factor), -1))
+    return (whitened**2).sum(axis=0).reshape(covariances.shape[1:])  # type: ignore[no-any-return]
+
+
+def solve_factored(factor: Floats, values: Floats) -> Floats:
+    """(L Lᵀ)⁻¹ values."""
+    from scipy.linalg import cho_solve
+
+    with one_blas_thread():
+        return np.ascontiguousarray(cho_solve((factor, True), values, check_finite=False))
+
+
+def inverse_diagonal(factor: Floats) -> Floats:
+    """The diagonal of (L Lᵀ)⁻¹."""
+    from scipy.linalg.lapack import dtrtri
+
+    with one_blas_thread():
+        inverse, _ = dtrtri(factor, lower=1)
+    return np.einsum("ij,ij->j", inverse, inverse)  # type: ignore[no-any-return]
+
+
+def last_inverse_rows(factor: Floats, count: int) -> Floats:
+    """The last rows of L⁻¹."""
+    from scipy.linalg import solve_triangular
+
+    ends = np.eye(len(factor), count, count - len(factor))
+    with one_blas_thread():
+        return solve_triangular(factor, ends, trans="T", lower=True, check_finite=False).T

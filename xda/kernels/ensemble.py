@@ -9,21 +9,19 @@ x   (N,) anomalies of one row of the state: one variable at one level
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
-from xda.kernels.dense import exact_transform
+from xda.kernels.dense import ensemble_dfs
 from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, lane_count, load, store
 from xda.kernels.products import project
 from xda.kernels.search import Neighbours
 from xda.kernels.tridiagonal import empty_factors, pole_table, solve_by_lanczos, solve_by_reduction
-
-Solver: TypeAlias = Callable[[Floats, Floats], tuple[Floats, float]]  # like `exact_transform`
 
 # Guaranteed bound on the iteration's error in any member, as a share of the spread.
 _TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
@@ -63,7 +61,10 @@ def _centred_identity(members: int, dtype: np.dtype[Any]) -> Floats:
 
 @dataclass(frozen=True)
 class LocalProblem:
-    """All arrays share the precision of `weights`. What it tells of columns is (tile, lane)."""
+    """Solved one column at a time, by a method's own algebra.
+
+    All arrays share the precision of `weights`. What it tells of columns is (tile, lane).
+    """
 
     near: Neighbours
     weights: Floats  # W (entry, lane)
@@ -71,6 +72,9 @@ class LocalProblem:
     strength: Floats  # (observation,) squared lengths of the rows of S
     innovation: Floats  # d, or with `targets` the largest in each of their rows
     targets: Floats | None  # a d for each member, for the Kalman gain; None for the ETKF
+    # S and d of one column, from its observations and their weights; and from those G.
+    column: Callable[[Integers, Floats], tuple[Floats, Floats]]
+    change: Callable[[Floats, Floats], Floats]
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
@@ -105,11 +109,46 @@ class LocalProblem:
         return self.increments(_centred_identity(N, self.weights.dtype), wanted, N)
 
     def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
-        """For each x of `rows` (tile, row, N, lane); zero in the columns not wanted.
+        """x G for each x of `rows` (tile, row, N, lane); zero in the columns not wanted."""
+        out = np.zeros((self.near.tiles, *rows.shape[1:]), rows.dtype)
+        self._solve_singly(rows, wanted & (self.trace > 0), out)
+        return out
 
-        The ETKF's are dᵀ W S A⁻¹ x + (A^(−1/2) − I) x, and the gain's are Dᵀ W S A⁻¹ x. The solver
-        is chosen for `load` rows: a caller with part of a column passes the size of the whole, so
-        that the parts get the same bits.
+    def dfs(self, wanted: Booleans) -> Floats:
+        """Degrees of freedom for signal, trace(I − A⁻¹)."""
+        dfs = np.zeros(wanted.shape)
+        for tile, lane in zip(*np.nonzero(wanted & (self.trace > 0)), strict=True):
+            dfs[tile, lane] = ensemble_dfs(self.column_at(tile, lane)[0])
+        return dfs
+
+    def column_at(self, tile: int, lane: int) -> tuple[Floats, Floats]:
+        entries = np.arange(self.near.starts[tile], self.near.starts[tile + 1])
+        entries = entries[self.weights[entries, lane] > 0]
+        return self.column(self.near.index[entries], self.weights[entries, lane])
+
+    def copy_of(self, rows: Floats) -> Floats:
+        """One tile of rows may stand for all."""
+        out = empty_lanes((self.near.tiles, *rows.shape[1:3]), rows.dtype)
+        out[:] = rows
+        return out
+
+    def _solve_singly(self, rows: Floats, chosen: Booleans, out: Floats) -> None:
+        for tile, lane in zip(*np.nonzero(chosen), strict=True):
+            x = np.ascontiguousarray(rows[tile % len(rows), :, :, lane])
+            out[tile, :, :, lane] = np.einsum(
+                "rk,km->rm", x, self.change(*self.column_at(tile, lane))
+            )
+
+
+@dataclass(frozen=True)
+class CompiledProblem(LocalProblem):
+    """The ETKF, or with `targets` the Kalman gain, solved by the kernels in all lanes at once."""
+
+    def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
+        """The ETKF's are dᵀ W S A⁻¹ x + (A^(−1/2) − I) x, and the gain's are Dᵀ W S A⁻¹ x.
+
+        The solver is chosen for `load` rows: a caller with part of a column passes the size of the
+        whole, so that the parts get the same bits.
         """
         wanted = wanted & (self.trace > 0)
         stiff = wanted & (self.trace > _STIFF)
@@ -123,41 +162,13 @@ class LocalProblem:
             self._reduce(out, reduce)
         if self.targets is not None:
             out = project(self.near, self.weights, self.targets, self.anomalies, out)
-        self.solve_singly(rows, stiff, exact_transform, out)
+        self._solve_singly(rows, stiff, out)
         return out
 
-    def copy_of(self, rows: Floats) -> Floats:
-        """One tile of rows may stand for all."""
-        out = empty_lanes((self.near.tiles, *rows.shape[1:3]), rows.dtype)
-        out[:] = rows
-        return out
-
-    def solve_singly(self, rows: Floats, chosen: Booleans, solve: Solver, out: Floats) -> None:
-        """Put the chosen columns' increments in `out`, with a transform from `solve` for each."""
-        for tile, lane in zip(*np.nonzero(chosen), strict=True):
-            transform, _ = solve(*self._weighted(tile, lane))
-            x = np.ascontiguousarray(rows[tile % len(rows), :, :, lane])
-            out[tile, :, :, lane] = np.einsum("rk,km->rm", x, transform)
-
-    def inputs(self) -> dict[str, Any]:
-        """For a subclass that solves the same columns in another way."""
-        return {each.name: getattr(self, each.name) for each in fields(LocalProblem)}
-
-    def freedom(self, wanted: Booleans) -> Floats:
-        """Degrees of freedom for signal, trace(I − A⁻¹)."""
-        wanted = wanted & (self.trace > 0)
+    def dfs(self, wanted: Booleans) -> Floats:
+        wanted, stiff = wanted & (self.trace > 0), self.trace > _STIFF
         no_rows = empty_lanes((self.near.tiles, 0, self.anomalies.shape[1]), self.weights.dtype)
-        freedom = np.where(wanted, self._reduce(no_rows, wanted), 0)
-        for tile, lane in zip(*np.nonzero(wanted & (self.trace > _STIFF)), strict=True):
-            freedom[tile, lane] = exact_transform(*self._weighted(tile, lane))[1]
-        return freedom
-
-    def _weighted(self, tile: int, lane: int) -> tuple[Floats, Floats]:
-        entries = np.arange(self.near.starts[tile], self.near.starts[tile + 1])
-        entries = entries[self.weights[entries, lane] > 0]
-        index, root = self.near.index[entries], np.sqrt(self.weights[entries, lane])
-        D = self.innovation if self.targets is None else self.targets
-        return self.anomalies[index] * root[:, None], (D[index].T * root).T
+        return np.where(wanted & ~stiff, self._reduce(no_rows, wanted), super().dfs(wanted & stiff))
 
     def _lanczos_is_cheaper(self, rows: int) -> Booleans:
         """Compare the two solvers' counts of vector operations, weighted by measured rates."""
@@ -179,16 +190,16 @@ class LocalProblem:
 
     def _reduce(self, rows: Floats, chosen: Booleans) -> Floats:
         (tiles, count, N, _), dtype = rows.shape, rows.dtype
-        freedom = empty_lanes((tiles,), dtype)
+        dfs = empty_lanes((tiles,), dtype)
         work = (
             empty_lanes((count + 4, N), dtype),
             empty_lanes((max(self.near.widest, count),), dtype),
             empty_lanes((N * (N + 1) // 2,), dtype),
         )
         solve_by_reduction(
-            *self._arrays(chosen), self.targets is None, rows, freedom, *self._scratch(), *work
+            *self._arrays(chosen), self.targets is None, rows, dfs, *self._scratch(), *work
         )
-        return freedom
+        return dfs
 
     def _arrays(
         self, chosen: Booleans

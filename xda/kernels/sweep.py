@@ -1,5 +1,7 @@
 """The one loop over a block's columns: in batches of tiles, on several threads."""
 
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -49,3 +51,19 @@ def neighbourhoods(
         near = tree.near(sites, reach, most)
         yield tiles[: near.tiles], near
         tiles, sites = tiles[near.tiles :], sites[near.tiles :]
+
+
+def available_threads() -> int:
+    """The cores this process may use, less if the usual settings say so; one in a dask worker."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")]
+    if (dask := sys.modules.get("dask")) is not None:
+        limits.append(str(dask.config.get("num_workers", "")))
+    return min([cores or 1, *(int(limit) for limit in limits if limit.isdigit() and int(limit))])

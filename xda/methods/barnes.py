@@ -3,66 +3,93 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from xda import lengths
 from xda.arrays import Floats
-from xda.covariance.tapers import SIGMAS_IN_RADIUS
+from xda.covariance.localization import SIGMAS_IN_RADIUS, Localization, Places
 from xda.grids.space import Space
-from xda.methods.base import Method
-from xda.methods.successive import SuccessiveCorrection
-from xda.options import check_count, check_number, is_auto
+from xda.methods.cressman import SuccessiveCorrection
+from xda.methods.families import AnalysisMethod
+from xda.options import AUTO, check_count, check_number, is_auto
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Gaussian(Localization):
+    """exp(−d² / 2L²) within the radius, where L need not follow from that."""
+
+    length_scale: lengths.Length | None
+    narrowing: float  # of L
+
+    def _horizontal(self, distance: Floats, source: Places, site: Places, space: Space) -> Floats:
+        radius = source.get("reach", site.get("radius"))
+        inside = distance < (np.inf if radius is None else radius)
+        scale = (self._reach(space) if radius is None else radius) / SIGMAS_IN_RADIUS
+        if self.length_scale is not None:
+            scale = lengths.horizontal(self.length_scale, "length_scale", space.has_length_units)
+        # The floor keeps a lone far observation from underflowing to 0 / 0.
+        return np.exp(np.fmax(-0.5 * (distance / (self.narrowing * scale)) ** 2, -700)) * inside
 
 
 @dataclass(frozen=True, kw_only=True)
 class Barnes(SuccessiveCorrection):
-    """increment = Σ w innovation / Σ w, with w = exp(−d² / 2L²) within the radius (Barnes 1964).
+    """Barnes's (1964) analysis.
 
-    radius: where w is cut to zero. A list gives one pass for each, in place of `passes`.
-    length_scale: L. Either of the two follows from the other, as radius = 3.65 L.
-    passes, gamma: passes after the first use gamma × L², to restore detail.
+    The increment is Σ w innovation / Σ w, with w = exp(−d² / 2L²) within the radius. A list of
+    radii gives one pass for each, in place of `passes`.
+
+    Parameters
+    ----------
+    length_scale : float or str, optional
+        L. It and the radius follow from each other, as radius = 3.65 L.
+    passes : int
+        How many corrections are made.
+    gamma : float
+        Passes after the first use gamma × L², to restore detail.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": ("x", [0.0, 0.0])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> ds.xda.analyze(obs, xda.Barnes(length_scale=0.2)).t.values
+    array([2., 0.])
     """
 
     name: ClassVar[str] = "barnes"
+    _is_first: ClassVar[bool] = True
 
     length_scale: lengths.Length | None = None
     passes: int = 2
     gamma: float = 0.3
 
     def __post_init__(self) -> None:
-        if self.length_scale is not None:
-            lengths.horizontal(self.length_scale, "length_scale")
-            if is_auto(self.radius):
-                object.__setattr__(self, "radius", _times(self.length_scale, SIGMAS_IN_RADIUS))
-        super().__post_init__()
         check_count(self.passes, "passes")
         check_number(self.gamma, "gamma")
+        given = self.localization.radius if isinstance(self.localization, Localization) else AUTO
+        if self.length_scale is not None:
+            lengths.horizontal(self.length_scale, "length_scale")
+            if is_auto(self.radius) and is_auto(given):
+                number, unit = lengths.split(self.length_scale, "length_scale")
+                radius = number * SIGMAS_IN_RADIUS
+                object.__setattr__(self, "radius", f"{radius!r} {unit}" if unit else radius)
+        super().__post_init__()
 
-    def _passes(self) -> Sequence[Method]:
-        first, *others = self._radii()
-        if others:
-            return [self._with(radius=radius, passes=1) for radius in self._radii()]
-        scale = self.length_scale or _times(first, 1 / SIGMAS_IN_RADIUS)
-        later = self._with(length_scale=_times(scale, math.sqrt(self.gamma)), passes=1)
-        return [self._with(passes=1), *[later] * (self.passes - 1)]
-
-    def _check(self, count: int, space: Space) -> None:
-        self._scale(space)
-
-    def _scale(self, space: Space) -> float:
-        default = self._reach(space) / SIGMAS_IN_RADIUS
-        return lengths.horizontal(
-            self.length_scale or default, "length_scale", space.has_length_units
+    @cached_property
+    def _localization(self) -> Localization:
+        narrowing = 1.0 if self._is_first else math.sqrt(self.gamma)
+        return _Gaussian(
+            **self._limits, taper="gaussian", length_scale=self.length_scale, narrowing=narrowing
         )
 
-    def _weights(self, distance: Floats, space: Space) -> Floats:
-        # The floor keeps a lone far observation from underflowing to 0 / 0.
-        exponent = np.maximum(-0.5 * (distance / self._scale(space)) ** 2, -700)
-        return np.exp(exponent) * (distance < np.inf)
+    def _passes(self) -> Sequence[AnalysisMethod]:
+        if len(self._radii) > 1:
+            return [self._with(radius=radius, passes=1) for radius in self._radii]
+        return [self, *[self._as(_LaterPass)] * (self.passes - 1)]
 
 
-def _times(length: lengths.Length, factor: float) -> lengths.Length:
-    number, unit = lengths.split(length, "A length")
-    return f"{number * factor!r} {unit}" if unit else number * factor
+class _LaterPass(Barnes):
+    _is_first = False

@@ -1,45 +1,102 @@
-"""What all methods share: common options, and the steps that the pipeline asks of them."""
+"""What all methods share: the common options, the registry, and the steps of an analysis."""
 
 import functools
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+import importlib
+import inspect
+import pkgutil
+import re
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
-import xarray as xr
 
 from xda import lengths
-from xda.arrays import Floats
-from xda.covariance.transforms import chosen_transforms
-from xda.errors import XdaError, suggestion
-from xda.grids.space import Space
-from xda.methods.block import Block, Evidence
-from xda.observations.innovations import Innovations
+from xda.covariance.base import BackgroundCovariance
+from xda.covariance.inflation import NO_INFLATION, Inflation
+from xda.covariance.localization import NO_LOCALIZATION, Localization
+from xda.covariance.observation_errors import ObsCorrelation, correlation_columns
+from xda.errors import XdaError, listing, suggestion
+from xda.observations.operators import operator_columns
 from xda.observations.quality import Checks, chosen_checks
-from xda.observations.ranges import Limits, checked_limits
-from xda.options import FieldOption, check_choice, check_count, check_number, is_auto
+from xda.options import (
+    Limits,
+    check_choice,
+    check_count,
+    check_number,
+    checked_limits,
+    chosen_fields,
+    is_auto,
+)
+from xda.state.fields import Needs
+from xda.state.transforms import chosen_transforms
+
+_REGISTRY: dict[tuple[str, str], type["Method"]] = {}  # by name and use
+_PARAMETERS = re.compile(r"^Parameters\n-+\n((?:.+\n?)*)\n?", re.MULTILINE)
+_ENTRY = re.compile(r"^(\w+) : .*(?:\n +.*)*", re.MULTILINE)
+# Options that go together. A method that lacks them says why, in `_reasons`.
+_FAMILIES = {
+    "localization": (
+        "radius",
+        "vertical_radius",
+        "time_radius",
+        "influence",
+        "taper",
+        "max_obs",
+        "localization",
+        "stride",
+    ),
+    "inflation": ("inflation", "additive", "rtpp", "rtps", "rotate"),
+    "covariance": (
+        *("background_error", "length_scale", "correlation", "smoothness"),
+        *("vertical_length_scale", "time_scale", "covariate", "covariate_scale"),
+    ),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(ABC):
-    """The options of every method.
+class Method:
+    """The base of every method: an immutable set of options, with the algebra that uses them.
 
-    obs_error: standard deviation, or one for each variable; overrides the table's.
-    variables: what to update.
-    qc: True for the standard checks, or a list of checks.
-    bounds: the lowest and highest value allowed, by variable.
-    transforms: by variable, "log", "log1p" or "logit": the scale on which to analyse it.
-    operators: by observed quantity, a function of the Dataset, or H(x) itself.
-    times: "separate" analyses each background time alone, "joint" all together.
-    window: how far in time an observation may be from the nearest background time.
-    seed: the source of all randomness.
+    Wherever a method is asked for by name, an instance will do. To write one, subclass
+    `EnsembleFilter`. A subclass that sets `name` can then be asked for by that name.
+
+    Parameters
+    ----------
+    obs_error : float or mapping, optional
+        A standard deviation, or one for each variable. It overrides the table's.
+    variables : str or sequence of str, optional
+        What to update.
+    qc : bool, sequence or mapping, optional
+        True for the standard checks, or a list of checks.
+    bounds : mapping, optional
+        The lowest and highest value allowed, by variable.
+    transforms : mapping, optional
+        By variable, "log", "log1p" or "logit": the scale on which to analyse it.
+    operators : mapping, optional
+        By observed quantity: a function of the Dataset, an `Operator`, or H(x) itself.
+    times : str
+        "separate" analyses each background time alone, "joint" all together.
+    window : float or str, optional
+        How far in time an observation may be from the nearest background time.
+    seed : int
+        The source of all randomness.
+
+    Examples
+    --------
+    >>> import xda
+    >>> method = xda.LETKF(radius="300 km", qc=True)
+    >>> isinstance(method, xda.Method), method.name, method.radius
+    (True, 'letkf', '300 km')
     """
 
     name: ClassVar[str]
-    _ensemble: ClassVar[bool] = False  # else it treats each variable and each member alone
+    _uses: ClassVar[tuple[str, ...]] = ()  # of "analyze", "cycle", "smooth" and "invert"
+    _reasons: ClassVar[Mapping[str, str]] = {}  # by option or family: why it has no meaning here
     _needs_errors: ClassVar[bool] = True
-    _iterative: ClassVar[bool] = False  # whether its evidence holds a history under "report:"
 
     obs_error: float | Mapping[str, float] | None = None
     variables: str | Sequence[str] | None = None
@@ -51,21 +108,42 @@ class Method(ABC):
     window: lengths.Duration | None = None
     seed: int = 0
 
+    def __init_subclass__(cls) -> None:
+        if "__repr__" not in vars(cls):  # else dataclass writes one
+            cls.__repr__ = Method.__repr__  # type: ignore[method-assign]
+        cls.__doc__ = _with_inherited_parameters(cls)
+        for use in cls._uses if isinstance(vars(cls).get("name"), str) else ():
+            earlier = _REGISTRY.get((cls.name.lower(), use))
+            if earlier is None or not earlier.__module__.startswith("xda."):
+                _REGISTRY[cls.name.lower(), use] = cls
+
     def __new__(cls, *arguments: object, **options: object) -> Self:
         """Turn Python's TypeError for a wrong option into advice."""
-        known = _option_names(cls)
+        if not hasattr(cls, "name"):
+            raise XdaError(
+                f"{cls.__name__} has no name. Subclass it, and set one, as in name = 'mine'."
+            )
         if arguments:
-            raise XdaError(f"Name the options of {cls.name}. {suggestion('', known)}")
-        for option in options:
-            if option not in known:
-                raise XdaError(f"{cls.name} has no option {option!r}. {suggestion(option, known)}")
+            raise XdaError(f"Name the options of {cls.name}. {suggestion('', option_names(cls))}")
+        for option in (each for each in options if each not in option_names(cls)):
+            raise cls._refusal(option)
         return super().__new__(cls)
 
-    def __init_subclass__(cls) -> None:
-        cls.__repr__ = Method.__repr__  # type: ignore[method-assign]  # else dataclass writes one
+    @classmethod
+    def _refusal(cls, option: str) -> XdaError:
+        family = next((key for key, options in _FAMILIES.items() if option in options), option)
+        reasons = ChainMap(*(vars(each).get("_reasons", {}) for each in cls.__mro__))
+        reason = reasons.get(option) or reasons.get(family)
+        owners = sorted({kind.name for kind in registered() if option in option_names(kind)})
+        if reason is None and owners:
+            reason = f"it is a setting of the algebra of {listing(owners)}."
+        advice = suggestion(option, option_names(cls))
+        return XdaError(
+            f"{cls.name} has no option {option!r}{f': {reason}' if reason else '.'} {advice}"
+        )
 
     def __repr__(self) -> str:
-        chosen = (f"{name}={getattr(self, name)!r}" for name in self._chosen())
+        chosen = (f"{name}={value!r}" for name, value in self._chosen().items())
         return f"{type(self).__name__}({', '.join(chosen)})"
 
     def __post_init__(self) -> None:
@@ -93,95 +171,152 @@ class Method(ABC):
         check_count(self.seed, "seed", least=0)
 
     def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _option_names(type(self))}
+        return {name: getattr(self, name) for name in option_names(type(self))}
 
-    def _chosen(self) -> list[str]:
-        """The options that differ from their defaults."""
-        plain = (str, int, float, type(None))
-        own = {each: getattr(self, each.name) for each in fields(self)}
-        return [
-            each.name
-            for each, value in own.items()
-            if not (isinstance(value, plain) and value == each.default)
-        ]
+    def _chosen(self) -> dict[str, Any]:
+        return chosen_fields(self)
 
     def _with(self, **options: Any) -> Self:
         return replace(self, **options)
 
-    # The steps, in the order in which the pipeline takes them.
-
-    @property
-    def _joint(self) -> bool:
-        """Whether all variables form one analysis."""
-        return self._ensemble
-
-    @property
-    def _ensemble_share(self) -> float:
-        """The members' share in a covariance that has an analytic part too."""
-        weight = getattr(self, "ensemble_weight", 0.0)
-        return 0.0 if is_auto(weight) else float(weight)
-
-    def _named_variables(self) -> Mapping[str, Iterable[str]]:
-        """By option, the names in it that the background or an operator must have."""
-        return {"transforms": self.transforms or ()}
-
-    def _check_observed(self, names: Sequence[str]) -> None:  # noqa: B027
-        """Refuse options that do not cover these observed variables."""
-
-    def _check_members(self, members: int) -> None:  # noqa: B027
-        """Refuse an ensemble that is too small."""
+    def _as(self, kind: type["Kind"], **options: Any) -> "Kind":
+        """Another method, with the options that the two share."""
+        shared = {
+            name: each for name, each in self._options().items() if name in option_names(kind)
+        }
+        return kind(
+            **{**shared, "localization": None, **options}
+            if "localization" in shared
+            else {**shared, **options}
+        )
 
     def _unknowns(self) -> list[str]:
         """The options to estimate."""
         return [name for name, value in self._options().items() if is_auto(value)]
 
-    def _fields(self) -> Mapping[str, FieldOption]:
-        """Options that may vary over the grid. They reach `_update` as the fields' extras."""
-        return {}
-
-    def _fields_at_observations(self) -> Sequence[str]:
-        """Which of those `_prepare` needs as well."""
-        return ()
-
-    def _scales(self) -> Sequence[str]:
-        """Options named "vertical…" or "time…". Each is an extra: that coordinate, in its units."""
-        return ()
+    # The objects that the flat options build. The rest of the package asks these, not the method.
 
     @property
-    def _time_scale(self) -> str | None:
-        """One of those in time, if there is any."""
-        return next((option for option in self._scales() if option.startswith("time")), None)
+    def _localization(self) -> Localization:
+        return NO_LOCALIZATION
 
-    def _columns(self) -> Sequence[str]:
-        """Columns of the table to have as extras "column:NAME", if present. Text is numbered."""
-        return ()
+    @property
+    def _inflation(self) -> Inflation:
+        return NO_INFLATION
 
-    def _static_ensemble(self) -> xr.Dataset | xr.DataArray | None:
-        """Members that lend their covariance, as `Innovations.static` and `Block.static`."""
+    @property
+    def _covariance(self) -> BackgroundCovariance | None:
+        """B on blocks, if the method has one."""
         return None
 
-    def _check(self, count: int, space: Space) -> None:  # noqa: B027
-        """Refuse what cannot work with so many observations in one analysis, or in this space."""
+    @property
+    def _obs_correlation(self) -> ObsCorrelation:
+        return None
 
-    def _passes(self) -> Sequence["Method"]:
-        """Methods to run in turn, each on the result of the one before."""
-        return [self]
+    @cached_property
+    def _needs(self) -> Needs:
+        own = Needs(
+            names={
+                "transforms": list(self.transforms or ()),
+                "qc 'range'": chosen_checks(self.qc).get("range", ()),
+            }
+        )
+        held = self._localization._needs | self._inflation.needs
+        return own | held | (self._covariance._needs if self._covariance else Needs())
 
-    @abstractmethod
-    def _prepare(self, found: Innovations, evidence: Evidence, space: Space) -> Evidence:
-        """The work in observation space, done once for all blocks: fill in `evidence`."""
+    @property
+    def _table_columns(self) -> list[str]:
+        """Those of the user's table that are read as they are, and are no observed values."""
+        return [
+            *self._needs.columns,
+            *correlation_columns(self._obs_correlation),
+            *operator_columns(self.operators),
+        ]
 
-    @abstractmethod
-    def _select(self, evidence: Evidence, points: Floats, space: Space) -> Evidence:
-        """The part of the evidence that a block at these points needs."""
 
-    @abstractmethod
-    def _update(self, block: Block, evidence: Evidence) -> None:
-        """Change the block's fields in place. The evidence may be empty."""
+Method.__new__.__signature__ = inspect.signature(Method.__init__)  # type: ignore[attr-defined]
+Kind = TypeVar("Kind", bound=Method)
+
+
+def option_names(method: type[Method]) -> tuple[str, ...]:
+    """The method's own options first."""
+    return _option_names(cast(type, method))
 
 
 @functools.cache
-def _option_names(method: type[Method]) -> tuple[str, ...]:
-    """The method's own options first."""
+def _option_names(method: type) -> tuple[str, ...]:
     common = [each.name for each in fields(Method)]
     return (*(each.name for each in fields(method) if each.name not in common), *common)
+
+
+def parameters(kind: type) -> dict[str, str]:
+    """The entries under Parameters in a class's own docstring."""
+    section = _PARAMETERS.search(inspect.cleandoc(kind.__doc__ or ""))
+    return {entry[1]: entry[0] for entry in _ENTRY.finditer(section[1] if section else "")}
+
+
+def _with_inherited_parameters(kind: type[Method]) -> str:
+    """So that `help` shows every option, though each is described once."""
+    own, common = parameters(kind), parameters(Method)
+    for base in kind.__bases__:
+        own |= {name: entry for name, entry in parameters(base).items() if name not in own}
+    entries = [own[name] for name in sorted(own, key=common.__contains__)]
+    text = _PARAMETERS.sub("", inspect.cleandoc(kind.__doc__ or kind.__name__))
+    summary, mark, examples = text.partition("Examples\n--------")
+    return "\n".join([summary.rstrip(), "", "Parameters", "-" * 10, *entries, "", mark + examples])
+
+
+@functools.cache
+def _load_all() -> None:
+    """Only when needed, so that a plain analysis starts sooner."""
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        importlib.import_module(f"{__package__}.{module.name}")
+
+
+def registered(use: str | None = None) -> list[type[Method]]:
+    """The methods of "analyze", "cycle", "smooth" or "invert"; or all."""
+    _load_all()
+    return list(
+        dict.fromkeys(kind for (_, own), kind in sorted(_REGISTRY.items()) if use in (own, None))
+    )
+
+
+def find(method: str | Method | type[Method], use: str) -> type[Method]:
+    """The class of a method that was asked for, by name or as such."""
+    if isinstance(method, str):
+        name = method.lower()
+        if (name, use) not in _REGISTRY:
+            _load_all()
+        others = (kind for (own, _), kind in _REGISTRY.items() if own == name)
+        kind: Any = _REGISTRY.get((name, use)) or next(others, None)
+    else:
+        kind = method if isinstance(method, type) else type(method)
+    if isinstance(kind, type) and issubclass(kind, Method) and use in kind._uses:
+        return kind
+    offered = [each.name for each in registered(use)]
+    if not (getattr(kind, "_uses", None) and hasattr(kind, "name")):
+        raise XdaError(f"There is no method {method!r}. {suggestion(method, offered)}")
+    places = {"analyze": "ds.xda.analyze"}
+    homes = " and ".join(places.get(each, f"xda.{each}") for each in kind._uses)
+    raise XdaError(
+        f"{kind.name} (xda.{kind.__name__}) is a method of {homes}. "
+        f"{places.get(use, f'xda.{use}')} takes {listing(offered, 40)}."
+    )
+
+
+def build(
+    method: str | Method | type[Method], options: Mapping[str, Any], use: str = "analyze"
+) -> Method:
+    """The method of this name, or a copy of this method, with the options set."""
+    kind = find(method, use)
+    if (
+        "radius" not in option_names(kind)
+        and "rtps" in option_names(kind)
+        and options.get("radius", 0) is None
+    ):
+        options = {
+            name: each for name, each in options.items() if name != "radius"
+        }  # it is global already
+    if isinstance(method, Method):
+        return method._with(**options) if options else method
+    return kind(**options)

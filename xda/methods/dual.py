@@ -1,150 +1,225 @@
-"""Analyses that solve once among all observations, and spread that solution over the grid.
+"""What OI, 3D-Var and the hybrid share: Z = (H B Hᵀ + R)⁻¹ d once, then B Hᵀ Z on the grid."""
 
-increment of a variable = its background error × Σ correlation × α, with α = G (H B Hᵀ + R)⁻¹ d
-in the symbols of `xda.covariance.linearization`.
-"""
-
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
+import xarray as xr
 
-from xda.arrays import Floats, Integers
-from xda.covariance import factorization
-from xda.covariance.analytic import AnalyticCovariance
-from xda.covariance.linearization import sensitivities
-from xda.covariance.observation_errors import ObservationErrors, observation_errors
-from xda.covariance.solver import Solution, degrees_of_freedom
-from xda.grids.space import Space
-from xda.kernels.products import weighted_sums
-from xda.kernels.search import Neighbours
-from xda.kernels.sweep import neighbourhoods, sweep
-from xda.kernels.tiles import grid_tiles
-from xda.methods.analytic import AnalyticMethod, with_all_axes
-from xda.methods.block import Block, Evidence, Layer
-from xda.observations.innovations import Innovations
-from xda.observations.pointwise import PointOperators
+from xda import lengths
+from xda.arrays import Floats
+from xda.covariance.analytic import Covariance
+from xda.covariance.base import BackgroundCovariance
+from xda.covariance.correlations import Curve
+from xda.covariance.ensemble import EnsembleCovariance
+from xda.covariance.localization import NO_LOCALIZATION, Localization
+from xda.covariance.observation_errors import ObservationErrors
+from xda.covariance.stated import Uncertainty, as_covariance, for_blocks, is_whole
+from xda.errors import XdaError, listing, warn
+from xda.methods.families import AnalysisMethod, Weighted
+from xda.observations.table import Observations
+from xda.options import AUTO, check_field, is_auto
+from xda.solvers.linear import (
+    Solution,
+    factored_dfs,
+    negligible_correlation,
+    solve_innovations,
+)
+from xda.state.block import Block
 
-# Per unit of background error (tile, member, lane), the share of variance explained, and the DFS.
-Estimate = tuple[Floats, Floats | float, Floats | float]
+_FLAT = (
+    "length_scale",
+    "correlation",
+    "smoothness",
+    "vertical_length_scale",
+    "time_scale",
+    "covariate",
+    "covariate_scale",
+)
+# The pipeline places the observations before it knows the estimates, and these change no position.
+STAND_INS = {"correlation": "gaussian", "ensemble_weight": 0.5}
+
+
+_LEAST_SPREAD = 1 / 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class DualMethod(AnalyticMethod):
-    def _posed(
-        self, found: Innovations, evidence: Evidence, space: Space
-    ) -> tuple[Innovations, Evidence, Floats, AnalyticCovariance, ObservationErrors]:
-        """Both in their final order, with G, B and R."""
-        found, evidence = self._placed(found, evidence, space)
-        G, evidence = self._linearized(found, evidence, space)
-        R = observation_errors(self.obs_correlation, found, space)
-        return found, evidence, G, self._covariance(evidence, space), R
+class DualMethod(Weighted, AnalysisMethod):
+    """A method with a stated covariance, which it solves for in observation space.
 
-    def _linearized(
-        self, found: Innovations, evidence: Evidence, space: Space
-    ) -> tuple[Floats, Evidence]:
-        """G at the background's mean, and the evidence with the variables that it is for."""
-        operators = PointOperators(self.operators or {}, found)
-        if operators.variables:
-            G = sensitivities(operators.about(None), np.zeros(operators.shape))
-            names, seen = operators.variables, operators.seen
-        else:
-            codes = np.unique(found.variable)
-            names, seen = [found.names[code] for code in codes], found.variable[:, None] == codes
-            G = seen * found.extras["background_error"][:, None]
-        shared = {"variables": np.array(names), "axes": self._axes_in_use(evidence, seen, space)}
-        return G, replace(evidence, shared=shared)
+    Parameters
+    ----------
+    length_scale : float or str
+        The horizontal scale of the correlation C in B = D^½ C D^½, such as "100 km". "auto"
+        estimates it.
+    background_error : float, str, xarray.DataArray, mapping or Covariance
+        The standard deviation D^½: a number or a field, or one for each variable. "auto" estimates
+        it. A `Covariance`, a matrix or an ensemble gives all of B, in place of the other options.
+    correlation : str or callable
+        C as a function of r = distance / length_scale, as in `Covariance`. With a length_scale
+        given, it is "gaussian" unless named.
+    smoothness : float
+        ν of the "matern" correlation.
+    vertical_length_scale : float or str, optional
+        In height or depth, such as "500 m", or a number in log pressure.
+    time_scale : float or str, optional
+        In time, such as "6 h".
+    covariate : str or xarray.DataArray, optional
+        A variable or a field, such as elevation, whose differences decorrelate too. Observations
+        take the table's column of its name, or else the field at their place.
+    covariate_scale : float, optional
+        The difference in the covariate, in its units, that counts as one length scale.
+    """
+
+    _reasons: ClassVar[Mapping[str, str]] = {
+        "localization": "its covariance sets its reach. Give length_scale, vertical_length_scale "
+        "or time_scale.",
+        "inflation": "its covariance is stated, and owes nothing to members. Raise "
+        'background_error, or use "hybrid".',
+    }
+    _always_localized: ClassVar[bool] = True
+    _states_errors: ClassVar[bool] = True
+
+    length_scale: lengths.Length = AUTO
+    background_error: Uncertainty = AUTO
+    correlation: str | Curve = AUTO
+    smoothness: float = 1.5
+    vertical_length_scale: lengths.Length | None = None
+    time_scale: lengths.Duration | None = None
+    covariate: str | xr.DataArray | None = None
+    covariate_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._is_whole and (flat := [name for name in _FLAT if name in self._chosen()]):
+            raise XdaError(
+                "background_error is a whole covariance, so it leaves no room for "
+                f"{listing(flat)}. Put that in an xda.Covariance."
+            )
+        if not self._is_whole:
+            check_field(self.background_error, "background_error", "a standard deviation")
+        if not is_auto(self.length_scale) and is_auto(self.correlation):
+            object.__setattr__(self, "correlation", "gaussian")
+        self._covariance  # noqa: B018  (building it checks it)
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return is_whole(self.background_error)
+
+    def _unknowns(self) -> list[str]:
+        return [name for name in super()._unknowns() if not (self._is_whole and name in _FLAT)]
+
+    def _known(self, option: str) -> Any:
+        value = getattr(self, option)
+        return STAND_INS.get(option, 1.0) if is_auto(value) else value
+
+    @property
+    def _stated(self) -> BackgroundCovariance:
+        if self._is_whole:
+            return for_blocks(as_covariance(self.background_error))
+        return Covariance(
+            self._known("background_error"), **{name: self._known(name) for name in _FLAT}
+        )
+
+    @cached_property
+    def _covariance(self) -> BackgroundCovariance:
+        return self._stated
+
+    @cached_property
+    def _localization(self) -> Localization:
+        tapered = (
+            term for _, term in self._covariance._terms if isinstance(term, EnsembleCovariance)
+        )
+        return next((term.localization for term in tapered), NO_LOCALIZATION)
+
+    @property
+    def _analytic(self) -> Covariance | None:
+        return next(
+            (term for _, term in self._covariance._terms if isinstance(term, Covariance)), None
+        )
+
+    @property
+    def _joint(self) -> bool:
+        return self._ensemble or bool(self.operators)
+
+    @property
+    def _solves_at_once(self) -> bool:
+        return True
+
+    def _innovations(self, observations: Observations) -> Floats:
+        """(observation, member): each member is analysed alone."""
+        return observations.value[:, None] - observations.predicted
+
+    def _advise(self, observations: Observations) -> None:
+        """Members that all see the same values keep (I − K H) of their spread, not its root."""
+        if observations.predicted.shape[1] < 2 or not self._states_errors or not len(observations):
+            return
+        B, R = self._covariance._variance(observations), observations.error**2
+        share = float(np.median(np.sqrt(R / (B + R))))
+        if share < _LEAST_SPREAD and np.ptp(observations.predicted, axis=1).any():
+            warn(
+                f"{self.name} draws every member to the same observations, so their spread there "
+                f"ends at {share:.0%} of the analysis error or less. To keep an ensemble, use "
+                '"hybrid" or "letkf"; for one field, analyse the mean.'
+            )
+
+    def _posed(self, observations: Observations) -> tuple[Observations, ObservationErrors]:
+        """In their final order, with what B needs of them; and R."""
+        table = self._covariance._prepare(observations)
+        R = ObservationErrors.of(self.obs_correlation, table)
+        negligible = negligible_correlation(self._covariance._variance(table), R)
+        return table.sharing(
+            negligible=negligible, reach=self._covariance._reach(table.space, negligible)
+        ), R
+
+    def _prepare(self, observations: Observations) -> Observations:
+        table, R = self._posed(observations)
+        return self._solved(table, R, self._solve(table, R, self._innovations(table)))
+
+    def _solve(
+        self, table: Observations, R: ObservationErrors, D: Floats, **options: Any
+    ) -> Solution:
+        B = self._covariance
+        return solve_innovations(
+            B._entries(table), R, D, *B._points(table), table.shared["reach"], **options
+        )
 
     def _solved(
-        self,
-        evidence: Evidence,
-        G: Floats,
-        solution: Solution,
-        errors: ObservationErrors,
-        reach: float,
-    ) -> Evidence:
-        """With "control", α (observation, variable, member), and what a diagnosis needs."""
-        each = {**evidence.each, "control": G[:, :, None] * solution.weights[:, None], "G": G}
-        shared = {**evidence.shared, "reach": np.array(reach)}
-        if evidence.diagnosed and solution.factor is not None:
-            freedom = degrees_of_freedom(solution.factor, errors)
-            shared |= {"factor": solution.factor, "dfs": np.array(freedom)}
-        return replace(evidence, each=each, shared=shared)
-
-    def _select(self, evidence: Evidence, points: Floats, space: Space) -> Evidence:
-        if "factor" in evidence.shared:
-            return evidence
-        return evidence.around(points, float(evidence.shared["reach"]))
-
-    def _update(self, block: Block, evidence: Evidence) -> None:
-        for each in block.fields:
-            if each.diagnosis is not None and self._knows_error(evidence):
-                each.diagnosis.error[:] = each.extras["background_error"]
-        self._add_analytic(block, evidence)
-
-    def _knows_error(self, evidence: Evidence) -> bool:
-        """An iterative solve does not give the analysis error."""
-        return "factor" in evidence.shared or "control" not in evidence.each
-
-    def _add_analytic(self, block: Block, evidence: Evidence) -> None:
-        if len(evidence.rank):
-            whole = with_all_axes(evidence)
-            for number, layer, points in self._layers(block, evidence):
-                tables = {
-                    key: np.ascontiguousarray(whole.each[key][:, number])
-                    for key in ("control", "G")
-                    if key in whole.each
+        self, table: Observations, R: ObservationErrors, solution: Solution
+    ) -> Observations:
+        """With Z as "weights", and what a diagnosis needs."""
+        shared: dict[str, Any] = {
+            "cost": solution.cost,
+            "gradient_norm": solution.gradient_norm,
+            "local_operator": None,
+        }
+        if table.shared.get("diagnosed") and solution.factor is not None:
+            shared["dfs"] = factored_dfs(solution.factor, R)
+            if len(self._covariance._terms) == 1:
+                shared |= {
+                    "factor": solution.factor,
+                    "ensemble_share": self._covariance._ensemble_share,
                 }
-                work = partial(self._add_to, layer, points, whole, tables, block.space)
-                sweep(
-                    grid_tiles(points, block.shape, 8),
-                    layer.rows * block.members,
-                    block.threads,
-                    work,
-                )
+        kept = table.only(
+            "G", "reads", "heights", "control", "anomalies", *self._localization._columns
+        )
+        return kept.assign(weights=solution.weights).sharing(**shared)
 
-    def _most_nearest(self) -> int | None:
-        return None
+    def _select(self, observations: Observations, points: Floats) -> Observations:
+        if "factor" in observations.shared:
+            return observations
+        return observations.around(points, observations.shared["reach"])
 
-    def _add_to(
-        self,
-        layer: Layer,
-        points: Floats,
-        evidence: Evidence,
-        tables: dict[str, Floats],
-        space: Space,
-        batch: Integers,
-    ) -> None:
-        limits = float(evidence.shared["reach"]), self._most_nearest()
-        for tiles, near in neighbourhoods(evidence.tree, points, batch, *limits):
-            increment, explained, freedom = self._estimate(near, evidence, tables, space)
-            sigma = np.nan_to_num(layer.extra("background_error", tiles))
-            layer.add(tiles, np.ascontiguousarray(sigma * increment[:, None]))
-            if layer.diagnosed:
-                layer.record(tiles, near.counts(), freedom)
-                _reduce_error(layer, tiles, np.broadcast_to(explained, tiles.shape))
+    def _update(self, block: Block, observations: Observations) -> None:
+        # An iterative solve does not give the analysis error, nor does a sum of covariances.
+        self._state_errors(block, "factor" in observations.shared or "weights" not in observations)
+        if len(observations):
+            self._covariance._add(block, observations)
 
-    def _estimate(
-        self, near: Neighbours, evidence: Evidence, tables: dict[str, Floats], space: Space
-    ) -> Estimate:
-        correlation = self._correlate(near.distance, space)
-        increment = weighted_sums(near, correlation, tables["control"])
-        if "factor" not in evidence.shared:
-            return increment, np.nan, evidence.shared.get("dfs", np.nan)
-        covariance = np.zeros((len(evidence.rank), near.tiles, 8))
-        tile = np.arange(near.tiles).repeat(np.diff(near.starts))
-        covariance[near.index, tile] = correlation * tables["G"][near.index, None]
-        return increment, _explained(evidence.shared["factor"], covariance), evidence.shared["dfs"]
-
-
-def _explained(factor: Floats, covariance: Floats) -> Floats:
-    """cᵀ (H B Hᵀ + R)⁻¹ c for each c of (observation, tile, lane)."""
-    whitened = factorization.whiten(factor, covariance.reshape(len(factor), -1))
-    return (whitened**2).sum(axis=0).reshape(covariance.shape[1:])  # type: ignore[no-any-return]
-
-
-def _reduce_error(layer: Layer, tiles: Integers, explained: Floats) -> None:
-    remaining = np.sqrt(np.maximum(1 - explained[tiles >= 0], 0))
-    for each, rows in layer.parts:
-        assert each.diagnosis is not None
-        each.diagnosis.error[rows[:, None], tiles[tiles >= 0]] *= remaining
+    def _state_errors(self, block: Block, knows_error: bool) -> None:
+        for each in block.fields:
+            if each.diagnosis is not None and self._states_errors:
+                each.diagnosis.background_error[:] = np.sqrt(self._covariance._field_variance(each))
+                each.diagnosis.error[:] = each.diagnosis.background_error if knows_error else np.nan

@@ -1,31 +1,38 @@
 """The serial ensemble adjustment Kalman filter."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
+from xda.covariance.localization import SEPARATIONS
 from xda.errors import XdaError
-from xda.grids.space import Space
-from xda.kernels.dense import exact_transform, one_blas_thread
-from xda.kernels.ensemble import LocalProblem
+from xda.kernels.ensemble import CompiledProblem, LocalProblem
 from xda.kernels.search import Neighbours
 from xda.kernels.serial import advance_observations, advance_rows
 from xda.kernels.sweep import neighbourhoods
-from xda.methods.block import Evidence
-from xda.methods.localization import SEPARATIONS
-from xda.methods.localized import LocalizedMethod
-from xda.observations.innovations import Innovations
+from xda.methods.ensemble import EnsembleFilter
+from xda.observations.table import Observations
+from xda.state.fields import Needs
 
 
 @dataclass(frozen=True, kw_only=True)
-class EAKF(LocalizedMethod):
-    """One observation at a time, in the table's order (Anderson 2003; Anderson and Collins 2007).
+class EAKF(EnsembleFilter):
+    """The serial ensemble adjustment Kalman filter (Anderson 2003; Anderson and Collins 2007).
 
-    Each shifts and shrinks its own ensemble, and regresses that change onto the state and onto the
-    observations still to come. The taper multiplies the regression.
+    It takes one observation at a time, in the table's order. Each shifts and shrinks its own
+    ensemble, and regresses that change onto the state and onto the observations still to come. The
+    taper multiplies the regression.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> ds.xda.analyze(obs, xda.EAKF(radius=2)).t.mean("member").values.round(3)
+    array([1.   , 0.208])
     """
 
     name: ClassVar[str] = "eakf"
@@ -34,71 +41,64 @@ class EAKF(LocalizedMethod):
         super().__post_init__()
         if self.max_obs is not None:
             raise XdaError("eakf takes observations in turn, so it has no max_obs. Use letkf.")
+        if self.obs_correlation is not None and self._is_local:
+            raise XdaError(
+                "eakf takes each observation on its own, at its own place, so under localization "
+                "it cannot use obs_correlation. Use radius=None, or letkf."
+            )
 
-    @property
-    def _allows_float32(self) -> bool:
-        return False
+    @cached_property
+    def _needs(self) -> Needs:
+        needs = super()._needs
+        return needs | Needs(sampled=["radius"] if "radius" in needs.fields else [])
 
-    def _fields_at_observations(self) -> Sequence[str]:
-        return ["radius"] if "radius" in self._fields() else []
-
-    def _transform(self, S: Floats, D: Floats, rank: Integers) -> tuple[Floats, float]:
-        """Without localization, every row of S follows from the transform so far."""
+    def transform(self, S: Floats, d: Floats) -> Floats:
+        # Without localization, every row of S follows from the transform so far.
         members, first, none = S.shape[1], np.zeros(1, np.int64), np.zeros(2, np.int64)
         T, z = np.eye(members), np.empty((1, members))
-        with one_blas_thread():
-            for j in np.argsort(rank):
-                y = S[j] @ T
-                s, d = (y - y.mean())[None], np.array([D[j] - y.mean()])
-                advance_observations(first, none, first, d, s, d, z)
-                T += (T @ s.T) * z
-        return T - np.eye(members), exact_transform(S, D)[1]
+        for row, innovation in zip(S, d, strict=True):
+            y = row @ T
+            s, own = (y - y.mean())[None], np.array([innovation - y.mean()])
+            advance_observations(first, none, first, own, s, own, z)
+            T += (T @ s.T) * z
+        return T
 
-    def _prepare(self, found: Innovations, evidence: Evidence, space: Space) -> Evidence:
-        evidence = super()._prepare(found, evidence, space)
-        if not self._is_local:
-            return evidence
-        S, d = evidence.each["anomalies"].copy(), evidence.each["innovation"].copy()
-        Z, order = np.empty_like(S), np.argsort(found.row)
+    def _for_columns(self, observations: Observations, S: Floats, d: Floats) -> Observations:
+        table, S, d = super()._for_columns(observations, S, d), S.copy(), d.copy()
+        Z, order, reach = (
+            np.empty_like(S),
+            np.argsort(table.row),
+            self._localization._reach(table.space),
+        )
         for first in range(0, len(order), 128):
             # Turns follow the table, not the map, so each observation is a tile of its own.
             batch = order[first : first + 128, None].repeat(8, axis=1)
-            for tiles, near in neighbourhoods(
-                evidence.tree, found.points, batch, self._reach(space)
-            ):
+            for tiles, near in neighbourhoods(table.tree, table.points, batch, reach):
                 turns = tiles[:, 0].copy()
-                weights = self._onto_later(found, evidence, turns, near, space)
-                advance_observations(turns, near.starts, near.index, weights, S, d, Z)
-        return replace(evidence, each={**evidence.each, "in turn": S, "steps": Z})
+                advance_observations(
+                    turns, near.starts, near.index, self._onto_later(table, turns, near), S, d, Z
+                )
+        return table.assign(in_turn=S, steps=Z)
 
-    def _onto_later(
-        self,
-        found: Innovations,
-        evidence: Evidence,
-        turns: Integers,
-        near: Neighbours,
-        space: Space,
-    ) -> Floats:
-        own, each = turns.repeat(np.diff(near.starts)), evidence.each
-        source = {key: each[key][own] for key in (*SEPARATIONS, "reach") if key in each}
-        site = {key: values[near.index] for key, values in found.extras.items()}
-        weights = self._weights(near.distance[:, 0], source, site, space)
-        allowed = [
-            [target in self._may_update.get(name, found.names) for target in found.names]
-            for name in found.names
-        ]
-        weights *= np.array(allowed)[found.variable[own], found.variable[near.index]]
-        return weights * (found.row[near.index] > found.row[own])
-
-    def _problem(self, near: Neighbours, weights: Floats, evidence: Evidence) -> LocalProblem:
-        inputs, each = super()._problem(near, weights, evidence).inputs(), evidence.each
-        return _SerialProblem(
-            **inputs, rank=evidence.rank, in_turn=each["in turn"], steps=each["steps"]
+    def _onto_later(self, table: Observations, turns: Integers, near: Neighbours) -> Floats:
+        own, local = turns.repeat(np.diff(near.starts)), self._localization
+        site = {key: table[key][near.index] for key in (*SEPARATIONS, "radius") if key in table}
+        weights = local._weights(near.distance[:, 0], local._sources(table, own), site, table.space)
+        allowed = np.array(
+            [[name not in local._barred(target) for target in table.names] for name in table.names]
         )
+        weights *= allowed[table.variable[own], table.variable[near.index]]
+        return weights * (table.row[near.index] > table.row[own])
+
+    def _problem(
+        self, near: Neighbours, weights: Floats, observations: Observations
+    ) -> LocalProblem:
+        own = observations.row, observations["in_turn"], observations["steps"]
+        return self._posed(_SerialProblem, near, weights, observations, *own)
 
 
 @dataclass(frozen=True)
-class _SerialProblem(LocalProblem):
+class _SerialProblem(CompiledProblem):
     rank: Integers
     in_turn: Floats  # each row of S as it was at its turn
     steps: Floats

@@ -1,49 +1,47 @@
 """The finite-size ensemble Kalman filter."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import xarray as xr
 
-from xda import lengths
-from xda.arrays import Booleans, Floats, Integers
-from xda.kernels.dense import exact_transform, one_blas_thread
-from xda.kernels.ensemble import LocalProblem
-from xda.kernels.search import Neighbours
-from xda.methods.block import Evidence
-from xda.methods.localized import LocalizedMethod
+from xda.arrays import Floats
+from xda.covariance.localization import Radius
+from xda.kernels.dense import ensemble_dfs, one_blas_thread
+from xda.methods.ensemble import EnsembleFilter
+from xda.methods.letkf import weights_and_transform
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnKFN(LocalizedMethod):
+class EnKFN(EnsembleFilter):
     """An ETKF that finds its own inflation λ (Bocquet 2011; Bocquet, Raanes and Hannart 2015).
 
     λ² minimizes the dual cost dᵀ (I + λ² S Sᵀ)⁻¹ d + a / λ² + b log λ², with a = (N + 1) / N and
     b = N / (N − 1), which are drawn together as the observations' information vanishes. It is not
     localized unless given a radius; then each column has its own λ, at the price of an SVD.
+
+    Examples
+    --------
+    The innovation is larger than expected, so the mean goes more than halfway.
+
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> bool(1 < ds.xda.analyze(obs, xda.EnKFN()).t.mean() < 2)
+    True
     """
 
     name: ClassVar[str] = "enkf_n"
 
-    radius: lengths.Length | Mapping[str, lengths.Length] | xr.DataArray | None = None
+    radius: Radius = None
 
-    @property
-    def _allows_float32(self) -> bool:
-        return False
+    def transform(self, S: Floats, d: Floats) -> Floats:
+        inflation = _inflation(S, d)
+        w, W = weights_and_transform(inflation * S, d)
+        return inflation * (w[:, None] + W)
 
-    def _transform(self, S: Floats, D: Floats, rank: Integers) -> tuple[Floats, float]:
-        return _finite_size_transform(S, D)
-
-    def _problem(self, near: Neighbours, weights: Floats, evidence: Evidence) -> LocalProblem:
-        return _FiniteSizeProblem(**super()._problem(near, weights, evidence).inputs())
-
-
-def _finite_size_transform(S: Floats, d: Floats) -> tuple[Floats, float]:
-    inflation = _inflation(S, d)
-    G, freedom = exact_transform(inflation * S, d)
-    return inflation * G + (inflation - 1) * np.eye(len(G)), freedom
+    def _dfs(self, S: Floats, d: Floats) -> float:
+        return ensemble_dfs(_inflation(S, d) * S)
 
 
 def _inflation(S: Floats, d: Floats) -> float:
@@ -63,11 +61,3 @@ def _inflation(S: Floats, d: Floats) -> float:
         slope = b / grid - a / grid**2 - pull
         cost = np.abs(slope)
     return float(np.sqrt(np.interp(0, slope, grid)))
-
-
-@dataclass(frozen=True)
-class _FiniteSizeProblem(LocalProblem):
-    def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
-        out = np.zeros((self.near.tiles, *rows.shape[1:]))
-        self.solve_singly(rows, wanted & (self.trace > 0), _finite_size_transform, out)
-        return out

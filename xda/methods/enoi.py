@@ -1,27 +1,45 @@
 """Ensemble optimal interpolation."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
-from xda.arrays import Floats, Integers
+from xda.arrays import Integers
+from xda.covariance.base import BackgroundCovariance
+from xda.covariance.ensemble import EnsembleCovariance
 from xda.errors import XdaError
-from xda.methods.block import Block, Evidence, Layer
-from xda.methods.localized import LocalizedMethod
+from xda.kernels.members import moments_in_turn
+from xda.methods.ensemble import Increments
+from xda.methods.letkf import LETKF
+from xda.observations.table import Observations
+from xda.state.block import Block, Layer
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnOI(LocalizedMethod):
+class EnOI(LETKF):
     """One background, updated with the covariance of a static ensemble (Evensen 2003).
 
-    Its increment is that of the LETKF's mean, and `inflation` scales the static anomalies.
+    Its increment is that of the `LETKF`'s mean, X w, and `inflation` scales the static anomalies X.
 
-    ensemble: the static members, on the background's grid. Their mean does not matter.
+    Parameters
+    ----------
+    ensemble : xarray.Dataset or xarray.DataArray
+        The static members, on the background's grid. Their mean does not matter.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> ds.mean("member").xda.analyze(obs, xda.EnOI(ensemble=ds, radius=2)).t.values.round(3)
+    array([1.   , 0.345])
     """
 
     name: ClassVar[str] = "enoi"
+    _always_localized: ClassVar[bool] = True
 
     ensemble: xr.Dataset | xr.DataArray | None = None
 
@@ -29,36 +47,23 @@ class EnOI(LocalizedMethod):
         super().__post_init__()
         if self.ensemble is None:
             raise XdaError("enoi needs ensemble=, a Dataset of static members (--ensemble FILE).")
-        if (
-            self.additive is not None
-            or self.rtpp
-            or self.rtps
-            or self.rotate
-            or self._inflation_varies
-        ):
-            raise XdaError(
-                "enoi returns no members, so additive, rtpp, rtps and rotate do not apply, and "
-                "inflation is one number. Leave them out."
-            )
+        self._check_static()
 
-    def _static_ensemble(self) -> xr.Dataset | xr.DataArray | None:
-        return self.ensemble
+    @property
+    def _covariance(self) -> BackgroundCovariance:
+        return EnsembleCovariance(self.ensemble, self._localization)
 
-    def _update(self, block: Block, evidence: Evidence) -> None:
-        fields = [
-            replace(each, values=each.values[1:], mean=each.values[:1]) for each in block.fields
-        ]
-        super()._update(replace(block, fields=fields, static=0), evidence)
-        for each in fields:
+    def _update(self, block: Block, observations: Observations) -> None:
+        super()._update(block, observations)
+        for each in block.fields:
             if each.diagnosis is not None:
-                each.diagnosis.error[:] = each.values.std(axis=0, ddof=1, dtype=np.float64)
+                each.diagnosis.error[:] = moments_in_turn(each.ensemble.values)[1]
 
-    def _add(self, part: Layer, tiles: Integers, change: Floats, widening: Floats | None) -> None:
-        single = [
-            (replace(each, values=each.mean), rows)
-            for each, rows in part.parts
-            if each.mean is not None
-        ]
-        Layer(single, part.place).add(tiles, change.mean(axis=2, keepdims=True))
-        if part.diagnosed or not single:  # else nobody looks at the members again
-            super()._add(part, tiles, change, widening)
+    def _apply(
+        self, parts: Sequence[Layer], tiles: Integers, dtype: DTypeLike, increments: Increments
+    ) -> None:
+        for part in parts:
+            change = increments(part.ensemble.anomalies(tiles, dtype))
+            part.add(tiles, change.mean(axis=2, keepdims=True))
+            if part.diagnosed:  # else nobody looks at the static members again
+                part.ensemble.add(tiles, change)

@@ -1,174 +1,375 @@
-"""What ensemble methods share, in the symbols of `xda.kernels.ensemble`."""
+"""What ensemble filters share: a transform of the members, for the whole state or for each column.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+The symbols are those of `xda.kernels.ensemble`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, ClassVar, TypeAlias
+from functools import partial
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xda.arrays import Floats, Integers
-from xda.covariance.inflation import relax, rotation
+from xda.arrays import Array, Floats, Integers
+from xda.covariance.base import BackgroundCovariance
+from xda.covariance.ensemble import EnsembleCovariance
 from xda.covariance.observation_errors import (
-    ObsCorrelation,
     ObservationErrors,
-    checked_correlation,
-    correlation_columns,
-    observation_errors,
+    correlation_factor,
+    error_correlation,
 )
-from xda.grids.space import Space
-from xda.kernels.dense import exact_transform
+from xda.errors import XdaError
+from xda.kernels.dense import check_dense, ensemble_dfs, one_blas_thread, solve_lower
+from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import lane_count
-from xda.kernels.products import apply_shared
+from xda.kernels.members import centred
+from xda.kernels.products import apply_own, apply_shared
+from xda.kernels.search import Neighbours
 from xda.kernels.sweep import sweep
-from xda.kernels.tiles import grid_tiles
-from xda.methods.base import Method
-from xda.methods.block import Block, Evidence, Layer
-from xda.observations.innovations import Innovations
-from xda.options import FieldOption, check_choice, check_field, check_number, is_adaptive
+from xda.kernels.tiles import grid_tiles, scattered_tiles
+from xda.methods.families import AnalysisMethod, Inflated, Localized, Weighted
+from xda.methods.stride import Transforms, coarse_transforms
+from xda.observations.table import Observations
+from xda.options import check_count
+from xda.state.block import Block, Layer
 
 # From anomalies (tile, row, member, lane) to their increments.
 Increments: TypeAlias = Callable[[Floats], Floats]
-
 # A ready transform is applied to a few rows of many columns at a time: memory is much faster to
 # read in long runs, and these rows are still in the cache when their increments are added.
 ROWS_AT_ONCE = 24
+TABLES = ("anomalies", "strength", "innovation", "targets")
+Posed = TypeVar("Posed", bound=LocalProblem)
+
+
+def solver_tables(S: Floats, D: Floats) -> dict[str, Array]:
+    """What a `LocalProblem` needs of each observation."""
+    tables = {"anomalies": S, "strength": np.einsum("om,om->o", S, S), "innovation": D}
+    if D.ndim == 2:  # the solver needs the innovations' size, to know when to stop
+        tables |= {"innovation": np.abs(D).max(axis=1), "targets": D}
+    return tables
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnsembleMethod(Method):
-    """Without localization, one transform serves every column.
+class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
+    """With localization, the taper multiplies 1 / error² and each column has its own transform."""
 
-    inflation: multiplies the background's anomalies: a number, a field, or "adaptive" to estimate
-        it from the innovations.
-    additive: adds centred perturbations to the background: white noise of this standard deviation,
-        or members drawn from this pool. It may go by variable.
-    rtpp: how far, from 0 to 1, the analysis anomalies are relaxed to the background's.
-    rtps: how far, from 0 to 1, the analysis spread is relaxed to the background's.
-    rotate: mix the analysis members by a random rotation that keeps mean and covariance.
-    obs_correlation: of the observations' errors: a matrix over the table's rows, or a model with
-        the keys length_scale, correlation, smoothness, by and share.
-    """
+    _reasons: ClassVar[Mapping[str, str]] = {
+        "covariance": 'its covariance is that of the members. To mix in a stated one, use "hybrid".'
+    }
+    _is_linear: ClassVar[bool] = True  # whether one transform serves all rows of a column
 
-    _ensemble: ClassVar[bool] = True
+    @property
+    def _covariance(self) -> BackgroundCovariance:
+        return EnsembleCovariance(None, self._localization)
 
-    inflation: FieldOption = 1.0
-    additive: FieldOption | xr.Dataset | None = None
-    rtpp: float = 0.0
-    rtps: float = 0.0
-    rotate: bool = False
-    obs_correlation: ObsCorrelation = None
+    @property
+    def _is_local(self) -> bool:
+        return self._localization._is_local
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_field(self.inflation, "inflation", "the factor on anomalies")
-        if self.additive is not None:
-            check_field(self.additive, "additive", "a standard deviation")
-        check_number(self.rtpp, "rtpp", most=1)
-        check_number(self.rtps, "rtps", most=1)
-        check_choice(self.rotate, "rotate", (False, True))
-        checked_correlation(self.obs_correlation)
+    @property
+    def _is_compiled(self) -> bool:
+        """Whether the kernels give the columns' transforms, in place of `_transform`."""
+        return False
 
-    def _columns(self) -> Sequence[str]:
-        return correlation_columns(self.obs_correlation)
+    @abstractmethod
+    def _transform(self, S: Floats, d: Floats) -> Floats:
+        """T, such that the analysis is the mean plus the anomalies times T."""
 
-    def _named_variables(self) -> Mapping[str, Iterable[str]]:
-        options = {"inflation": self.inflation, "additive": self.additive}
-        named = {
-            key: list(map(str, each)) for key, each in options.items() if isinstance(each, Mapping)
-        }
-        return {**super()._named_variables(), **named}
+    def _dfs(self, S: Floats, d: Floats) -> float:
+        return ensemble_dfs(S)
 
-    def _fields(self) -> Mapping[str, FieldOption]:
-        return {"inflation": self.inflation} if self._inflation_varies else {}
+    # In observation space
 
-    @cached_property
-    def _inflation_varies(self) -> bool:
-        if isinstance(self.inflation, str):
-            return not is_adaptive(self.inflation)  # then it names a variable
-        return isinstance(self.inflation, xr.DataArray | Mapping)
+    def _innovations(self, observations: Observations) -> Floats:
+        """One for each observation, or one for each member too."""
+        return observations.departure
 
-    def _member_innovations(self, found: Innovations, errors: ObservationErrors) -> Floats | None:
-        """What the gain multiplies, for each member. None asks for the square-root transform."""
-        return None
-
-    def _scaled(self, found: Innovations, errors: ObservationErrors) -> tuple[Floats, Floats]:
-        """S, and d or one such column for each member, as if the errors were independent."""
-        scale = 1 / (found.error * np.sqrt(found.ensemble.shape[1] - 1))
-        # Differences from one member make equal members' anomalies exactly zero.
-        S = found.ensemble - found.ensemble[:, :1]
-        S -= S.mean(axis=1, keepdims=True)
+    def _scaled(self, observations: Observations) -> tuple[Floats, Floats]:
+        """S and d, as if the errors were independent."""
+        scale = 1 / (observations.error * np.sqrt(observations.ensemble.shape[1] - 1))
+        S = centred(observations.ensemble)
         S *= scale[:, None]
-        D = self._member_innovations(found, errors)
-        return S, found.departure * scale if D is None else D * scale[:, None]
+        return S, (self._innovations(observations).T * scale).T
 
-    def _transform(self, S: Floats, D: Floats, rank: Integers) -> tuple[Floats, float]:
-        """G such that x G is the increment, and the degrees of freedom for signal."""
-        return exact_transform(S, D)
+    def _prepare(self, observations: Observations) -> Observations:
+        S, d = self._scaled(observations)
+        if self._is_local:
+            return self._for_columns(observations, S, d)
+        R, order = (
+            ObservationErrors.of(self.obs_correlation, observations).unit,
+            np.argsort(observations.row),
+        )
+        S, d = R.whiten(S)[order], R.whiten(d)[order]
+        figures = len(S), self._dfs(S, d) if observations.shared.get("diagnosed") else np.nan
+        return Observations.none(observations.space).sharing(
+            change=self._change(S, d), figures=figures
+        )
 
-    def _prepare(self, found: Innovations, evidence: Evidence, space: Space) -> Evidence:
-        errors = observation_errors(self.obs_correlation, found, space)
-        S, D = self._scaled(found, errors)
-        if errors.groups:
-            correlation = replace(errors, error=np.ones(len(found)))
-            S, D = correlation.whiten(S), correlation.whiten(D)
-        transform, freedom = self._transform(S, D, found.row)
-        shared = {"transform": transform, "figures": np.array([len(found), freedom])}
-        return replace(evidence.take(np.arange(0)), shared=shared)
+    def _for_columns(self, observations: Observations, S: Floats, d: Floats) -> Observations:
+        placed = self._localization._placed(observations, self._solves_at_once)
+        return placed.only(*self._localization._columns, "radius", "error_group").assign(
+            **solver_tables(S, d)
+        )
 
-    def _select(self, evidence: Evidence, points: Floats, space: Space) -> Evidence:
-        return evidence
+    def _change(self, S: Floats, d: Floats) -> Floats:
+        """G such that x G is the increment."""
+        members = S.shape[1]
+        with one_blas_thread():
+            T = np.asarray(self._transform(S, d), dtype=np.float64)
+        if T.shape != (members, members) or not np.isfinite(T).all():
+            raise XdaError(
+                f"The transform of {self.name} must be a finite array of {members} × {members}, "
+                f"one row and column for each member; got the shape {T.shape}."
+            )
+        return T - np.eye(members)
 
-    def _update(self, block: Block, evidence: Evidence) -> None:
+    # In each block
+
+    def _select(self, observations: Observations, points: Floats) -> Observations:
+        return super()._select(observations, points) if self._is_local else observations
+
+    def _update(self, block: Block, observations: Observations) -> None:
+        if "change" in observations.shared:
+            self._update_alike(block, **observations.shared)
+        for layer, near in (
+            self._localization._layers(block, observations) if len(observations) else ()
+        ):
+            update = self._update_layer if block.lattice is None else self._update_by_stride
+            update(block, layer, near)
+
+    def _update_alike(self, block: Block, change: Floats, figures: tuple[int, float]) -> None:
         (layer,) = block.layers()
-        self._update_alike(block, layer, evidence.shared)
-
-    def _update_alike(self, block: Block, layer: Layer, shared: Mapping[str, Any]) -> None:
-        """With one transform for all columns, or with none."""
-        transform = shared.get("transform")
-        increments = np.zeros_like if transform is None else partial(apply_shared, transform)
+        parts = list(layer.split(ROWS_AT_ONCE))
 
         def work(tiles: Integers) -> None:
-            self._apply(parts, tiles, np.float64, increments)
-            if layer.diagnosed and transform is not None:
-                layer.record(tiles, *shared["figures"])
+            self._apply(parts, tiles, np.float64, partial(apply_shared, change))
+            if layer.diagnosed:
+                layer.record(tiles, np.array(figures[0]), figures[1])
 
-        if transform is not None or self._changes_unobserved():
-            parts = list(layer.split(ROWS_AT_ONCE))
-            tiles = grid_tiles(block.points, block.shape, lane_count(np.float64))
-            sweep(tiles, parts[0].rows * block.members, block.threads, work)
-
-    def _changes_unobserved(self) -> bool:
-        return bool(self._inflation_varies or self.inflation != 1 or self.rotate)
+        tiles = grid_tiles(block.points, block.shape, lane_count(np.float64))
+        sweep(tiles, parts[0].rows * len(change), block.threads, work)
 
     def _apply(
         self, parts: Sequence[Layer], tiles: Integers, dtype: DTypeLike, increments: Increments
     ) -> None:
-        """Increments are linear in the anomalies, so those can be inflated afterwards."""
         for part in parts:
-            anomalies = part.anomalies(tiles, dtype)
-            change, factor = increments(anomalies), self._factor(part, tiles, dtype)
-            if self.rtpp or self.rtps:
-                relax(anomalies, change, self.rtpp, self.rtps)
-            if self.rotate:
-                change += apply_shared(self._turn(change.shape[2]), anomalies + change)
-            if factor is not None:
-                change *= factor
-            self._add(part, tiles, change, None if factor is None else anomalies * (factor - 1))
+            part.add(tiles, increments(part.anomalies(tiles, dtype)))
 
-    def _add(self, part: Layer, tiles: Integers, change: Floats, widening: Floats | None) -> None:
-        if widening is not None:
-            change += widening
-        part.add(tiles, change)
+    def _problem(
+        self, near: Neighbours, weights: Floats, observations: Observations
+    ) -> LocalProblem:
+        return self._posed(LocalProblem, near, weights, observations)
 
-    def _factor(self, part: Layer, tiles: Integers, dtype: DTypeLike) -> Floats | None:
-        if not self._inflation_varies:
-            return None if self.inflation == 1 else np.asarray(self.inflation, dtype)
-        if "inflation" not in part.parts[0][0].extras:  # a parameter
-            return None
-        return np.nan_to_num(part.extra("inflation", tiles), nan=1.0).astype(dtype)
+    def _posed(
+        self,
+        kind: type[Posed],
+        near: Neighbours,
+        weights: Floats,
+        observations: Observations,
+        *own: Any,
+    ) -> Posed:
+        S, strength, innovation = (observations[key] for key in TABLES[:3])
+        tables = S, strength, innovation, observations.columns.get("targets")
+        return kind(near, weights, *tables, partial(self._column, observations), self._change, *own)
 
-    def _turn(self, members: int) -> Floats:
-        return rotation(members, self.seed) - np.eye(members)
+    def _column(
+        self, observations: Observations, index: Integers, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """S and d of one column, in the table's order. Correlated errors get ρ^½ R_near⁻¹ ρ^½."""
+        order = np.argsort(observations.row[index])
+        index, root = index[order], np.sqrt(weights[order])
+        d = observations.columns.get("targets", observations["innovation"])
+        S, d = observations["anomalies"][index] * root[:, None], (d[index].T * root).T
+        if (correlation := error_correlation(self.obs_correlation, observations)) is None:
+            return S, d
+        check_dense(
+            len(index),
+            f"With obs_correlation, a column of {self.name}",
+            "Shorten the radius, or give max_obs.",
+        )
+        L = correlation_factor(correlation, index)
+        return solve_lower(L, S), solve_lower(L, d)
+
+    def _load(self, block: Block) -> int:
+        """The rows that a layer would have if the block held whole columns of everything."""
+        rows, variables, times = block.workload.rows, block.workload.variables, block.workload.times
+        local = self._localization
+        rows = variables * times if local.vertical_radius else rows
+        rows //= times if local.time_radius else 1
+        return max(rows // variables if local.influence else rows, 1) if self._is_linear else 1
+
+    def _precision(self, block: Block) -> DTypeLike:
+        """Only the kernels know when float32 is not enough."""
+        return block.workload.dtype if self._is_compiled else np.float64
+
+    def _update_layer(self, block: Block, layer: Layer, observations: Observations) -> None:
+        load, members = self._load(block), block.ensemble.members
+        by_transform = load > 1.25 * members
+        parts = list(layer.split(ROWS_AT_ONCE)) if by_transform else [layer]
+
+        def update(tiles: Integers, problem: LocalProblem) -> None:
+            increments: Increments = partial(problem.increments, wanted=tiles >= 0, load=load)
+            if by_transform:
+                increments = partial(apply_own, problem.transforms(tiles >= 0))
+            self._apply(parts, tiles, problem.weights.dtype, increments)
+            _diagnose(layer, tiles, problem)
+
+        self._solve(block, layer, observations, members if by_transform else layer.rows, update)
+
+    def _solve(
+        self,
+        block: Block,
+        layer: Layer,
+        observations: Observations,
+        rows: int,
+        use: Callable[[Integers, LocalProblem], None],
+    ) -> None:
+        """Hand every column's problem to `use`, in float32 where that gets it right."""
+        dtype = self._precision(block)
+        left: list[Integers] = [np.arange(0)]
+
+        def work(own: Observations, batch: Integers) -> None:
+            for tiles, problem in self._problems(block, layer, own, batch):
+                if len(problem.weights):
+                    deferred = (tiles >= 0) & problem.needs_float64()
+                    left.append(tiles[deferred])
+                    use(np.where(deferred, -1, tiles), problem)
+
+        sizes = rows * block.ensemble.members, block.threads
+        tiles = grid_tiles(block.points, block.shape, lane_count(dtype))
+        sweep(tiles, *sizes, partial(work, _in_precision(observations, dtype)))
+        if (columns := np.concatenate(left)).size:
+            tiles = scattered_tiles(block.points, np.sort(columns), lane_count(np.float64))
+            sweep(tiles, *sizes, partial(work, observations))
+
+    def _problems(
+        self, block: Block, layer: Layer, observations: Observations, batch: Integers
+    ) -> Iterator[tuple[Integers, LocalProblem]]:
+        dtype = observations["anomalies"].dtype
+        for tiles, near, weights in self._localization._near(
+            observations, block.points, layer, batch
+        ):
+            yield tiles, self._problem(near, weights.astype(dtype, copy=False), observations)
+
+    def _update_by_stride(self, block: Block, layer: Layer, observations: Observations) -> None:
+        if any(place.size > 1 for place in layer.place.values()):
+            raise XdaError("stride cannot localize on levels that differ by column. Leave it out.")
+        dtype, members = self._precision(block), block.ensemble.members
+        here, parts = _in_precision(observations, dtype), list(layer.split(ROWS_AT_ONCE))
+
+        def solve_nodes(points: Floats) -> Floats:
+            solved = np.zeros((len(points), members, members), dtype)
+
+            def keep(tiles: Integers, problem: LocalProblem) -> None:
+                tile, lane = np.nonzero(tiles >= 0)
+                solved[tiles[tile, lane]] = problem.transforms(tiles >= 0)[tile, :, :, lane]
+
+            self._solve(
+                replace(block, points=points, shape=(len(points),)),
+                layer,
+                observations,
+                members,
+                keep,
+            )
+            return solved
+
+        def work(transforms: Transforms, batch: Integers) -> None:
+            for tiles, problem in self._problems(block, layer, here, batch):
+                own = transforms.at(tiles, problem.count > 0)
+                self._apply(parts, tiles, dtype, partial(apply_own, own))
+                _diagnose(layer, tiles, problem)
+
+        for stripe, transforms in coarse_transforms(block.ensemble, dtype, solve_nodes):
+            sweep(stripe, members**2, block.threads, partial(work, transforms))
+
+
+def _in_precision(observations: Observations, dtype: DTypeLike) -> Observations:
+    if dtype == np.float64:
+        return observations
+    # Columns near observations that need the limit are left to float64.
+    keys = [key for key in TABLES if key in observations]
+    return observations.assign(
+        **{key: np.clip(observations[key], -1e15, 1e15).astype(dtype) for key in keys}
+    )
+
+
+def _diagnose(layer: Layer, tiles: Integers, problem: LocalProblem) -> None:
+    if layer.diagnosed:
+        layer.record(tiles, problem.count, problem.dfs(tiles >= 0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsembleFilter(Localized, EnsembleMethod):
+    """An ensemble filter that is given by its algebra. Subclass it to add your own.
+
+    Set `name` and write `transform`. The method then works in memory and on dask, in `analyze`,
+    `cycle`, `cross_validate` and `tune`, with all of the options below. For options of your own,
+    decorate it with ``@dataclasses.dataclass(frozen=True, kw_only=True)`` and add fields.
+
+    Parameters
+    ----------
+    stride : int
+        Solve at every so many points, and interpolate the transforms. It is an approximation.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> import numpy as np
+    >>> class MeanOnly(xda.EnsembleFilter):
+    ...     name = "mean_only"
+    ...
+    ...     def transform(self, S, d):
+    ...         identity = np.eye(S.shape[1])
+    ...         return identity + np.linalg.solve(identity + S.T @ S, S.T @ d)[:, None]
+    >>> ds.xda.analyze(obs, MeanOnly(radius=0.5)).t.values[1:, 0].round(3)
+    array([1., 2.])
+    """
+
+    stride: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count(self.stride, "stride")
+        if self.stride > 1 and (self.radius is None or isinstance(self.radius, xr.DataArray)):
+            raise XdaError("stride needs a radius that is a number. Give one, or leave stride out.")
+
+    @abstractmethod
+    def transform(self, S: Floats, d: Floats) -> Floats:
+        """Give the analysis of one column as a transform of its N members.
+
+        With the taper ρ, the errors' covariance R and the anomalies Y of H(x), it is given
+        S = R^(−1/2) ρ^(1/2) Y / √(N − 1), and the innovations d scaled likewise. The rows are the
+        observations that reach the column, in the table's order.
+
+        Parameters
+        ----------
+        S : numpy.ndarray
+            Of shape (observation, N).
+        d : numpy.ndarray
+            Of shape (observation,). `EnKF` and `DEnKF` have a column for each member.
+
+        Returns
+        -------
+        numpy.ndarray
+            T, of shape (N, N). Each value's members become their mean plus ``anomalies @ T``.
+
+        Examples
+        --------
+        >>> import numpy as np, xda
+        >>> S, d = np.array([[-1.0, 0, 1]]) / np.sqrt(2), np.array([2.0]) / np.sqrt(2)
+        >>> (np.array([-1, 0, 1]) @ xda.LETKF().transform(S, d)).round(3)
+        array([0.293, 1.   , 1.707])
+        """
+
+    def _transform(self, S: Floats, d: Floats) -> Floats:
+        return self.transform(S, d)
+
+    def _keeps(self, kind: type["EnsembleFilter"]) -> bool:
+        """Whether the algebra is that of this class, and the errors are independent."""
+        return type(self).transform is kind.transform and self.obs_correlation is None

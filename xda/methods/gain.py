@@ -1,49 +1,45 @@
-"""Ensemble methods that apply the Kalman gain to an innovation for each member."""
+"""What the EnKF and the DEnKF share: the Kalman gain, applied to an innovation for each member."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
-import xarray as xr
 
-from xda.arrays import Array, Booleans, Floats, Integers
-from xda.covariance.observation_errors import ObservationErrors, observation_errors
-from xda.covariance.solver import PRECISION, solve_innovations
-from xda.errors import XdaError
-from xda.grids.space import Space
-from xda.kernels.dense import exact_transform
-from xda.kernels.distance import distances
-from xda.kernels.ensemble import LocalProblem
+from xda.arrays import Booleans, Floats, Integers
+from xda.covariance.localization import Localization
+from xda.covariance.observation_errors import ObservationErrors
+from xda.kernels.dense import kalman_gain
+from xda.kernels.ensemble import CompiledProblem, LocalProblem
 from xda.kernels.products import project
 from xda.kernels.search import Neighbours
-from xda.methods.block import Evidence
-from xda.methods.localized import LocalizedMethod, local_problem, solver_tables
-from xda.observations.innovations import Innovations
-from xda.options import check_choice
+from xda.methods.ensemble import TABLES, EnsembleFilter, solver_tables
+from xda.observations.table import Observations
+from xda.solvers.linear import PRECISION, solve_innovations
 
 
 @dataclass(frozen=True, kw_only=True)
-class GainMethod(LocalizedMethod):
+class GainFilter(EnsembleFilter):
     """The two ways to localize a gain.
 
-    localization: "R" tapers 1 / error² for each column. "B" tapers P Hᵀ and H P Hᵀ, and solves
-        for all observations at once.
+    Parameters
+    ----------
+    localization : str or Localization
+        "R" tapers 1 / error² for each column. "B" tapers P Hᵀ and H P Hᵀ, and solves for all
+        observations at once. A `Localization` gives its options, with "R".
     """
 
-    localization: str = "R"
+    _kinds: ClassVar[tuple[str, ...]] = ("R", "B")
+
+    localization: Localization | str | None = "R"
 
     def __post_init__(self) -> None:
-        check_choice(self.localization, "localization", ("R", "B"))
         super().__post_init__()
-        uneven = isinstance(self.radius, Mapping | xr.DataArray) or self.influence
-        if self.localization == "B" and (self.max_obs or uneven):
-            raise XdaError(
-                "With max_obs, influence or several radii, a tapered covariance would no longer be "
-                'one. Leave them out, or use localization="R".'
-            )
+        if self.localization == "B":
+            self._localization._check_on_covariance()
 
     @property
-    def _tapers_covariance(self) -> bool:
+    def _solves_at_once(self) -> bool:
         return self.localization == "B" and self._is_local
 
     @property
@@ -52,8 +48,14 @@ class GainMethod(LocalizedMethod):
         return 1
 
     @property
-    def _allows_float32(self) -> bool:
-        return not self._tapers_covariance and self._groups == 1
+    def _is_compiled(self) -> bool:
+        return self._keeps(GainFilter) and not self._solves_at_once and self._groups == 1
+
+    def transform(self, S: Floats, d: Floats) -> Floats:
+        T = np.eye(S.shape[1])
+        for (own, others), group in zip(self._splits(len(T)), self._by_group(S, d), strict=True):
+            T[np.ix_(others, own)] += kalman_gain(*group)
+        return T
 
     def _splits(self, members: int) -> list[tuple[Integers, Integers]]:
         """The members to update, with those whose covariance does it."""
@@ -70,63 +72,60 @@ class GainMethod(LocalizedMethod):
             part = S.take(others, axis=1)
             yield (part - part.mean(axis=1, keepdims=True)) * scale, D.take(own, axis=1) * scale
 
-    def _transform(self, S: Floats, D: Floats, rank: Integers) -> tuple[Floats, float]:
-        G, freedom = exact_transform(S, D)
-        if self._groups > 1:
-            G[:] = 0
-            for (own, others), group in zip(
-                self._splits(len(G)), self._by_group(S, D), strict=True
-            ):
-                G[np.ix_(others, own)] = exact_transform(*group)[0]
-        return G, freedom
+    @property
+    def _is_grouped(self) -> bool:
+        """Whether the kernels work on each group's own tables."""
+        return self._solves_at_once or (self._groups > 1 and self._keeps(GainFilter))
 
-    def _prepare(self, found: Innovations, evidence: Evidence, space: Space) -> Evidence:
-        if self._allows_float32 or not self._is_local:
-            return super()._prepare(found, evidence, space)
-        errors = observation_errors(self.obs_correlation, found, space)
-        whole = self._scaled(found, errors)
-        each = solver_tables(*whole) | self._places(found, space)
-        for number, (S, D) in enumerate(self._by_group(*whole)):
-            D = self._solve_tapered(S, D, found, errors, space) if self._tapers_covariance else D
-            each |= {f"{number} {key}": table for key, table in solver_tables(S, D).items()}
-        return replace(evidence, each=each)
+    def _for_columns(self, observations: Observations, S: Floats, d: Floats) -> Observations:
+        table = super()._for_columns(observations, S, d)
+        for number, (part, D) in enumerate(self._by_group(S, d) if self._is_grouped else ()):
+            if self._solves_at_once:
+                D = self._solve_tapered(
+                    table, part, D, ObservationErrors.of(self.obs_correlation, observations)
+                )
+            table = table.assign(
+                **{f"{key} {number}": each for key, each in solver_tables(part, D).items()}
+            )
+        return table
 
     def _solve_tapered(
-        self, S: Floats, D: Floats, found: Innovations, errors: ObservationErrors, space: Space
+        self, table: Observations, S: Floats, D: Floats, R: ObservationErrors
     ) -> Floats:
         """(taper ∘ S Sᵀ + the errors' correlation)⁻¹ D."""
-        places, points = self._places(found, space), found.points
 
         def entries(i: Integers, j: Integers) -> Floats:
-            source = {key: place[j] for key, place in places.items()}
-            site = {key: place[i, None] for key, place in places.items()}
-            apart = distances(points[i], points[j], space.wrap)
-            return self._weights(apart, source, site, space) * (S[i] @ S[j].T)
+            return self._localization._among(table, i, j) * (S[i] @ S[j].T)
 
         # D is in units of the errors times √(N − 1), and the tolerance must be too.
-        tolerance = PRECISION / 2 / np.sqrt(S.shape[1] - 1)
-        problem = entries, replace(errors, error=np.ones(len(S))), D, points, space.wrap
-        return solve_innovations(*problem, self._reach(space), tolerance=tolerance).weights
+        tolerance, reach = (
+            PRECISION / 2 / np.sqrt(S.shape[1] - 1),
+            self._localization._reach(table.space),
+        )
+        return solve_innovations(
+            entries, R.unit, D, table.points, table.space.wrap, reach, tolerance=tolerance
+        ).weights
 
-    def _problem(self, near: Neighbours, weights: Floats, evidence: Evidence) -> LocalProblem:
-        whole = local_problem(near, weights, evidence.each)
-        if self._allows_float32:
-            return whole
-        parts = [
-            local_problem(near, weights, _tables(evidence.each, n)) for n in range(self._groups)
-        ]
-        splits = self._splits(whole.anomalies.shape[1])
-        return _GroupedProblem(
-            **whole.inputs(), splits=splits, parts=parts, solved=self._tapers_covariance
+    def _problem(
+        self, near: Neighbours, weights: Floats, observations: Observations
+    ) -> LocalProblem:
+        if not self._is_grouped:
+            return self._posed(
+                CompiledProblem if self._is_compiled else LocalProblem, near, weights, observations
+            )
+        parts = []
+        for number in range(self._groups):
+            own = {key: observations[f"{key} {number}"] for key in TABLES}
+            whole = self._posed(CompiledProblem, near, weights, observations.assign(**own))
+            parts.append(replace(whole, change=kalman_gain))
+        splits = self._splits(observations["anomalies"].shape[1])
+        return self._posed(
+            _GroupedProblem, near, weights, observations, splits, parts, self._solves_at_once
         )
 
 
-def _tables(each: Mapping[str, Array], group: int) -> dict[str, Array]:
-    return {key.split()[1]: table for key, table in each.items() if key.startswith(f"{group} ")}
-
-
 @dataclass(frozen=True)
-class _GroupedProblem(LocalProblem):
+class _GroupedProblem(CompiledProblem):
     splits: Sequence[tuple[Integers, Integers]]
     parts: Sequence[LocalProblem]
     solved: bool  # whether the targets already hold the solve among the observations

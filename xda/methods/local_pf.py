@@ -7,36 +7,51 @@ import numpy as np
 
 from xda.arrays import Booleans, Floats
 from xda.errors import XdaError, warn
-from xda.grids.space import Space
 from xda.kernels.ensemble import LocalProblem
-from xda.kernels.lanes import empty_lanes, lane_count
+from xda.kernels.lanes import empty_lanes
 from xda.kernels.search import Neighbours
-from xda.kernels.sweep import neighbourhoods
-from xda.kernels.tiles import scattered_tiles
-from xda.methods.block import Block, Evidence
-from xda.methods.localization import SEPARATIONS
-from xda.methods.localized import LocalizedMethod
-from xda.observations.innovations import Innovations
+from xda.methods.ensemble import EnsembleMethod
+from xda.methods.families import Localized
+from xda.observations.table import Observations
+from xda.options import check_count
 
 _SAMPLED_PLACES = 64
 _COLLAPSED = 2.0  # effective size
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalPF(LocalizedMethod):
+class LocalPF(Localized, EnsembleMethod):
     """Importance weights for each column, with the taper multiplying the log likelihood.
 
     In place of resampling, each value's members move onto the quantiles of their weighted
     distribution (Farchi and Bocquet 2018), with its mean and variance. They keep their order, so
     fields stay smooth, and all end with the same weight.
+
+    Parameters
+    ----------
+    stride : int
+        It must be 1, since there are no transforms to interpolate.
+
+    Examples
+    --------
+    The weights of −1, 0 and 1 are as exp(−2), exp(−1/2) and 1.
+
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> ds.xda.analyze(obs.assign(t=1.0), xda.LocalPF(radius=0.5)).t.mean("member").values.round(3)
+    array([0.496, 0.   ])
     """
 
     name: ClassVar[str] = "local_pf"
+    _always_localized: ClassVar[bool] = True
+    _is_linear: ClassVar[bool] = False
+
+    stride: int = 1
 
     def __post_init__(self) -> None:
-        if self.obs_correlation is not None:
-            raise XdaError("local_pf needs independent errors. Thin the observations instead.")
         super().__post_init__()
+        check_count(self.stride, "stride")
         if self.stride > 1:
             raise XdaError("local_pf has no transforms to interpolate. Leave stride out.")
 
@@ -44,58 +59,56 @@ class LocalPF(LocalizedMethod):
     def _is_local(self) -> bool:
         return True
 
-    @property
-    def _allows_float32(self) -> bool:
-        return False
+    def _transform(self, S: Floats, d: Floats) -> Floats:
+        raise AssertionError("each value has a transport of its own")
 
-    def _load(self, block: Block) -> int:
-        """No transform serves several rows."""
-        return 1
+    def _problem(
+        self, near: Neighbours, weights: Floats, observations: Observations
+    ) -> "_Weighing":
+        return self._posed(_Weighing, near, weights, observations, self.obs_correlation is not None)
 
-    def _problem(self, near: Neighbours, weights: Floats, evidence: Evidence) -> "_Weighing":
-        each = evidence.each
-        return _Weighing(
-            near, weights, each["anomalies"], each["strength"], each["innovation"], None
-        )
-
-    def _prepare(self, found: Innovations, evidence: Evidence, space: Space) -> Evidence:
-        evidence = super()._prepare(found, evidence, space)
-        size = float(np.median(self._effective_sizes(evidence, space)))
-        if size < min(_COLLAPSED, (1 + found.background.shape[1]) / 2):
+    def _prepare(self, observations: Observations) -> Observations:
+        table = super()._prepare(observations)
+        size = float(np.median(self._effective_sizes(table)))
+        if size < min(_COLLAPSED, (1 + observations.predicted.shape[1]) / 2):
             warn(
                 f"The particles have collapsed: near most observations they count as {size:.1f}. "
                 'Use a shorter radius or more members, or method="letkf".'
             )
-        return evidence
+        return table
 
-    def _effective_sizes(self, evidence: Evidence, space: Space) -> Floats:
+    def _effective_sizes(self, table: Observations) -> Floats:
         """At some of the observations' places."""
-        chosen = np.arange(0, len(evidence.rank), 1 + len(evidence.rank) // _SAMPLED_PLACES)
-        every, sizes = scattered_tiles(evidence.points, chosen, lane_count(np.float64)), []
-        search = evidence.tree, evidence.points, every, self._reach(space), self.max_obs
-        own = {key: each for key, each in evidence.each.items() if key in (*SEPARATIONS, "reach")}
-        for tiles, near in neighbourhoods(*search):
-            source = {key: each[near.index, None] for key, each in own.items()}
-            sites = tiles.repeat(np.diff(near.starts), axis=0)
-            site = {key: each[sites] for key, each in own.items()}
-            tapered = self._weights(near.distance, source, site, space)
-            weights = self._problem(near, tapered, evidence).importance()
-            sizes.append(1 / np.sum(weights**2, axis=-1)[tiles >= 0])
+        chosen = np.arange(0, len(table), 1 + len(table) // _SAMPLED_PLACES)
+        sizes = [
+            1 / np.sum(self._problem(near, taper, table).importance() ** 2, axis=-1)[tiles >= 0]
+            for tiles, near, taper in self._localization._at_observations(table, chosen)
+        ]
         return np.concatenate(sizes)
 
 
+@dataclass(frozen=True)
 class _Weighing(LocalProblem):
+    correlated: bool
+
     def importance(self) -> Floats:
         """(tile, lane, member): weights that sum to one."""
-        starts, members = self.near.starts, self.anomalies.shape[1]
-        misfit = np.empty((self.near.tiles, self.weights.shape[1], members))
-        for tile, own in enumerate(map(slice, starts[:-1], starts[1:])):
-            index = self.near.index[own]
-            squares = (self.anomalies[index] - self.innovation[index, None]) ** 2
-            # Unlike BLAS, this adds in order, whichever columns share the tile.
-            misfit[tile] = np.einsum("el,em->lm", self.weights[own], squares)
-        weights = np.exp((misfit.min(axis=-1, keepdims=True) - misfit) * ((members - 1) / 2))
+        misfit = np.stack([self._misfit(tile) for tile in range(self.near.tiles)])
+        weights = np.exp(
+            (misfit.min(axis=-1, keepdims=True) - misfit) * ((misfit.shape[2] - 1) / 2)
+        )
         return weights / weights.sum(axis=-1, keepdims=True)  # type: ignore[no-any-return]
+
+    def _misfit(self, tile: int) -> Floats:
+        if self.correlated:
+            columns = (self.column_at(tile, lane) for lane in range(self.weights.shape[1]))
+            return np.stack([np.sum((S - d[:, None]) ** 2, axis=0) for S, d in columns])
+        own = slice(*self.near.starts[tile : tile + 2])
+        squares = (
+            self.anomalies[self.near.index[own]] - self.innovation[self.near.index[own], None]
+        ) ** 2
+        # Unlike BLAS, this adds in order, whichever columns share the tile.
+        return np.einsum("el,em->lm", self.weights[own], squares)  # type: ignore[no-any-return]
 
     def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
         out = empty_lanes(rows.shape[:3], rows.dtype)
@@ -105,7 +118,7 @@ class _Weighing(LocalProblem):
         out[tile, :, :, lane] = _transported(x, self.importance()[tile, lane, None]) - x
         return out
 
-    def freedom(self, wanted: Booleans) -> Floats:
+    def dfs(self, wanted: Booleans) -> Floats:
         return np.full(wanted.shape, np.nan)
 
 

@@ -12,7 +12,7 @@ from xda.kernels.lanes import lane_count
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import Neighbours
 from xda.kernels.tiles import grid_tiles
-from xda.methods.block import Block
+from xda.state.block import Block
 
 _MOST_NUMBERS = 8_000_000  # in the transforms held at one time
 

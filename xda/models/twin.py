@@ -14,7 +14,7 @@ from xda.errors import XdaError, listing, suggestion
 from xda.models.conversion import check_dataset, floating, scalar_time
 from xda.models.noise import Model, stream
 from xda.options import check_count, check_number
-from xda.pipeline import pipeline
+from xda.pipeline.analysis import predict
 from xda.state.catalogue import Catalogue
 from xda.state.space import Layout, recognise
 
@@ -237,7 +237,7 @@ def _observe(truth: xr.Dataset, sites: Columns) -> Floats:
     """(time, site). With the times as members, one H serves them all."""
     members = truth.drop_vars(["time", "member"], errors="ignore").rename_dims(time="member")
     table = _long_form({**sites, "value": np.zeros(len(sites["variable"]))})
-    return pipeline.observe(members, table, {}).values
+    return predict(members, table, {}).values
 
 
 def _with_errors(result: xr.DataTree, stage: str) -> xr.Dataset:

@@ -1,70 +1,59 @@
 """Bringing a table's variables, units and errors into line with a background."""
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda import units
-from xda.arrays import Array, Booleans, Floats, Integers
+from xda.arrays import Booleans
 from xda.errors import XdaError, listing, suggestion, warn
-from xda.observations.status import Status, flag
+from xda.observations.table import Observations, Status, flag
 from xda.state.catalogue import text
 from xda.state.space import StateSpace
 
 
-@dataclass(frozen=True)
-class Matched:
-    """A long table, with values and errors in the background's units."""
-
-    table: xr.Dataset
-    names: tuple[str, ...]
-    variable: Integers  # into `names`
-    value: Floats
-    error: Floats
-    status: Integers
-
-    def column(self, name: str) -> Array | None:
-        variable = self.table.variables.get(name)
-        return None if variable is None else np.asarray(variable.values)
-
-    def rows_of(self, name: Hashable) -> Integers:
-        return np.flatnonzero(self.variable == self.names.index(str(name)))
-
-
 def match(
-    table: xr.Dataset,
+    source: xr.Dataset,
     background: StateSpace,
-    operators: Collection[str],
+    derived: Collection[str],
     obs_error: float | Mapping[str, float] | None,
-) -> Matched:
-    codes, found = pd.factorize(table.variables["variable"].values, use_na_sentinel=False)
-    value, error = (np.array(table.variables[name].values, float) for name in ("value", "error"))
-    status = np.zeros(len(value), np.int8)
-    matched = Matched(table, tuple(map(str, found)), codes, value, error, status)
-    known = [*map(str, background.layouts), *operators]
-    flag(status, ~_check_names(matched, known, background)[codes], Status.UNKNOWN_VARIABLE)
+) -> Observations:
+    """From the long form. `derived` are the quantities that operators give."""
+    codes, found = pd.factorize(source.variables["variable"].values, use_na_sentinel=False)
+    value, error = (np.array(source.variables[name].values, float) for name in ("value", "error"))
+    rows, status = np.arange(len(value)), np.zeros(len(value), np.int8)
+    columns = {"record": rows, "row": rows, "variable": codes, "value": value, "error": error}
+    table = Observations(
+        {**columns, "status": status}, tuple(map(str, found)), background.space, source
+    )
+    known = [*map(str, background.layouts), *derived]
+    inferred = bool(source.variables["variable"].attrs.get("inferred"))
+    flag(
+        status,
+        ~_are_known(table.names, known, inferred, background)[codes],
+        Status.UNKNOWN_VARIABLE,
+    )
     flag(status, ~np.isfinite(value), Status.MISSING_VALUE)
-    if (rejected := matched.column("rejected")) is not None:
+    if (rejected := table.reported("rejected")) is not None:
         flag(status, rejected.astype(bool), Status.REJECTED_BY_PROVIDER)
     # An operator's result may carry the units of its inputs, so they cannot be trusted.
     targets = {
         str(name): text(background.dataset.variables[name].attrs, "units")
         for name in background.layouts
-        if name not in operators
+        if name not in derived
     }
-    _override_errors(matched, obs_error, known)
-    overridden = obs_error if isinstance(obs_error, Mapping) else () if obs_error is None else known
-    return _convert_units(matched, targets, overridden)
+    return with_errors(_in_units(table, source, targets), obs_error, known)
 
 
-def _check_names(matched: Matched, known: list[str], background: StateSpace) -> Booleans:
-    """Which names the background has. Others are mistakes, unless a reader guessed them."""
-    unknown = [name for name in matched.names if name not in known]
-    inferred = matched.table.variables["variable"].attrs.get("inferred")
-    if unknown and (not inferred or len(unknown) == len(matched.names)):
+def _are_known(
+    names: Sequence[str], known: list[str], inferred: bool, background: StateSpace
+) -> Booleans:
+    """Unknown names are mistakes, unless a reader `inferred` them."""
+    unknown = [name for name in names if name not in known]
+    if unknown and (not inferred or len(unknown) == len(names)):
         if unknown[0] in background.dataset.variables:
             raise XdaError(
                 f"{unknown[0]!r} is observed, but has no position in the background. See "
@@ -74,46 +63,38 @@ def _check_names(matched: Matched, known: list[str], background: StateSpace) -> 
             f"The background has no variable {listing(unknown)}. {suggestion(unknown[0], known)} "
             "Rename it with xda.read_observations(..., rename=...), or derive it with operators=."
         )
-    return np.array([name in known for name in matched.names], dtype=bool)
+    return np.array([name in known for name in names], dtype=bool)
 
 
-def _override_errors(
-    matched: Matched, obs_error: float | Mapping[str, float] | None, known: list[str]
-) -> None:
-    if not isinstance(obs_error, Mapping):
-        obs_error = {} if obs_error is None else dict.fromkeys(matched.names, obs_error)
-    for name, error in obs_error.items():
-        if name in matched.names:
-            matched.error[matched.rows_of(name)] = error
-        elif name not in known:
-            raise XdaError(
-                f"obs_error names an unknown variable {name!r}. {suggestion(name, known)}"
-            )
+def with_errors(
+    table: Observations, obs_error: float | Mapping[str, float] | None, known: Collection[str] = ()
+) -> Observations:
+    """With the option `obs_error` in place of the table's own errors."""
+    if obs_error is None:
+        return table
+    given = obs_error if isinstance(obs_error, Mapping) else dict.fromkeys(table.names, obs_error)
+    for name in (name for name in given if name not in (*table.names, *known)):
+        raise XdaError(f"obs_error names an unknown variable {name!r}. {suggestion(name, known)}")
+    errors = table.for_each_row(given, np.nan)
+    return table.assign(error=np.where(np.isnan(errors), table.error, errors))
 
 
-def _convert_units(
-    matched: Matched, targets: Mapping[str, str], overridden: Collection[str]
-) -> Matched:
-    stated = matched.column("units")
+def _in_units(table: Observations, source: xr.Dataset, targets: Mapping[str, str]) -> Observations:
+    stated = table.reported("units")
     if stated is None:
-        return matched
+        return table
     codes, spellings = pd.factorize(stated, use_na_sentinel=False)
     stated = stated.astype(object)
-    for pair in np.unique(matched.variable * len(spellings) + codes):
+    for pair in np.unique(table.variable * len(spellings) + codes):
         variable, code = divmod(pair, len(spellings))
-        name, source = matched.names[variable], str(spellings[code])
+        name, unit = table.names[variable], str(spellings[code])
         target = targets.get(name, "")
-        if source and target and source != target and _convertible(name, source, target):
-            rows = (matched.variable == variable) & (codes == code)
-            matched.value[rows] = units.convert(matched.value[rows], source, target)
-            if name not in overridden:
-                error = matched.error[rows]
-                matched.error[rows] = units.convert(error, source, target, difference=True)
+        if unit and target and unit != target and _convertible(name, unit, target):
+            rows = (table.variable == variable) & (codes == code)
+            table.value[rows] = units.convert(table.value[rows], unit, target)
+            table.error[rows] = units.convert(table.error[rows], unit, target, difference=True)
             stated[rows] = target
-    table = matched.table.assign(units=("obs", stated))
-    return Matched(
-        table, matched.names, matched.variable, matched.value, matched.error, matched.status
-    )
+    return replace(table, source=source.assign(units=("obs", stated)))
 
 
 def _convertible(name: str, source: str, target: str) -> bool:
@@ -132,14 +113,20 @@ def _convertible(name: str, source: str, target: str) -> bool:
     return True
 
 
-def check_errors(matched: Matched, used: Booleans) -> None:
-    """For methods that weigh observations by their errors."""
-    bad = np.flatnonzero(used & ~((matched.error > 0) & (matched.error < np.inf)))
-    if bad.size:
-        name, error = matched.names[matched.variable[bad[0]]], matched.error[bad[0]]
+def without_errors(table: Observations) -> list[str]:
+    """The observed variables that are in use, and of which no row states an error."""
+    stated = np.unique(table.variable[~np.isnan(table.error)])
+    return [table.names[code] for code in np.setdiff1d(table.variable[table.used], stated)]
+
+
+def check_errors(table: Observations, estimated: Collection[str] = ()) -> None:
+    """For methods that weigh observations by their errors. Some variables' may be `estimated`."""
+    bad = table.used & ~((table.error > 0) & (table.error < np.inf))
+    if (rows := np.flatnonzero(bad & ~np.isin(table.names, list(estimated))[table.variable])).size:
+        name, error = table.names[table.variable[rows[0]]], table.error[rows[0]]
         fault = "no error" if np.isnan(error) else f"an error of {error:g}"
         raise XdaError(
-            f"Observation {bad[0]} ({name!r}) has {fault}, and {bad.size} in all lack a positive "
-            f"one. Give standard deviations in a column '{name}_error' or 'error', or pass "
-            "obs_error=... (--obs-error on the command line)."
+            f"Observation {table.record[rows[0]]} ({name!r}) has {fault}, and {rows.size} in all "
+            f"lack a positive one. Give standard deviations in a column '{name}_error' or "
+            "'error', or pass obs_error=... (--obs-error on the command line)."
         )

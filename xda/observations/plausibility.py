@@ -1,11 +1,12 @@
 """Warnings about observations that would give a plausible but wrong field."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.errors import warn
-from xda.observations.innovations import Innovations
-from xda.observations.status import Status, is_used, reasons
+from xda.observations.table import Observations, Status, is_used, reasons
 from xda.state.space import StateSpace
 
 _SAMPLE = 2000
@@ -64,9 +65,9 @@ def spread_advice(
     )
 
 
-def check_land(found: Innovations) -> list[str]:
+def check_land(found: Observations) -> list[str]:
     """Warn where observations meet a number that stands for no value, and say where."""
-    first, suspects = found.background[:, 0], []
+    first, suspects = found.predicted[:, 0], []
     marked = (
         (first == 0) | (np.abs(first) > 1e19) | np.isclose(first, -999) | np.isclose(first, -9999)
     )
@@ -84,24 +85,14 @@ def check_land(found: Innovations) -> list[str]:
     return suspects
 
 
-def check_spread(found: Innovations) -> None:
-    ensemble = "background_error" not in found.extras
-    for code in np.unique(found.variable) if found.states_variance else ():
-        rows = np.flatnonzero(found.variable == code)
-        own = found.take(rows[:: 1 + len(rows) // _SAMPLE])
-        figures = own.departure, own.error, np.sqrt(own.variance)
-        if advice := spread_advice(found.names[code], *figures, ensemble):
-            warn(advice)
-
-
-def check_units(found: Innovations) -> list[str]:
+def check_units(found: Observations) -> list[str]:
     """Warn where a usual confusion of units explains most of a large misfit, and say where."""
     suspects = []
     for code in np.unique(found.variable):
         rows = np.flatnonzero(found.variable == code)
         rows = rows[:: 1 + len(rows) // _SAMPLE]
         name = found.names[code]
-        if advice := units_advice(name, found.value[rows], found.background[rows].mean(axis=1)):
+        if advice := units_advice(name, found.value[rows], found.predicted[rows].mean(axis=1)):
             warn(advice)
             suspects.append(name)
     return suspects
@@ -155,3 +146,13 @@ def check_swap(background: StateSpace, lat: Floats, lon: Floats, status: Integer
             f"{inside.mean():.0%} would be on it with latitude and longitude swapped. Check the "
             "two columns, and exchange them with rename=... (--rename)."
         )
+
+
+def check_spread(found: Observations, variance: Callable[[Observations], Floats | None]) -> None:
+    for name, rows in found.by_variable():
+        own = found.take(rows[:: 1 + len(rows) // _SAMPLE])
+        if (stated := variance(own)) is None:
+            return
+        figures = own.departure, own.error, np.sqrt(stated)
+        if advice := spread_advice(name, *figures, "background_error" not in found):
+            warn(advice)

@@ -1,44 +1,53 @@
-"""Observations' horizontal and vertical positions, in the background's terms."""
+"""Observations' horizontal and vertical positions and their times, in the background's terms."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from xda import units
-from xda.arrays import Floats
+from xda import lengths, units
+from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError, listing, warn
+from xda.grids.axis import bracket
+from xda.grids.grid import Corners
 from xda.grids.projected import Projected
 from xda.grids.rectilinear import Rectilinear
-from xda.observations.matching import Matched
+from xda.observations.table import Observations
 from xda.state.catalogue import text
+from xda.state.fields import VerticalScale
 from xda.state.horizontal import own_axes
 from xda.state.levels import Levels
 from xda.state.space import StateSpace
+from xda.state.times import Times
+
+EVERY_TIME = -1
 
 
-def horizontal_position(matched: Matched, background: StateSpace) -> tuple[Floats, ...]:
+def horizontal_position(table: Observations, background: StateSpace) -> tuple[Floats, ...]:
     """One array for each axis of the background's space; NaN where it is impossible."""
     layout = max(background.layouts.values(), key=lambda each: len(each.grid.axes))
-    lat, lon = matched.column("lat"), matched.column("lon")
+    lat, lon = table.reported("lat"), table.reported("lon")
     if background.space.on_earth and lat is not None and lon is not None:
         possible = (np.abs(lat) <= 90) & (np.abs(lon) <= 720)
         return np.where(possible, lat, np.nan), np.where(possible, lon, np.nan)
     axes = own_axes(background.catalogue, layout.name)[: len(background.space.axes)]
     coordinates = [background.catalogue.static(name) for _, name in axes]
     position = [
-        _along(matched, axis, text(coordinate.attrs, "units"))
+        _along(table, axis, text(coordinate.attrs, "units"))
         for (axis, _), coordinate in zip(axes, coordinates, strict=True)
     ]
     found = [each for each in position if each is not None]
     if not background.space.on_earth and len(position) == 3 and len(found) == 2:
-        found.append(np.full(len(matched.value), np.nan))  # right for fields that have no z
+        found.append(np.full(len(table), np.nan))  # right for fields that have no z
     if len(found) < len(background.space.axes) or any(each is None for each in position[:2]):
-        raise XdaError(_no_position(matched, background))
+        raise XdaError(_no_position(table, background))
     if not background.space.on_earth:
         return tuple(found)
     geometry = layout.grid.geometries[0]
     if isinstance(geometry, Projected):
         return geometry.to_earth(*found)
     if layout.grid.dims != (*coordinates[1].dims, *coordinates[0].dims):
-        raise XdaError(_no_position(matched, background))
+        raise XdaError(_no_position(table, background))
     # The grid has true positions beside its x and y: interpolate them.
     corners = Rectilinear([each.values for each in coordinates[::-1]]).locate(*found[::-1])
     points = layout.grid.points(corners.node.ravel()).reshape(*corners.node.shape, 3)
@@ -47,25 +56,25 @@ def horizontal_position(matched: Matched, background: StateSpace) -> tuple[Float
     return inside * np.rad2deg(np.arctan2(z, np.hypot(x, y))), np.rad2deg(np.arctan2(y, x))
 
 
-def _along(matched: Matched, column: str, unit: str) -> Floats | None:
+def _along(table: Observations, column: str, unit: str) -> Floats | None:
     """A column in the given units, if both sides state theirs."""
-    if column == "z" and matched.column("z") is None:
+    if column == "z" and table.reported("z") is None:
         column = "height"
-    values = matched.column(column)
+    values = table.reported(column)
     if values is None:
         return None
-    stated = text(matched.table.variables[column].attrs, "units")
+    stated = table.units_of(column)
     known = stated and unit and units.is_known(stated) and units.is_known(unit)
     values = units.convert(values, stated, unit) if known else values.astype(np.float64)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _no_position(matched: Matched, background: StateSpace) -> str:
+def _no_position(table: Observations, background: StateSpace) -> str:
     message = (
         f"The background needs positions in {listing(background.space.axes)}, but the "
-        f"observations have the columns {listing(matched.table.variables)}. "
+        f"observations have the columns {listing(table.source or ())}. "
     )
-    if background.space.on_earth or matched.column("lat") is None:
+    if background.space.on_earth or table.reported("lat") is None:
         return message + "Rename them with xda.read_observations(..., rename=...)."
     return message + (
         "If the grid is on Earth, name its latitude and longitude with ds.xda.assign_roles, or "
@@ -73,19 +82,18 @@ def _no_position(matched: Matched, background: StateSpace) -> str:
     )
 
 
-def vertical_position(matched: Matched, levels: Levels) -> Floats:
+def vertical_position(table: Observations, levels: Levels) -> Floats:
     """Each observation's place in this vertical coordinate and its units; NaN where it has none."""
-    position = np.full(len(matched.value), np.nan)
-    for candidate in _candidates(matched, levels):
+    position = np.full(len(table), np.nan)
+    for candidate in _candidates(table, levels):
         if candidate is not None:
             position = np.where(np.isnan(position), candidate, position)
     return position
 
 
-def check_vertical_units(matched: Matched, levels: Levels, position: Floats) -> None:
+def check_vertical_units(table: Observations, levels: Levels, position: Floats) -> None:
     """Positions with no units are taken to be in the levels'. Speak up where that is in doubt."""
-    column = matched.table.variables.get(levels.kind)
-    if column is None or text(column.attrs, "units") or levels.kind == "level":
+    if table.reported(levels.kind) is None or table.units_of(levels.kind) or levels.kind == "level":
         return
     usual = "hPa" if levels.kind == "pressure" else "m"
     scale = units.factor(usual, levels.units) or 1.0
@@ -106,29 +114,94 @@ def check_vertical_units(matched: Matched, levels: Levels, position: Floats) -> 
         )
 
 
-def _candidates(matched: Matched, levels: Levels) -> list[Floats | None]:
-    own = _along(matched, levels.kind, levels.units)
+def _candidates(table: Observations, levels: Levels) -> list[Floats | None]:
+    own = _along(table, levels.kind, levels.units)
     if levels.kind not in ("depth", "height"):
         return [own]
-    depth = _along(matched, "depth", levels.units)
-    depth = _sea_depth(matched, levels.units) if depth is None else np.abs(depth)
-    height = _along(matched, "z", levels.units)
+    depth = _along(table, "depth", levels.units)
+    depth = _sea_depth(table, levels.units) if depth is None else np.abs(depth)
+    height = _along(table, "z", levels.units)
     if levels.kind == "height":
         return [own, height, None if depth is None else -depth]
     return [depth, None if height is None else np.where(height > 0, np.inf, -height)]
 
 
-def _sea_depth(matched: Matched, unit: str) -> Floats | None:
+def _sea_depth(table: Observations, unit: str) -> Floats | None:
     """Depth from sea pressure, by the UNESCO formula (Fofonoff and Millard 1983).
 
     Only oceanographers use decibars, so they tell sea pressure from air pressure.
     """
-    p, lat = matched.column("pressure"), matched.column("lat")
+    p, lat = table.reported("pressure"), table.reported("lat")
     if p is None or lat is None:
         return None
-    if units.factor(text(matched.table.variables["pressure"].attrs, "units"), "dbar") != 1:
+    if units.factor(table.units_of("pressure"), "dbar") != 1:
         return None
     s = np.sin(np.deg2rad(lat)) ** 2
     gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * s) * s) + 1.092e-6 * p
     metres = (((-1.82e-15 * p + 2.279e-10) * p - 2.2512e-5) * p + 9.72659) * p / gravity
     return np.maximum(metres, 0) * (units.factor("m", unit) or 1.0)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    elapsed: Floats  # since the background's first time; NaN where unknown or not needed
+    slot: Integers  # the nearest background time
+    corners: Corners  # for H; beyond either end they hold that end
+    in_time: Booleans
+
+
+def schedule(
+    table: Observations,
+    times: Times | None,
+    window: lengths.Duration | None,
+    purpose: str | None,
+) -> Schedule:
+    """`purpose` says why times are needed, if they are. Otherwise they are not even decoded."""
+    count = len(table)
+    if purpose is None:
+        corners = Corners(np.zeros((count, 1), np.int64), np.ones((count, 1)))
+        slot = np.full(count, EVERY_TIME)
+        return Schedule(np.full(count, np.nan), slot, corners, np.ones(count, bool))
+    observed = table.reported("time")
+    if times is None:
+        raise XdaError(f"{purpose}, but the background has no time. Add a time coordinate.")
+    if observed is None:
+        raise XdaError(
+            f"{purpose}, but the observations have no time. Add a time column, or select one "
+            f"background time, as in ds.isel({times.dim or 'time'}=0)."
+        )
+    own, elapsed = times.elapsed, times.since_start(observed)
+    if len(np.unique(own)) < len(own):
+        raise XdaError(
+            f"The background's times ({times.name!r}) repeat. Keep one of each, or, if they are "
+            f"members, say so with ds.xda.assign_roles(member={times.dim!r})."
+        )
+    corners = bracket(own, np.clip(elapsed, own.min(), own.max()))
+    # An observation halfway between two times goes to the earlier alone.
+    order = np.argsort(own)
+    slot = order[np.searchsorted((own[order][1:] + own[order][:-1]) / 2, elapsed)]
+    if window is not None:
+        reach = lengths.duration(window, "window", times.has_dates)
+        return Schedule(elapsed, slot, corners, np.abs(elapsed - own[slot]) <= reach * (1 + 1e-12))
+    steps = np.diff(own[order]) if len(own) > 1 else [np.inf]
+    in_time = (elapsed >= own.min() - steps[0] / 2) & (elapsed <= own.max() + steps[-1] / 2)
+    return Schedule(elapsed, slot, corners, in_time)
+
+
+def scaled_position(option: str, value: Any, table: Observations, background: StateSpace) -> Floats:
+    """Each observation's time or height in units of this option; NaN where it has none."""
+    if option.startswith("time"):
+        assert background.times is not None  # placing the observations has seen to that
+        return table.elapsed / lengths.duration(value, option, background.times.has_dates)
+    scale = VerticalScale.of(option, value, background)
+    position = scale.measure(scale.reference, vertical_position(table, scale.reference))
+    for name, rows in table.by_variable():
+        layout = background.layouts.get(name)
+        if layout is not None and not layout.has_levels:
+            position[rows] = scale.of_variable(layout).values.item()
+        elif layout is not None and np.isnan(position[rows]).all():
+            warn(
+                f"The observations of {name!r} have no {scale.reference.kind}, so {option} does "
+                "not limit them. Give it in the coordinate that they have."
+            )
+    return np.where(np.isfinite(position), position, np.nan)

@@ -9,10 +9,8 @@ from xda.arrays import Floats, Integers
 from xda.errors import XdaError, listing
 from xda.grids.axis import bracket
 from xda.grids.grid import Corners
-from xda.observations.matching import Matched
-from xda.observations.positions import check_vertical_units, vertical_position
-from xda.observations.schedule import Schedule
-from xda.observations.status import Status, flag
+from xda.observations.positions import Schedule, check_vertical_units, vertical_position
+from xda.observations.table import Observations, Status, flag
 from xda.state.levels import Levels
 from xda.state.space import Layout
 
@@ -39,6 +37,12 @@ class Stencil:
         target = None if self.target is None else self.target[index]
         return Stencil(self.rows[index], time, level, place, self.levels, target)
 
+    def on_every_level(self, count: int) -> "Stencil":
+        """Each observation once for each of so many levels."""
+        whole = self.take(np.arange(len(self.rows)).repeat(count))
+        node = np.tile(np.arange(count), len(self.rows))[:, None]
+        return replace(whole, level=Corners(node, np.ones(node.shape)))
+
     def terms(self) -> tuple[Integers, Integers, Integers, Floats]:
         """Time, level, node and weight, which broadcast to (n, time, level, corner)."""
         time, level = self.time.node[:, :, None, None], self.level.node[:, None, :, None]
@@ -47,7 +51,7 @@ class Stencil:
 
 
 def build_stencils(
-    matched: Matched,
+    table: Observations,
     rows: Integers,
     layout: Layout,
     sizes: dict[str, int],
@@ -66,8 +70,8 @@ def build_stencils(
     inside = (place.weight.any(axis=2) | (time.weight == 0)).all(axis=1)
     flag(status, rows[~inside], Status.OUTSIDE_GRID)
     stencil = Stencil(rows, time, _single(len(rows)), place).take(np.flatnonzero(inside))
-    _check_rows(matched, rows, layout, sizes)
-    found = list(_with_levels(matched, stencil, layout, status)) if layout.levels else [stencil]
+    _check_rows(table, rows, layout, sizes)
+    found = list(_with_levels(table, stencil, layout, status)) if layout.levels else [stencil]
     return [each for each in found if len(each.rows)]
 
 
@@ -88,7 +92,7 @@ def _locate(layout: Layout, time: Corners, position: list[Floats]) -> Corners:
     return Corners(node, weight)
 
 
-def _check_rows(matched: Matched, rows: Integers, layout: Layout, sizes: dict[str, int]) -> None:
+def _check_rows(table: Observations, rows: Integers, layout: Layout, sizes: dict[str, int]) -> None:
     vertical = {str(each.dim) for each in layout.levels.values() if each.dim}
     if loose := [dim for dim, size in sizes.items() if size > 1 and dim not in vertical]:
         raise XdaError(
@@ -96,7 +100,7 @@ def _check_rows(matched: Matched, rows: Integers, layout: Layout, sizes: dict[st
             f"observations have no position. Select one, as in ds.isel({loose[0]}=0), or name its "
             "role with ds.xda.assign_roles (member, time, pressure, depth or height)."
         )
-    placed = (~np.isnan(vertical_position(matched, each)[rows]) for each in layout.levels.values())
+    placed = (~np.isnan(vertical_position(table, each)[rows]) for each in layout.levels.values())
     if vertical and len(rows) and not any(each.any() for each in placed):
         first = next(iter(layout.levels.values()))
         kinds = [each.name if kind == "level" else kind for kind, each in layout.levels.items()]
@@ -109,11 +113,11 @@ def _check_rows(matched: Matched, rows: Integers, layout: Layout, sizes: dict[st
 
 
 def _with_levels(
-    matched: Matched, stencil: Stencil, layout: Layout, status: Integers
+    table: Observations, stencil: Stencil, layout: Layout, status: Integers
 ) -> Iterator[Stencil]:
     waiting = np.ones(len(stencil.rows), bool)
     for levels in layout.levels.values():
-        position = vertical_position(matched, levels)[stencil.rows]
+        position = vertical_position(table, levels)[stencil.rows]
         if levels.dim is None:
             low, high = levels.extent()
             beyond = (position < low) | (position > high)
@@ -123,7 +127,7 @@ def _with_levels(
         own = np.flatnonzero(waiting & ~np.isnan(position))
         waiting[own] = False
         if own.size:
-            check_vertical_units(matched, levels, position[own])
+            check_vertical_units(table, levels, position[own])
             yield _between_levels(stencil.take(own), levels, position[own], status)
     flag(status, stencil.rows[waiting], Status.NO_VERTICAL_POSITION)
 

@@ -1,1 +1,1 @@
-"""The one pipeline: recognise, read, observe, screen, update, assemble."""
+"""The steps of one analysis. `analysis.analyze` shows them in order."""

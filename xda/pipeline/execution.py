@@ -9,7 +9,7 @@ import dask
 from dask.callbacks import Callback
 
 from xda.errors import XdaError, require
-from xda.pipeline.tasks import available_threads
+from xda.kernels.sweep import available_threads
 
 Progress: TypeAlias = Callable[[int, int], None]  # blocks done, and in all
 

@@ -1,6 +1,6 @@
 """An analysis from files to files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
@@ -10,15 +10,17 @@ from typing import Any
 import xarray as xr
 
 from xda.errors import XdaError
-from xda.io import collect_observations
+from xda.io.collect import collect_observations
 from xda.io.opening import is_netcdf, open_file
 from xda.io.request import expected_by
 from xda.io.saving import check_outputs, member_paths, overwrite_copy, replacing
-from xda.methods import Method
-from xda.pipeline import pipeline, results
+from xda.methods.families import AnalysisMethod
+from xda.pipeline import results
+from xda.pipeline.analysis import Analysis, analyze
 from xda.pipeline.execution import Progress, compute, scheduler
 from xda.pipeline.lazy_files import writing
-from xda.pipeline.prior import with_arrays
+from xda.pipeline.plan import Plan
+from xda.state.copies import restate
 from xda.state.space import recognise
 
 
@@ -42,35 +44,40 @@ def analyze_files(
     dataset: xr.Dataset,
     paths: Paths,
     reading: Mapping[str, Any],
-    method: Method,
+    method: AnalysisMethod,
+    tune: Callable[[Plan], Plan],
     address: str | None,
     progress: Progress,
 ) -> Summary:
     """`dataset` is the opened background, and `reading` holds the options for the observations."""
     background = recognise(dataset)
+    if paths.diagnostics is not None:
+        results.check_tree_names(dataset)
     by_member = member_paths(paths.output, paths.backgrounds, background.members)
     outputs = [*(by_member or [Path(paths.output)]), *filter(None, [paths.diagnostics])]
     check_outputs(outputs, [*paths.backgrounds, *paths.observations, *paths.others])
     if by_member and "{member" not in paths.output and Path(paths.output).parent.is_dir():
         Path(paths.output).mkdir(exist_ok=True)
     table = collect_observations(
-        list(paths.observations), expected_by(background, (), method._columns()), **reading
+        list(paths.observations), expected_by(background, (), method._table_columns), **reading
     )
     with replacing(outputs) as drafts, scheduler(address) as client:
-        run = pipeline.run(background, table, method, diagnosed=paths.diagnostics is not None)
-        analysis = results.analysis(run).assign_attrs(results.record(run))
+        run = analyze(background, table, method, tune=tune, diagnosed=paths.diagnostics is not None)
+        analysis = results.analysis_state(run).assign_attrs(
+            results.record(run.plan.method, run.plan.estimated)
+        )
         whole = drafts[0].with_name("all.nc") if by_member else drafts[0]
         saved: dict[Path, xr.Dataset | xr.DataTree] = {whole: analysis}
         if paths.diagnostics is None:
-            observations = results.observations(run)
+            observations = results.analysis_observations(run, run.observed())
         else:
-            saved[drafts[-1]] = tree = results.tree(run)
+            saved[drafts[-1]] = tree = results.analysis_tree(run)
             observations = tree["observations"].to_dataset()
         observations = _save(saved, observations, client, progress)
         if by_member:
             with scheduler(None):
                 _split(run, whole, paths.backgrounds, drafts[: len(by_member)])
-    return Summary(observations, run.estimated, outputs)
+    return Summary(observations, run.plan.estimated, outputs)
 
 
 def _save(
@@ -87,10 +94,10 @@ def _save(
             for path, each in saved.items()
         ]
         computed = compute([*lazy.values(), *chain(*opened)], client, progress)
-    return with_arrays(table, dict(zip(lazy, computed, strict=False)))
+    return restate(table, dict(zip(lazy, computed, strict=False)))
 
 
-def _split(run: pipeline.Run, whole: Path, inputs: Sequence[Path], drafts: Sequence[Path]) -> None:
+def _split(run: Analysis, whole: Path, inputs: Sequence[Path], drafts: Sequence[Path]) -> None:
     """Going through one file lets each member's be written whole, one variable at a time."""
     member, members = run.plan.background.member, run.plan.background.members
     updated = [layout.name for layout in run.plan.targets]

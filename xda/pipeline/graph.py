@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
-from xda.pipeline.tasks import Blocks, Chunks, Index, Promise, Tasks
+from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks
 
 _DEEPEST = 20  # of nested tasks, which are run by recursion
 

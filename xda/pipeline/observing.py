@@ -1,61 +1,144 @@
-"""All that screening needs at the observations: H(x), a static ensemble, and options' fields."""
+"""Inflating the background, and all that screening needs of it at the observations."""
 
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xda.pipeline import linearizing, sources
-from xda.pipeline.gathering import gather
+from xda.arrays import Floats
+from xda.observations.linearization import LocalOperator, check_derivative
+from xda.observations.operators import ObservationOperator, Sampler, Supplied
+from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
-from xda.pipeline.prior import inflated_for_observing
-from xda.pipeline.screening import Observed
-from xda.pipeline.tasks import Promise, Tasks
+from xda.pipeline.targets import STATIC
+from xda.state.fields import check_not_negative
+from xda.state.tasks import Promise, Tasks
 
 
-def observe_all(tasks: Tasks, plan: Plan, state: xr.Dataset) -> Promise:
-    """The `Observed` that screening takes, inflated as the method asks."""
-    inflated, factor = inflated_for_observing(plan, state)
-    own, static = plan.placement.sources, None
+@dataclass(frozen=True)
+class Prior:
+    """What is updated."""
+
+    state: xr.Dataset
+    static: xr.Dataset | None = None
+    plain: xr.Dataset | None = None  # whichever of the two was widened, as it was before
+
+
+def inflate(plan: Plan) -> Prior:
+    """Once, so that H and the update see the same members."""
+    inflation, background = plan.method._inflation, plan.background
+    names = [name for name in plan.updated if name not in plan.earlier]
     if plan.static is not None:
-        direct = [each for each in own if isinstance(each, sources.Interpolated)]
-        lent = [replace(each, layout=plan.static.layout(each.layout)) for each in direct]
-        members = xr.Dataset(
-            {each.layout.name: plan.static.variable(each.layout) for each in direct}
+        wider = inflation.widened(background, plan.static, STATIC, names)
+        return Prior(background.dataset, wider, plan.static if inflation.widens else None)
+    state = inflation.perturbed(background, names)
+    wider = inflation.widened(background, state, background.member, names)
+    return Prior(wider, None, state if inflation.widens else None)
+
+
+def observe(tasks: Tasks, plan: Plan, prior: Prior) -> Promise:
+    """The table with H(x) as "predicted", and the other columns that come from the grid."""
+    H, background = plan.operator, plan.background
+    state = (
+        prior.state
+        if prior.static is not None
+        else _widened_inputs(plan, prior.state, background.member)
+    )
+    sampler = Sampler(tasks, state, background.member)
+    columns = {"predicted": _widened_supplied(plan)(sampler)}
+    if prior.static is not None:
+        static = _widened_inputs(plan, prior.static, STATIC)
+        columns["static"] = H(
+            Sampler(tasks, static if H.only_interpolates else _recentred(plan, static), STATIC)
         )
-        shape = plan.shape[0], plan.static.background.members
-        static, factor = sources.observe(tasks, lent, members, shape, factor), 1.0
-    values = sources.observe(tasks, own, inflated, plan.shape, factor)
-    if linearizing.linearizes(plan):
-        return linearizing.observe_inputs(tasks, plan, state, values, _field_at)
-    return tasks.add("observed", Observed, values, _fields_at_observations(tasks, plan), static)
+    for option in plan.method._needs.sampled:
+        columns[option] = tasks.add("field", _as_column, option, _sampled(sampler, plan, option))
+    table = tasks.add(
+        "observed", _assigned, tasks.share(plan.table), tuple(columns), list(columns.values())
+    )
+    if not plan.is_analytic or H.only_interpolates:
+        return table
+    errors = {name: own["background_error"] for name, own in plan.fields.items()}
+    return tasks.add(
+        "linearized",
+        _linearized,
+        table,
+        LocalOperator.of(H, sampler, errors, background.transforms),
+    )
 
 
-def _fields_at_observations(tasks: Tasks, plan: Plan) -> list[Promise]:
-    own = [
-        source
-        for source in plan.placement.sources
-        if isinstance(source, sources.Interpolated) and source.layout.name in plan.fields
-    ]
-    return [
-        sources.collect(
-            tasks,
-            [source.rows for source in own],
-            [_field_at(tasks, plan, source, option) for source in own],
-            (plan.shape[0], 1),
+def _widened_inputs(plan: Plan, state: xr.Dataset, member: Hashable | None) -> xr.Dataset:
+    """A factor that is one number holds also for what is observed and not updated."""
+    inflation, updated = plan.method._inflation, plan.updated
+    if inflation.varies or not inflation.widens:
+        return state
+    read = {each.layout.name for part in plan.operator.parts for each in part.inputs}
+    names = [name for name in read if name not in updated and member in state.variables[name].dims]
+    return inflation.widened(plan.background, state, member, names)
+
+
+def _widened_supplied(plan: Plan) -> ObservationOperator:
+    """And so it does for H(x) that was computed elsewhere."""
+    parts, table = list(plan.operator.parts), plan.observations
+    for number, part in enumerate(parts):
+        if isinstance(part, Supplied) and len(part.rows):
+            transform = plan.background.transforms.get(table.names[table.variable[part.rows[0]]])
+            parts[number] = replace(
+                part, values=plan.method._inflation.spread(part.values.T, transform).T
+            )
+    return replace(plan.operator, parts=parts)
+
+
+def _recentred(plan: Plan, static: xr.Dataset) -> xr.Dataset:
+    """A static ensemble's mean is no state, so operators get its anomalies about the background."""
+    background, moved = plan.background, {}
+    for name in (name for name in background.layouts if STATIC in static.variables[name].dims):
+        centre, members = (
+            each.variables[name].astype(np.float64) for each in (background.dataset, static)
         )
-        for option in plan.method._fields_at_observations()
+        if transform := background.transforms.get(name):
+            centre, members = transform.forward(centre), transform.forward(members)
+        centre = (
+            centre.mean([background.member], skipna=False)
+            if background.member in centre.dims
+            else centre
+        )
+        own = centre + (members - members.mean([STATIC], skipna=False))
+        moved[name] = transform.backward(own) if transform else own
+    return static.assign(moved)
+
+
+def _sampled(sampler: Sampler, plan: Plan, option: str) -> Promise:
+    """(row, 1): an option's field, for a variable that each observation reads."""
+    inputs = [
+        each
+        for part in plan.operator.parts
+        for each in part.inputs
+        if each.layout.name in plan.fields
     ]
+    parts = []
+    for each in inputs:
+        own = plan.fields[each.layout.name][option]
+        parts.append(
+            each.sample(sampler, own) if own.dims else np.full((len(each.rows), 1), own.values)
+        )
+    return sampler.collect([each.rows for each in inputs], parts, (plan.operator.size, 1))
 
 
-def _field_at(tasks: Tasks, plan: Plan, source: sources.Interpolated, option: str) -> Promise:
-    field, layout = plan.fields[source.layout.name][option], replace(source.layout, member=None)
-    if not field.dims:
-        return np.full((len(source.rows), 1), field.values)
-    sizes = plan.background.dataset.sizes
-    whole = field.set_dims({dim: sizes[dim] for dim in layout.dims if dim in sizes})
-    levels = source.stencil.levels
-    if levels is not None and source.layout.member in levels.coordinate.dims:
-        first = levels.coordinate.isel({source.layout.member: 0})
-        levels = replace(levels, load=lambda: first)
-    return gather(tasks, replace(source.stencil, levels=levels), layout, whole)
+def _as_column(option: str, values: Floats) -> Floats:
+    if option == "background_error":
+        check_not_negative(option, values)  # a lazy field shows only now
+    return values[:, 0]
+
+
+def _assigned(table: Observations, names: tuple[str, ...], columns: list[Floats]) -> Observations:
+    return table.assign(**dict(zip(names, columns, strict=True)))
+
+
+def _linearized(table: Observations, H: LocalOperator) -> Observations:
+    """An observed quantity's own background error follows from those of its inputs."""
+    known = np.isfinite(table.predicted.sum(axis=1) + table["background_error"] + table.value)
+    rows, error = np.flatnonzero(known), np.full(len(table), np.nan)
+    error[rows] = np.linalg.norm(check_derivative(H.take(rows).about(None).sensitivities()), axis=1)
+    return table.assign(background_error=error).sharing(local_operator=H)

@@ -1,235 +1,291 @@
 """Everything about an analysis that coordinates and options decide. Mistakes are found here."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xda.arrays import Floats, Integers
+from xda import lengths
+from xda.arrays import Integers
+from xda.covariance.observation_errors import checked_correlation, with_error_groups
 from xda.errors import XdaError, listing, suggestion, warn
-from xda.io import Source, collect_observations
-from xda.io.request import expected_by
-from xda.methods import Method
-from xda.observations import plausibility
-from xda.observations.innovations import Innovations
-from xda.observations.matching import Matched, check_errors, match
-from xda.observations.quality import chosen_checks, label
-from xda.observations.schedule import EVERY_TIME
-from xda.observations.status import Status, flag, is_used
-from xda.pipeline import separations
-from xda.pipeline.placement import Placement, place
-from xda.pipeline.screening import Case, Screening, rows_by_case
-from xda.pipeline.sources import Given, Interpolated
-from xda.pipeline.static import Static, find_static
-from xda.pipeline.targets import find_parameters, find_targets, resolve_field
+from xda.methods.base import Method
+from xda.methods.families import AnalysisMethod
+from xda.observations.matching import check_errors, with_errors, without_errors
+from xda.observations.operators import ObservationOperator
+from xda.observations.placement import place, with_nearest
+from xda.observations.plausibility import report_dropped
+from xda.observations.positions import EVERY_TIME, scaled_position
+from xda.observations.quality import chosen_checks, sites
+from xda.observations.screening import Screening, plain_variance
+from xda.observations.table import Observations, Status, flag
+from xda.pipeline.targets import STATIC, find_static, find_targets
+from xda.state.copies import is_lazy
+from xda.state.fields import resolve_field, scaled_coordinates
 from xda.state.space import Layout, StateSpace
+from xda.state.tasks import Tasks
+
+
+class Case(NamedTuple):
+    """Observations that are solved for together."""
+
+    slot: int  # their background time
+    variable: str | None = None  # None stands for all,
+    barred: tuple[str, ...] = ()  # but these
+
+    def rows_in(self, table: Observations) -> Integers:
+        wanted = [name not in self.barred and self.variable in (name, None) for name in table.names]
+        chosen = np.array(wanted, bool)[table.variable]
+        if self.slot != EVERY_TIME:
+            chosen &= (table.slot == self.slot) | (table.slot == EVERY_TIME)
+        return np.flatnonzero(chosen)
+
+
+def tasks_for(background: StateSpace) -> Tasks:
+    variables = background.dataset.variables
+    if not any(is_lazy(variables[name]) for name in background.layouts):
+        return Tasks()
+    from xda.pipeline.graph import Graph  # dask.array is slow to import
+
+    return Graph()
 
 
 @dataclass(frozen=True)
 class Plan:
-    method: Method
+    method: AnalysisMethod
     background: StateSpace
-    matched: Matched
-    placement: Placement
-    targets: list[Layout]
-    parameters: list[Hashable] = field(default_factory=list)  # updated, but with no position
-    static: Static | None = None
+    observations: Observations  # placed
+    operator: ObservationOperator
+    targets: Sequence[Layout]
+    parameters: Sequence[Hashable] = ()  # updated, but with no position
+    static: xr.Dataset | None = None  # the background, with a static ensemble's members in it
+    # A smoother's variables of earlier times, with those times in relation to the background's.
+    earlier: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    advise: bool = True  # whether to warn of suspicious innovations
+    estimated: Mapping[str, Any] = field(default_factory=dict)  # options, for the record
+
+    def tasks(self) -> Tasks:
+        return tasks_for(self.background)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """Of H(x)."""
-        return len(self.matched.value), self.background.members
+    def updated(self) -> list[Hashable]:
+        return [*(layout.name for layout in self.targets), *self.parameters]
 
     @property
-    def covariance_source(self) -> StateSpace:
-        """What holds the members."""
-        return self.static.background if self.static else self.background
+    def ensemble(self) -> tuple[xr.Dataset, Hashable | None]:
+        """What holds the members that carry the covariance, and their dimension."""
+        return (
+            (self.background.dataset, self.background.member)
+            if self.static is None
+            else (self.static, STATIC)
+        )
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether B, or a part of it, is."""
+        return "background_error" in self.method._needs.fields
+
+    @property
+    def without_errors(self) -> list[str]:
+        """The observed variables whose error is to be estimated, since no row states one."""
+        return without_errors(self.observations) if self.is_analytic else []
 
     @property
     def unknowns(self) -> list[str]:
         """The options to estimate."""
         return [*self.method._unknowns(), *["obs_error"] * bool(self.without_errors)]
 
-    @property
-    def without_errors(self) -> list[str]:
-        """The observed variables whose error is to be estimated, since no row states one."""
-        if "background_error" not in self.method._fields():
-            return []
-        matched, usable = self.matched, is_used(self.placement.status)
-        stated = set(np.unique(matched.variable[~np.isnan(matched.error)]))
-        return [
-            matched.names[code]
-            for code in np.unique(matched.variable[usable])
-            if code not in stated
-        ]
-
     def with_options(self, options: Mapping[str, Any]) -> "Plan":
-        """The plan with estimates, or other values that change no position, filled in."""
-        options, error = dict(options), self.matched.error
+        """With other values of options that change no position."""
+        options, table = dict(options), self.observations
         if "obs_error" in options:
             new, given = options["obs_error"], self.method.obs_error
-            new = new if isinstance(new, Mapping) else dict.fromkeys(self.matched.names, new)
+            new = new if isinstance(new, Mapping) else dict.fromkeys(table.names, new)
             options["obs_error"] = {**(given if isinstance(given, Mapping) else {}), **new}
-            by_code = np.array([new.get(name, np.nan) for name in self.matched.names], float)
-            error = np.where(np.isnan(own := by_code[self.matched.variable]), error, own)
-        matched = replace(self.matched, error=error)
-        return replace(self, method=self.method._with(**options), matched=matched)
+            table = with_errors(table, new, list(new))
+        return (
+            replace(self, method=self.method._with(**options), observations=table)
+            if options
+            else self
+        )
+
+    def with_estimates(self, values: Mapping[str, Any]) -> "Plan":
+        return (
+            replace(self.with_options(values), estimated={**self.estimated, **values})
+            if values
+            else self
+        )
 
     def is_separate(self, layout: Layout) -> bool:
         """Whether each of the variable's times is an analysis of its own."""
         several = layout.time is not None and self.background.dataset.sizes[layout.time] > 1
         return several and self.method.times == "separate"
 
+    def case_of(self, name: Hashable, slot: int = EVERY_TIME) -> Case:
+        method = self.method
+        # Elsewhere each column leaves out what may not influence it.
+        barred = method._localization._barred(name) if method._solves_at_once else ()
+        return Case(slot, None if method._joint else str(name), barred)
+
     def cases_of(self, layout: Layout) -> list[Case]:
         """One for each of the variable's times, or one for all."""
-        name = None if self.method._joint else str(layout.name)
         if not self.is_separate(layout):
-            return [Case(EVERY_TIME, name)]
-        return [Case(slot, name) for slot in range(self.background.dataset.sizes[layout.time])]
+            return [self.case_of(layout.name)]
+        return [
+            self.case_of(layout.name, slot)
+            for slot in range(self.background.dataset.sizes[layout.time])
+        ]
 
     @cached_property
     def cases(self) -> tuple[Case, ...]:
         cases = [case for each in self.targets for case in self.cases_of(each)]
-        return tuple(dict.fromkeys([*cases, *[Case(EVERY_TIME, None)] * bool(self.parameters)]))
-
-    @cached_property
-    def _separations(self) -> Mapping[str, separations.Separation]:
-        found = {}
-        for option in self.method._scales():
-            asked = option, getattr(self.method, option), self.background, self.targets
-            if option.startswith("time"):
-                found[option] = separations.in_time(*asked, self.placement.schedule)
-            else:
-                found[option] = separations.in_vertical(*asked, self.matched)
-        return found
+        return tuple(dict.fromkeys([*cases, *map(self.case_of, self.parameters)]))
 
     @cached_property
     def fields(self) -> Mapping[Hashable, Mapping[str, xr.Variable]]:
-        """For each target its extras: the method's options that vary over it, and coordinates."""
-        fields = {}
-        for layout in self.targets:
-            fields[layout.name] = {
-                option: resolve_field(option, value, self.background, layout)
-                for option, value in self.method._fields().items()
+        """For each target, what the method needs to know of its values."""
+        needs, background = self.method._needs, self.background
+        found = {
+            each.name: {
+                key: resolve_field(key, value, background, each.name)
+                for key, value in needs.fields.items()
             }
-            for key, separation in self._separations.items():
-                if layout.name in separation.of_fields:
-                    fields[layout.name][key] = separation.of_fields[layout.name]
-        return fields
-
-    def _extras(self) -> dict[str, Floats]:
-        extras = {key: each.of_observations for key, each in self._separations.items()}
-        for name in self.method._columns():
-            if (column := self.matched.column(name)) is not None:
-                numbers = column if column.dtype.kind in "iufb" else pd.factorize(column)[0]
-                blank = pd.isna(column) | (column.astype(object) == "")
-                extras[f"column:{name}"] = np.where(blank, np.nan, numbers)
-        return extras
+            for each in self.targets
+        }
+        for option, value in needs.scales.items():
+            for name, coordinate in scaled_coordinates(
+                option, value, background, self.targets
+            ).items():
+                if option == needs.time_scale and name in self.earlier and background.times:
+                    coordinate = self.earlier[name] / lengths.duration(
+                        value, option, background.times.has_dates
+                    )
+                found[name][option] = coordinate
+        return found
 
     @cached_property
-    def screening(self) -> Screening:
-        matched, placement, count = self.matched, self.placement, len(self.matched.value)
-        zeros: Integers = np.zeros(count, np.int64)
-        cell = layer = identity = zeros
-        if chosen_checks(self.method.qc):
-            cell, layer = placement.nearest()
-            keys = ("time", "pressure", "depth", "height", "level")
-            columns = [column for key in keys if (column := matched.column(key)) is not None]
-            identity = label(*np.round(placement.points, 9).T, *columns)
-        table = Innovations(
-            row=np.arange(count),
-            variable=matched.variable,
-            slot=placement.schedule.slot,
-            cell=cell,
-            layer=layer,
-            points=placement.points,
-            value=matched.value,
-            error=matched.error,
-            background=np.empty((count, 0)),
-            extras=self._extras(),
-            names=matched.names,
+    def table(self) -> Observations:
+        """The observations with what the method needs to know of them, and no more."""
+        return replace(
+            described(self.observations, self.operator, self.background, self.method), source=None
         )
-        variables, operators = self.background.dataset.variables, self.method.operators or ()
-        observed = [name for name in matched.names if name in variables and name not in operators]
-        attributes = {name: variables[name].attrs for name in observed}
-        return Screening(table, placement.status, self.background.space, identity, attributes)
+
+    @property
+    def screening(self) -> Screening:
+        return screening_for(self.method, self.background, self.observations.names, self.advise)
 
     def check(self) -> None:
         """What needs all of the method's options to be known."""
-        found = self.screening.table.take(np.flatnonzero(is_used(self.placement.status)))
-        largest = max((len(rows) for _, rows in rows_by_case(found, self.cases)), default=0)
-        self.method._check(largest, self.background.space)
+        assert not self.method._unknowns() and not self.method._inflation.is_adaptive
+        used = self.observations.only("slot").where(self.observations.used)
+        self.method._check(
+            max((len(case.rows_in(used)) for case in self.cases), default=0), self.background
+        )
         self.fields  # noqa: B018  (resolving them checks them)
 
 
-def read(obs: Source, background: StateSpace, method: Method | None, operators: object) -> Matched:
-    names = list(operators) if isinstance(operators, Mapping) else []
-    expected = expected_by(background, names, method._columns() if method else ())
-    table = collect_observations(obs, expected)
-    return match(table, background, names, method.obs_error if method else None)
+def described(
+    table: Observations, H: ObservationOperator, background: StateSpace, method: Method
+) -> Observations:
+    """With the columns that a method's localization, covariances and checks read."""
+    needs = method._needs
+    columns = {
+        option: scaled_position(option, value, table, background)
+        for option, value in needs.scales.items()
+    }
+    for name in needs.columns:
+        if (column := table.reported(name)) is not None:
+            if column.dtype.kind not in "iufb":
+                raise XdaError(
+                    f"The covariate's column {name!r} holds text. Convert it to numbers."
+                )
+            columns[f"column:{name}"] = column.astype(np.float64)
+    table = with_error_groups(method._obs_correlation, table.assign(**columns))
+    return with_nearest(table, H, background).assign(site=sites(table)) if method.qc else table
 
 
-def make_plan(background: StateSpace, obs: Source, method: Method) -> Plan:
-    return plan_matched(background, read(obs, background, method, method.operators), method)
+def screening_for(
+    method: Method, background: StateSpace, names: Sequence[str], advise: bool
+) -> Screening:
+    variables, B = background.dataset.variables, method._covariance
+    own = [name for name in names if name in variables and name not in (method.operators or ())]
+    return Screening(
+        chosen_checks(method.qc),
+        background.transforms,
+        {name: variables[name].attrs for name in own},
+        plain_variance if B is None else B._variance,
+        method._needs.sampled,
+        advise,
+        method._needs_errors,
+    )
 
 
-def plan_matched(background: StateSpace, matched: Matched, method: Method) -> Plan:
-    _check_names(method, background)
-    given = method._static_ensemble()
-    static = None if given is None else find_static(given, background, matched.names)
-    targets = find_targets(method, background, matched, static)
-    operators = method.operators or {}
-    placement = place(matched, background, operators, method.window, method._time_scale)
-    parameters = find_parameters(method, background)
-    plan = Plan(method, background, matched, placement, targets, parameters, static)
-    _check_sources(plan)
-    usable = np.unique(matched.variable[is_used(placement.status)])
-    method._check_observed([matched.names[code] for code in usable])
-    method._check_members(plan.covariance_source.members)
+def make_plan(background: StateSpace, table: Observations, method: AnalysisMethod) -> Plan:
+    check_names(method, background)
+    background = background.analysed_as(method.transforms, method.bounds)
+    static = find_static(method, background, table.names)
+    targets, parameters = find_targets(method, background, table, static)
+    table, H = place(
+        table, background, method.operators or {}, method.window, method._needs.time_scale
+    )
+    plan = Plan(method, background, table, H, targets, parameters, static)
+    _check_operator(plan)
+    _check_correlation(method, table)
+    method._localization._check_observed(
+        [table.names[code] for code in np.unique(table.variable[table.used])]
+    )
     if not method._ensemble:
-        updated = [*(str(layout.name) for layout in targets), *(method.operators or ())]
-        idle = ~np.isin(matched.names, updated)
-        flag(placement.status, idle[matched.variable], Status.VARIABLE_NOT_UPDATED)
+        idle = ~np.isin(table.names, [*map(str, plan.updated), *(method.operators or ())])
+        flag(table.status, idle[table.variable], Status.VARIABLE_NOT_UPDATED)
     if method._needs_errors:
-        estimated = np.isin(matched.names, plan.without_errors)[matched.variable]
-        check_errors(matched, is_used(placement.status) & ~estimated)
-    if not len(matched.value):
+        check_errors(table, plan.without_errors)
+    if not len(table):
         warn("The table has no observations, so there is nothing to assimilate.")
-    plausibility.report_dropped(placement.status)
+    report_dropped(table.status)
     return plan
 
 
-def _check_sources(plan: Plan) -> None:
-    method, sources = plan.method, plan.placement.sources
-    direct = [each for each in sources if type(each) is Interpolated]
-    if plan.static and len(direct) < len(sources):
+def check_names(method: Method, background: StateSpace, predicted: Sequence[str] = ()) -> None:
+    known = [*background.dataset.data_vars, *(method.operators or ()), *predicted]
+    for option, names in method._needs.names.items():
+        for name in (name for name in names if name not in known):
+            raise XdaError(
+                f"{option} names an unknown variable {name!r}. {suggestion(name, known)}"
+            )
+
+
+def _check_operator(plan: Plan) -> None:
+    method, H, inflation = plan.method, plan.operator, plan.method._inflation
+    if H.is_supplied and plan.static is not None:
         raise XdaError(
-            "operators cannot be used with a static ensemble. Add the quantity to both Datasets "
-            "as a variable."
+            "H(x) computed elsewhere does not tell H of a static ensemble. Give the operator as a "
+            "function, or add the quantity to both Datasets as a variable."
         )
-    reshapes = getattr(method, "additive", None) is not None or "inflation" in method._fields()
-    if reshapes and any(isinstance(each, Given) for each in sources):
+    if H.is_supplied and (inflation.additive is not None or inflation.varies):
         raise XdaError(
             "H(x) computed elsewhere cannot follow additive inflation or an inflation field. "
             "Inflate the ensemble before computing it, or give inflation as a number."
         )
-    fixed = {each.layout.name for each in direct if each.layout.member is None}
-    if fixed and method._ensemble and not plan.static:
+    fixed = {each.layout.name for each in H.direct if each.layout.member is None}
+    if fixed and method._ensemble and plan.static is None:
         warn(
             f"{listing(fixed)} is observed but has no members, so its observations can change "
             f"nothing. Give it the dimension {plan.background.member!r}, or use method='oi'."
         )
 
 
-def _check_names(method: Method, background: StateSpace) -> None:
-    known = [*background.dataset.data_vars, *(method.operators or ())]
-    named = {"qc 'range'": chosen_checks(method.qc).get("range", ()), **method._named_variables()}
-    for option, names in named.items():
-        for name in (name for name in names if name not in known):
-            raise XdaError(
-                f"{option} names an unknown variable {name!r}. {suggestion(name, known)}"
+def _check_correlation(method: AnalysisMethod, table: Observations) -> None:
+    grouped, matrix = (
+        with_error_groups(method._obs_correlation, table),
+        checked_correlation(method._obs_correlation),
+    )
+    if isinstance(matrix, np.ndarray) and not method._joint:
+        rows = grouped["error_group"]
+        if matrix[np.ix_(rows, rows)][table.variable[:, None] != table.variable].any():
+            warn(
+                f"{method.name} analyses each variable alone, so it cannot use what "
+                "obs_correlation holds between variables. The ensemble methods and hybrid can."
             )

@@ -1,8 +1,8 @@
-"""Assembling what a run gives: the analysis, the observations' fate, and the diagnostics."""
+"""The one builder of results, for analyses, runs in time, inversions and cross-validation."""
 
 import json
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import reduce
 from operator import add, getitem
 from typing import Any
@@ -12,12 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from xda.arrays import Floats
-from xda.methods import Method
-from xda.observations.status import flag_attributes, is_used
-from xda.pipeline.pipeline import Run
-from xda.pipeline.screening import Case, moments
-from xda.pipeline.tasks import Promise
+from xda.errors import XdaError, listing
+from xda.kernels.members import moments
+from xda.methods.base import Method
+from xda.observations.operators import Operator
+from xda.observations.table import Observations, flag_attributes, is_used
+from xda.pipeline.analysis import Analysis
+from xda.pipeline.plan import Case
 from xda.state.space import Layout
+from xda.state.tasks import Promise
 
 FORMAT_VERSION = 1
 _LONGEST_HISTORY = 1001
@@ -25,23 +28,71 @@ _PACKING = ("dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue", "m
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
 
+COLUMNS = ("status", "error", "background", "analysis", "background_spread", "analysis_spread")
+_MEANINGS = {
+    "value": "observed value",
+    "error": "standard deviation of the observation's error",
+    "background": "mean of H({before})",
+    "analysis": "mean of H({after})",
+    "background_spread": "spread of H({before}){inflated}",
+    "analysis_spread": "spread of H({after})",
+    "fold": "the rows withheld together",
+    "used": "whether it was {use}",
+    "cycle": "index of its time in the result; -1 for none",
+}
+_WORDS = {
+    "before": "background",
+    "after": "analysis",
+    "inflated": ", inflated",
+    "use": "assimilated",
+}
 
-def analysis(run: Run) -> xr.Dataset:
-    result = run.state.copy()
-    for layout in run.plan.targets:
-        _unpack(result.variables[layout.name])
-    # An earlier analysis's record would be wrong for this one.
-    kept = {key: value for key, value in result.attrs.items() if not str(key).startswith("xda_")}
-    result.attrs = kept | estimates(run)
-    return result
+
+def tree(
+    method: Method, estimated: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
+) -> xr.DataTree:
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=record(method, estimated)), **groups})
 
 
-def estimates(run: Run) -> dict[str, Any]:
+def record(method: Method, estimated: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes that say how a saved result was made."""
+    options = json.dumps(method._options(), default=_for_json)
+    return {
+        "xda_format_version": FORMAT_VERSION,
+        "xda_method": method.name,
+        "xda_options": options,
+        **estimates(estimated),
+    }
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, np.generic) and not isinstance(value, np.timedelta64):
+        return value.item()
+    if isinstance(value, np.ndarray | xr.DataArray):
+        return value.tolist() if isinstance(value, np.ndarray) and value.ndim < 2 else "<array>"
+    if isinstance(value, Mapping):
+        return dict(value)
+    return "<function>" if callable(value) or isinstance(value, Operator) else str(value)
+
+
+def estimates(estimated: Mapping[str, Any]) -> dict[str, Any]:
     """As attributes, which cannot hold a mapping but as JSON."""
     return {
         f"xda_{option}": json.dumps(dict(value)) if isinstance(value, Mapping) else value
-        for option, value in run.estimated.items()
+        for option, value in estimated.items()
     }
+
+
+def analysed(
+    state: xr.Dataset, updated: Iterable[Hashable], estimated: Mapping[str, Any]
+) -> xr.Dataset:
+    result = state.copy()
+    for name in updated:
+        _unpack(result.variables[name])
+    # An earlier analysis's record would be wrong for this one.
+    kept = {key: value for key, value in result.attrs.items() if not str(key).startswith("xda_")}
+    result.attrs = kept | estimates(estimated)
+    return result
 
 
 def _unpack(variable: xr.Variable) -> None:
@@ -55,63 +106,23 @@ def _unpack(variable: xr.Variable) -> None:
     variable.encoding = {key: each for key, each in encoding.items() if key not in _ROUNDING}
 
 
-def record(run: Run) -> dict[str, Any]:
-    """Attributes that say how a saved result was made."""
-    return {
-        "xda_format_version": FORMAT_VERSION,
-        "xda_method": run.plan.method.name,
-        "xda_options": options_as_json(run.plan.method),
-        **estimates(run),
-    }
-
-
-def options_as_json(method: Method) -> str:
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.generic) and not isinstance(value, np.timedelta64):
-            return value.item()
-        if isinstance(value, xr.DataArray) or (isinstance(value, np.ndarray) and value.ndim > 1):
-            return "<array>"
-        if isinstance(value, np.ndarray):
-            return value.tolist()
-        return (
-            dict(value)
-            if isinstance(value, Mapping)
-            else "<function>"
-            if callable(value)
-            else str(value)
-        )
-
-    return json.dumps(method._options(), default=plain)
-
-
-def observations(run: Run, analysed: Promise = None) -> xr.Dataset:
-    """`analysed` is `run.observed_analysis()`, for a caller who needs that as well."""
-    tasks, matched = run.tasks, run.plan.matched
-
-    def column(promise: Promise, dtype: type, meaning: str) -> xr.Variable:
-        data = tasks.join({(0,): promise}, ((len(matched.value),),), dtype)
-        return xr.Variable("obs", data, {"long_name": meaning})
-
-    status, error, mean, spread = (tasks.add("column", getitem, run.outcome, i) for i in range(4))
-    observed = tasks.add(
-        "moments", moments, run.observed_analysis() if analysed is None else analysed
-    )
-    after = [tasks.add("column", getitem, observed, i) for i in range(2)]
+def observation_table(table: Observations, columns: Mapping[str, Any], **words: str) -> xr.Dataset:
+    """The user's columns, and beside them these, with "status" among them. They may be lazy."""
+    assert table.source is not None
+    columns = {"value": table.value, **columns, "used": is_used(columns["status"])}
+    order = sorted((name for name in columns if name != "status"), key=lambda name: name == "cycle")
     own = {
-        "value": xr.Variable("obs", matched.value, {"long_name": "observed value"}),
-        "error": column(error, np.float64, "standard deviation of the observation's error"),
-        "background": column(mean, np.float64, "mean of H(background)"),
-        "analysis": column(after[0], np.float64, "mean of H(analysis)"),
-        "background_spread": column(spread, np.float64, "spread of H(background), inflated"),
-        "analysis_spread": column(after[1], np.float64, "spread of H(analysis)"),
-        "used": column(tasks.add("used", is_used, status), np.bool_, "whether it was assimilated"),
-        "status": column(status, np.int8, ""),
+        name: xr.Variable(
+            "obs", columns[name], {"long_name": _MEANINGS[name].format(**_WORDS | words)}
+        )
+        for name in order
     }
-    own["status"].attrs = flag_attributes()
-    riding = {}
-    for name, variable in matched.table.variables.items():
-        if name not in ("value", "error"):
-            riding[f"input_{name}" if name in own else name] = _savable(variable)
+    own["status"] = xr.Variable("obs", columns["status"], flag_attributes())
+    riding = {
+        f"input_{name}" if name in own else name: _savable(variable)
+        for name, variable in table.source.variables.items()
+        if name not in ("value", "error") and variable.dims == ("obs",)
+    }
     return xr.Dataset(riding | own)
 
 
@@ -122,7 +133,59 @@ def _savable(column: xr.Variable) -> xr.Variable:
     return column.copy(data=np.where(gaps, "", column.values.astype(str)))
 
 
-def diagnostics(run: Run) -> xr.Dataset:
+def deviation_field(field: xr.Variable, like: xr.Variable, meaning: str) -> xr.Variable:
+    """With the units of the variable that it is `like`."""
+    unit = {"units": like.attrs["units"]} if "units" in like.attrs else {}
+    return xr.Variable(field.dims, field.data, {"long_name": meaning, **unit})
+
+
+# Of one analysis
+
+
+def analysis_tree(run: Analysis) -> xr.DataTree:
+    plan, members = run.plan, run.observed()
+    groups = {
+        "analysis": analysis_state(run),
+        "observations": analysis_observations(run, members),
+        "diagnostics": _diagnostics(run),
+    }
+    if plan.background.members > 1:
+        groups["observations/members"] = _members(run, members)
+    if plan.method._reports_iterations:
+        groups["diagnostics/iterations"] = _iterations(run)
+    return tree(plan.method, plan.estimated, groups)
+
+
+def check_tree_names(dataset: xr.Dataset) -> None:
+    if slashed := [name for name in dataset.variables if "/" in str(name)]:
+        raise XdaError(f"A tree cannot hold names with a slash. Rename {listing(slashed)}.")
+
+
+def analysis_state(run: Analysis) -> xr.Dataset:
+    return analysed(run.state, run.plan.updated, run.plan.estimated)
+
+
+def analysis_observations(run: Analysis, members: Promise) -> xr.Dataset:
+    """`members` is `run.observed()`."""
+    tasks, table = run.tasks, run.plan.observations
+    after = tasks.add("moments", moments, members)
+    moment = {"analysis": 0, "analysis_spread": 1}
+    sources = {
+        key: (after, moment[key]) if key in moment else (run.verdicts, key) for key in COLUMNS
+    }
+    promises = {key: tasks.add("column", getitem, *source) for key, source in sources.items()}
+    chunks = ((len(table),),)
+    return observation_table(
+        table,
+        {
+            key: tasks.join({(0,): each}, chunks, np.int8 if key == "status" else float)
+            for key, each in promises.items()
+        },
+    )
+
+
+def _diagnostics(run: Analysis) -> xr.Dataset:
+
     dataset = run.plan.background.dataset
     variables: dict[Hashable, xr.Variable] = {}
     sharing: dict[object, list[Layout]] = defaultdict(list)
@@ -147,63 +210,69 @@ def _larger(first: xr.Variable, second: xr.Variable) -> xr.Variable:
     return np.maximum(first, second)  # type: ignore[return-value]
 
 
-def _described(variable: Any, **attrs: Any) -> xr.Variable:
-    return xr.Variable(variable.dims, variable.data, attrs)
-
-
-def _of_variable(run: Run, layout: Layout) -> dict[Hashable, xr.Variable]:
-    name, passes = layout.name, [each[layout.name] for each in run.passes]
-    attrs = run.state.variables[name].attrs
-    unit = {"units": attrs["units"]} if "units" in attrs else {}
-    increment = reduce(add, (each["increment"] for each in passes))
-    found: dict[Hashable, xr.Variable] = {
-        f"{name}_increment": _described(increment, long_name="analysis minus background", **unit),
-        f"{name}_error": _described(
-            passes[-1]["error"], long_name="analysis standard deviation", **unit
+def _of_variable(run: Analysis, layout: Layout) -> dict[Hashable, xr.Variable]:
+    name, passes = layout.name, [each.diagnostics[layout.name] for each in run.passes]
+    fields = {
+        "increment": (
+            reduce(add, (each["increment"] for each in passes)),
+            "analysis minus background",
+        ),
+        "error": (passes[-1]["error"], "analysis standard deviation"),
+        "background_error": (
+            passes[0]["background_error"],
+            "background standard deviation, not inflated",
         ),
     }
-    spread = passes[0]["background_error"]
-    found[f"{name}_background_error"] = _described(
-        spread, long_name="background standard deviation, not inflated", **unit
-    )
+    like = run.state.variables[name]
+    found: dict[Hashable, xr.Variable] = {
+        f"{name}_{kind}": deviation_field(each, like, meaning)
+        for kind, (each, meaning) in fields.items()
+    }
     if "bounded" in passes[-1]:
         moved = reduce(_larger, (each["bounded"] for each in passes))
-        found[f"{name}_bounded"] = _described(moved, long_name="values moved onto a bound")
-    return found
-
-
-def _of_columns(run: Run, layouts: list[Layout]) -> dict[str, xr.Variable]:
-    """An ensemble's variables share their observations; otherwise each has its own."""
-    combine = _larger if run.plan.method._ensemble else add
-    meanings = {"n_obs": "observations used", "dfs": "degrees of freedom for signal"}
-    found = {}
-    for kind, meaning in meanings.items():
-        own = (
-            reduce(_larger, (each[layout.name][kind] for each in run.passes)) for layout in layouts
+        found[f"{name}_bounded"] = xr.Variable(
+            moved.dims, moved.data, {"long_name": "values moved onto a bound"}
         )
-        found[kind] = _described(reduce(combine, own), long_name=meaning)
     return found
 
 
-def _members(run: Run, analysed: Promise) -> xr.Dataset:
+def _of_columns(run: Analysis, layouts: list[Layout]) -> dict[str, xr.Variable]:
+    """An ensemble's variables share their observations; otherwise each has its own."""
+    combine, found = _larger if run.plan.method._ensemble else add, {}
+    for kind, meaning in {
+        "n_obs": "observations used",
+        "dfs": "degrees of freedom for signal",
+    }.items():
+        own = (
+            reduce(_larger, (each.diagnostics[layout.name][kind] for each in run.passes))
+            for layout in layouts
+        )
+        whole = reduce(combine, own)
+        found[kind] = xr.Variable(whole.dims, whole.data, {"long_name": meaning})
+    return found
+
+
+def _members(run: Analysis, members: Promise) -> xr.Dataset:
     """H of every member. It has a group of its own, which leaves `observations` a plain table."""
-    chunks = tuple((size,) for size in run.plan.shape)
+    chunks = (len(run.plan.observations),), (run.plan.background.members,)
     promises = {
-        "background": run.tasks.add("members", getitem, run.outcome, 4),
-        "analysis": analysed,
+        "background": run.tasks.add("members", getitem, run.verdicts, "predicted"),
+        "analysis": members,
     }
-    arrays = {
-        name: run.tasks.join({(0, 0): each}, chunks, float) for name, each in promises.items()
-    }
-    return xr.Dataset({name: (("obs", "member"), each) for name, each in arrays.items()})
+    return xr.Dataset(
+        {
+            name: (("obs", "member"), run.tasks.join({(0, 0): each}, chunks, float))
+            for name, each in promises.items()
+        }
+    )
 
 
-def _iterations(run: Run) -> xr.Dataset:
+def _iterations(run: Analysis) -> xr.Dataset:
     """Each solve's history, padded with NaN: a lazy result cannot know how long it will be."""
     cases, found = run.plan.cases, {}
     chunks = ((len(cases),), (_LONGEST_HISTORY,))
     for key in ("cost", "gradient_norm"):
-        table = run.tasks.add("history", _history, key, cases, run.reports[0])
+        table = run.tasks.add("history", _history, key, cases, run.passes[0].histories)
         found[key] = ("solve", "iteration"), run.tasks.join({(0, 0): table}, chunks, float)
     labels = {
         "solve_variable": [case.variable or "" for case in cases],
@@ -218,18 +287,3 @@ def _history(key: str, cases: tuple[Case, ...], reports: Mapping[Case, Any]) -> 
         values = reports.get(case, {}).get(key, ())[-_LONGEST_HISTORY:]
         row[: len(values)] = values
     return table
-
-
-def tree(run: Run) -> xr.DataTree:
-    analysed = run.observed_analysis()
-    groups = {
-        "/": xr.Dataset(attrs=record(run)),
-        "analysis": analysis(run),
-        "observations": observations(run, analysed),
-        "diagnostics": diagnostics(run),
-    }
-    if run.plan.background.members > 1:
-        groups["observations/members"] = _members(run, analysed)
-    if run.plan.method._iterative:
-        groups["diagnostics/iterations"] = _iterations(run)
-    return xr.DataTree.from_dict(groups)

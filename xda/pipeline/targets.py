@@ -1,117 +1,110 @@
-"""Which variables a method updates, and its options that vary over their grids."""
+"""Which variables a method updates, and the static ensemble that may lend them a covariance."""
 
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from xda import units
+from xda.covariance.analytic import Covariance
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.mesh import Mesh
-from xda.methods import Method
-from xda.methods.analytic import AnalyticMethod
-from xda.observations.matching import Matched
-from xda.options import FieldOption
-from xda.pipeline.analytic_checks import check_analytic, check_obs_correlation, operator_inputs
-from xda.pipeline.placement import check_decoded
-from xda.pipeline.static import Static
-from xda.state.catalogue import text
-from xda.state.space import Layout, StateSpace
+from xda.methods.base import Method
+from xda.methods.dual import DualMethod
+from xda.methods.families import AnalysisMethod
+from xda.observations.linearization import check_pointwise
+from xda.observations.operators import Operator
+from xda.observations.placement import check_decoded, variables_read
+from xda.observations.table import Observations
+from xda.options import chosen_names
+from xda.state.space import Layout, StateSpace, recognise
 
-
-def _asked(method: Method) -> list[str] | None:
-    names = [method.variables] if isinstance(method.variables, str) else method.variables
-    return None if names is None else list(dict.fromkeys(names))
-
-
-def find_parameters(method: Method, background: StateSpace) -> list[Hashable]:
-    """The variables asked for that have members and no position."""
-    variables = background.dataset.variables
-    return [
-        name
-        for name in _asked(method) or ()
-        if method._ensemble
-        and name in background.dataset.data_vars
-        and name not in background.layouts
-        and background.member in variables[name].dims
-        and variables[name].dtype.kind == "f"
-    ]
+STATIC = "xda_static"  # the dimension of its members
 
 
 def find_targets(
-    method: Method, background: StateSpace, matched: Matched, static: Static | None
-) -> list[Layout]:
-    layouts, asked = background.layouts, _asked(method)
-    known = [*layouts, *find_parameters(method, background)]
+    method: AnalysisMethod, background: StateSpace, table: Observations, static: xr.Dataset | None
+) -> tuple[list[Layout], list[Hashable]]:
+    """Those with a position, and the parameters: asked for, with members and no position."""
+    layouts, asked = background.layouts, chosen_names(method.variables)
+    able = background.estimable if method._ensemble and static is None and background.member else ()
+    parameters: list[Hashable] = [
+        name for name in asked or () if name in able and name not in layouts
+    ]
+    known = [*layouts, *parameters]
     for option, names in (("variables", asked), ("bounds", method.bounds)):
         for name in (name for name in names or () if name not in known):
             raise XdaError(
                 f"{option} names {name!r}, which is no variable with a position. "
                 f"{suggestion(name, known)}"
             )
-    linearizes = isinstance(method, AnalyticMethod) and method._joint
-    inputs = operator_inputs(method, background, matched) if linearizes else {}
+    analytic = method._analytic if isinstance(method, DualMethod) else None
+    inputs = {} if analytic is None else _operator_inputs(method, background, table)
     if method._ensemble:
-        chosen = _for_ensemble(method, background, static.background if static else background)
+        chosen = _for_ensemble(method, background, static)
     else:
-        chosen = _for_single_fields(method, background, matched, inputs)
+        chosen = _for_single_fields(method, background, table, inputs)
     for layout in chosen:
         _check_updatable(method, background, layout)
-    if isinstance(method, AnalyticMethod):
-        check_analytic(method, background, matched, inputs, chosen)
-    check_obs_correlation(method, matched)
-    return chosen
+    if analytic is not None:
+        direct = [name for name in table.names if name in layouts and name not in inputs]
+        _check_analytic(method, analytic, background, direct, inputs, chosen)
+    return chosen, parameters
 
 
-def _for_ensemble(method: Method, background: StateSpace, source: StateSpace) -> list[Layout]:
-    """`source` holds the members: the background itself, or a static ensemble."""
-    if source.member is None:
+def _for_ensemble(
+    method: Method, background: StateSpace, static: xr.Dataset | None
+) -> list[Layout]:
+    source, member = (background.dataset, background.member) if static is None else (static, STATIC)
+    if member is None:
         raise XdaError(
             f"{method.name} needs an ensemble, and none of {listing(background.dataset.dims)} is "
             "recognised as its member dimension. Name it with ds.xda.assign_roles(member=...), or "
             'use method="oi" for a single field.'
         )
-    if source.members < 2:
+    if source.sizes[member] < 2:
         raise XdaError(
-            f"{method.name} needs at least two members, and {source.member!r} has one. Give "
+            f"{method.name} needs at least two members, and {member!r} has one. Give "
             'more, or use method="oi" for a single field.'
         )
-    having = [name for name, layout in source.layouts.items() if layout.member is not None]
-    if (asked := _asked(method)) is not None:
-        chosen = [background.layouts[name] for name in asked if name in background.layouts]
-        if lacking := [layout.name for layout in chosen if layout.name not in having]:
+    having = {
+        name: each
+        for name, each in background.layouts.items()
+        if member in source.variables[name].dims
+    }
+    if (asked := chosen_names(method.variables)) is not None:
+        if lacking := [name for name in asked if name in background.layouts and name not in having]:
+            where = f"along {member!r}" if static is None else "in the static ensemble"
             raise XdaError(
-                f"{listing(lacking)} has no members along {source.member!r}, so {method.name} "
-                "cannot update it. Leave it out of variables=."
+                f"{listing(lacking)} has no members {where}, so {method.name} cannot update it. "
+                "Leave it out of variables=."
             )
-        return chosen
-    chosen = [
-        layout
-        for name, layout in background.layouts.items()
-        if name in having and background.dataset.variables[name].dtype.kind == "f"
-    ]
-    if not chosen:
+        return [having[name] for name in asked if name in having]
+    variables = background.dataset.variables
+    if not (chosen := [each for name, each in having.items() if variables[name].dtype.kind == "f"]):
         raise XdaError(
-            f"No floating-point variable has both a position and {source.member!r}. See "
+            f"No floating-point variable has both a position and {member!r}. See "
             "ds.xda.describe(); convert integers with astype(float)."
         )
     return chosen
 
 
 def _for_single_fields(
-    method: Method, background: StateSpace, matched: Matched, inputs: Mapping[str, Sequence[Layout]]
+    method: Method,
+    background: StateSpace,
+    table: Observations,
+    inputs: Mapping[str, Sequence[Hashable]],
 ) -> list[Layout]:
     """The observed variables, and the `inputs` of the operators that the method can linearize."""
-    direct = [name for name in matched.names if name not in inputs]
+    direct = [name for name in table.names if name not in inputs]
     if derived := [name for name in method.operators or () if name in direct]:
         raise XdaError(
             f"{method.name} corrects each variable with its own observations, so it cannot use "
             f"an operator for {listing(derived)}. Use 3dvar or an ensemble method, or add the "
             "quantity to the Dataset as a variable."
         )
-    read = [layout.name for own in inputs.values() for layout in own]
+    read = [name for own in inputs.values() for name in own]
     seen = [*direct, *(name for name in read if background.dataset[name].dtype.kind == "f")]
-    asked = _asked(method)
+    asked = chosen_names(method.variables)
     return [
         layout
         for name, layout in background.layouts.items()
@@ -131,63 +124,137 @@ def _check_updatable(method: Method, background: StateSpace, layout: Layout) -> 
         raise XdaError("stride needs a grid with rows and columns. Leave it out for this one.")
 
 
-def resolve_field(
-    option: str, value: FieldOption, background: StateSpace, layout: Layout, signed: bool = False
-) -> xr.Variable:
-    """An option's value for one variable, as something that broadcasts against it."""
-    own = value
-    if isinstance(value, Mapping):
-        # Only what is observed needs a background error, and `check_analytic` has seen to that.
-        if layout.name not in value and option != "background_error":
-            raise XdaError(f"{option} has no entry for {layout.name!r}. Add one.")
-        own = value.get(str(layout.name), np.nan)
-    if isinstance(own, str):
-        if own not in background.dataset.variables:
-            known = background.dataset.data_vars
+# What an analytic covariance asks
+
+
+def _operator_inputs(
+    method: Method, background: StateSpace, table: Observations
+) -> dict[str, list[Hashable]]:
+    """By observed quantity, the variables that its operator reads."""
+    inputs = {}
+    for name, operator in (method.operators or {}).items():
+        if name in table.names:
+            inputs[name] = variables_read(name, operator, background)
+            if not isinstance(operator, Operator):
+                check_pointwise(name, operator, inputs[name], method.name)
+    return inputs
+
+
+def _check_analytic(
+    method: AnalysisMethod,
+    B: Covariance,
+    background: StateSpace,
+    direct: Sequence[str],
+    inputs: Mapping[str, Sequence[Hashable]],
+    targets: Sequence[Layout],
+) -> None:
+    updated = [layout.name for layout in targets]
+    if method._ensemble and (idle := [name for name in direct if name not in updated]):
+        raise XdaError(
+            f"{method.name} must update what is observed, but {listing(idle)} has no members or "
+            "is not among variables=. Add it, or leave its observations out."
+        )
+    for name, read in inputs.items():
+        _check_inputs(method, B, name, [layout for layout in targets if layout.name in read])
+    seen = {*direct, *(name for read in inputs.values() for name in read)}
+    timed = B.time_scale is not None and background.times and background.times.size > 1
+    for layout in (each for each in targets if each.name in seen):
+        if isinstance(B.deviation, Mapping) and layout.name not in B.deviation:
+            raise XdaError(f"background_error has no entry for {layout.name!r}. Add one.")
+        if timed and layout.time is None:
             raise XdaError(
-                f"{option}={own!r} is no number and no variable. {suggestion(own, known)}"
+                f"time_scale cannot apply to {layout.name!r}, which has no time. Leave it out."
             )
-        own = background.dataset[own]
-    if not isinstance(own, xr.DataArray):
-        return xr.Variable((), np.float64(own))  # type: ignore[arg-type]
-    field = _aligned(option, own, background, layout).variable.to_base_variable()
-    stated = text(field.attrs, "units")
-    target = text(background.dataset.variables[layout.name].attrs, "units")
-    target = "km" if option == "radius" else target if option.endswith("error") else ""
-    if stated and target and stated != target:
-        field = field * (units.factor(stated, target) or 1.0)
-    if field.chunks is None and not signed and option != "covariate":
-        check_not_negative(option, field.values)
-    return field
 
 
-def check_not_negative(option: Hashable, values: np.ndarray) -> None:
-    if (values < 0).any() or np.isinf(values).any():
-        raise XdaError(f"{option} has negative or infinite values. Use 0 or NaN for no update.")
+def _check_inputs(method: Method, B: Covariance, name: str, updated: Sequence[Layout]) -> None:
+    if not updated:
+        raise XdaError(
+            f"The operator for {name!r} reads no updated variable. Add one to variables=."
+        )
+    if unknown := [each for each in method._unknowns() if each != "radius"]:
+        raise XdaError(
+            f"With an operator, {method.name} cannot estimate {listing(unknown)}. Give values."
+        )
+    if B.vertical_length_scale is None:
+        return
+    if isinstance((method.operators or {})[name], Operator) and any(each.rows for each in updated):
+        raise XdaError(
+            f"The operator for {name!r} reads whole profiles, so vertical_length_scale has no one "
+            "height to measure from. Leave it out, or use an ensemble as the covariance."
+        )
+    if len({each.rows for each in updated}) > 1:
+        raise XdaError(
+            f"With vertical_length_scale, the inputs of {name!r} must share their levels. Keep "
+            "some of them fixed with variables=."
+        )
 
 
-def _aligned(
-    option: str, field: xr.DataArray, background: StateSpace, layout: Layout
-) -> xr.DataArray:
-    allowed = [dim for dim in layout.dims[1:] if dim in background.dataset.dims]
-    field = field.squeeze(
-        [dim for dim in field.dims if dim not in allowed and field.sizes[dim] == 1]
+# A static ensemble
+
+
+def find_static(
+    method: Method, background: StateSpace, observed: Sequence[str]
+) -> xr.Dataset | None:
+    """The background's Dataset, with the static members along `STATIC` in place of its values."""
+    given = None if method._covariance is None else method._covariance._static(background)
+    if given is None:
+        return None
+    if isinstance(given, xr.DataArray):
+        only = next(iter(background.layouts)) if len(background.layouts) == 1 else given.name
+        given = given.to_dataset(name=only or "value")
+    if not isinstance(given, xr.Dataset):
+        raise XdaError(f"ensemble must be a Dataset of members, not {type(given).__name__}.")
+    if background.member is not None and getattr(method, "ensemble", None) is not None:
+        raise XdaError(
+            f"A static ensemble goes with a single background, but this one has members along "
+            f"{background.member!r}. Take their mean, or leave ensemble= out and use letkf."
+        )
+    if (static := recognise(given)).members < 2:
+        raise XdaError(
+            "The static ensemble needs two members or more. Name their dimension, as in "
+            "ensemble.xda.assign_roles(member='time') for snapshots of a long run."
+        )
+    lent = [
+        name for name, each in static.layouts.items() if each.member and name in background.layouts
+    ]
+    if lacking := [name for name in observed if name in background.layouts and name not in lent]:
+        raise XdaError(f"The static ensemble has no members of {listing(lacking)}. Add them.")
+    members = {}
+    for name in lent:
+        _check_same_grid(static, background, background.layouts[name])
+        variable = given.variables[name]
+        members[name] = (
+            [STATIC if dim == static.member else dim for dim in variable.dims],
+            variable.data,
+        )
+    return background.dataset.isel({background.member: 0}, drop=True, missing_dims="ignore").assign(
+        members
     )
-    for dim in field.dims:
-        if dim not in allowed or field.sizes[dim] != background.dataset.sizes[dim]:
-            raise XdaError(
-                f"{option} has sizes {dict(field.sizes)}, but may vary only along "
-                f"{tuple(allowed)}, on the grid of {layout.name!r}. Bring it there, as with "
-                "field.interp_like(ds)."
-            )
-        ours, theirs = background.dataset.indexes.get(dim), field.indexes.get(dim)
-        if ours is None or theirs is None or ours.equals(theirs):
-            continue
-        if theirs.is_unique and ours.isin(theirs).all():
-            field = field.sel({dim: ours})
-        elif ours.dtype.kind != "f" or not np.allclose(ours, theirs, rtol=1e-6, atol=1e-9):
-            raise XdaError(
-                f"{option} has other values of {dim!r} than the background. Bring it onto the "
-                "same grid, as with field.interp_like(ds)."
-            )
-    return field
+
+
+def _check_same_grid(static: StateSpace, background: StateSpace, layout: Layout) -> None:
+    ours, theirs = (each.dataset.variables[layout.name] for each in (background, static))
+    sizes = {dim: size for dim, size in theirs.sizes.items() if dim != static.member}
+    needed = {
+        dim: size
+        for dim, size in ours.sizes.items()
+        if dim != layout.member and (dim != layout.time or dim in sizes)
+    }
+    placing = [name for _, name in layout.grid.axes]
+    placing += [each.name for each in layout.levels.values() if each.dim and not each.by_column]
+    for name in (
+        name for name in placing if name in static.catalogue.variables and sizes == needed
+    ):
+        own, lent = background.catalogue.static(name), static.catalogue.static(name)
+        if own.shape != lent.shape or not np.allclose(own, lent, 1e-6, equal_nan=True):
+            raise _elsewhere(layout, f"its {name!r} has other values, or another order")
+    if sizes != needed:
+        raise _elsewhere(layout, f"it has the sizes {sizes}, not {needed}")
+
+
+def _elsewhere(layout: Layout, reason: str) -> XdaError:
+    return XdaError(
+        f"The static ensemble's {layout.name!r} is not on the background's grid: {reason}. Bring "
+        "it there, as with ensemble.interp_like(ds)."
+    )

@@ -3,26 +3,65 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xda.arrays import Array
-from xda.methods import Method
-from xda.methods.block import Workload
-from xda.pipeline.block_update import Job, Piece, update_block
-from xda.pipeline.gathering import alongside
-from xda.pipeline.patches import Window, cut_patch
-from xda.pipeline.plan import Plan
-from xda.pipeline.tasks import Blocks, Chunks, Index, Promise, Tasks
+from xda.grids.space import Space
+from xda.methods.families import AnalysisMethod
+from xda.observations.table import Observations
+from xda.pipeline.blocks import Job, Piece, Window, cut_patch, update_block
+from xda.pipeline.observing import Prior
+from xda.pipeline.plan import Case, Plan
+from xda.state.block import Workload
+from xda.state.copies import restate
 from xda.state.space import Layout
+from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks, alongside, joined
+from xda.state.transforms import limits_in
 
 # Levels and variables share a task, and so their solves, up to this size.
 _MOST_BYTES = 256_000_000
+_MOST_PLACES = 256  # for a parameter
 _BY_COLUMN = ("n_obs", "dfs")
+
+Fields: TypeAlias = dict[Hashable, dict[str, xr.Variable]]  # by variable, and by kind
+
+
+def update(
+    tasks: Tasks,
+    plan: Plan,
+    method: AnalysisMethod,
+    prior: Prior,
+    solved: Promise,
+    diagnosed: bool,
+    reread: bool,
+) -> tuple[xr.Dataset, Fields]:
+    """The new state and its diagnostics.
+
+    `reread` reads the state anew, in place of holding its blocks since H was gathered.
+    """
+    gate = tasks.add("gate", id, solved) if reread else None
+    prior = prior if diagnosed else replace(prior, plain=None)
+    targets = [_cut(tasks, plan, layout, prior, gate) for layout in plan.targets]
+    done, kinds = _update_blocks(tasks, plan, method, targets, solved, diagnosed), []
+    if diagnosed:
+        kinds = ["increment", "error", "background_error", *_BY_COLUMN]
+    values = {
+        name: _parameter(tasks, plan, method, name, prior.state, solved) for name in plan.parameters
+    }
+    fields: Fields = {}
+    for target in targets:
+        name = target.layout.name
+        values[name] = _join(tasks, target, "values", done[name])
+        own = [*kinds, *["bounded"] * (diagnosed and name in plan.background.bounds)]
+        fields[name] = {kind: _join(tasks, target, kind, done[name]) for kind in own}
+    state = restate(prior.state, {name: each.data for name, each in values.items()})
+    others = (name for name in plan.background.estimable if name not in values)
+    return method._inflation.mixed(plan.background, state, others), fields
 
 
 @dataclass(frozen=True)
@@ -34,6 +73,7 @@ class _Target:
     dtype: np.dtype[Any]
     blocks: Blocks
     static: Blocks | None
+    plain: Blocks | None
     masks: list[Blocks]
     extras: dict[str, Blocks]
     workload: Workload
@@ -47,82 +87,44 @@ class _Target:
         """Along time and the horizontal."""
         return (self.blocks.chunks[1], *self.blocks.chunks[2 + len(self.layout.rows) :])
 
-    def inputs(self, index: Index) -> list[Promise]:
-        beside = (
-            [each.members(index) for each in group] for group in (self.masks, self.extras.values())
-        )
-        return [
-            self.blocks.members(index),
-            self.static.members(index) if self.static else [],
-            *beside,
-        ]
-
     def size(self, index: Index) -> int:
         lengths = (sizes[i] for sizes, i in zip(self.blocks.chunks[1:], index, strict=True))
         members = sum(self.blocks.chunks[0]) + (sum(self.static.chunks[0]) if self.static else 0)
         return members * math.prod(lengths) * self.dtype.itemsize
 
-
-Results = dict[Hashable, dict[str, xr.Variable]]  # by variable: "values", and its diagnostics
-
-
-def update(
-    tasks: Tasks,
-    plan: Plan,
-    method: Method,
-    state: xr.Dataset,
-    evidence: Promise,
-    diagnosed: bool,
-    reread: bool,
-) -> Results:
-    """`reread` reads the state anew, in place of holding its blocks since H was gathered."""
-    gate = tasks.add("gate", id, evidence) if reread else None
-    groups: dict[object, list[_Target]] = defaultdict(list)
-    targets = [_cut(tasks, plan, layout, state, gate) for layout in plan.targets]
-    for target in targets:
-        groups[target.layout.grid, target.window_chunks].append(target)
-    packs = [pack for group in groups.values() for pack in _packs(group, tasks.lazy)]
-    grids = {grid: tasks.share(grid) for grid in {each.layout.grid for each in targets}}
-    done: dict[Hashable, dict[Index, tuple[Promise, int]]] = defaultdict(dict)
-    for window, pack in packs:
-        pieces = tuple(_piece(plan, target, window) for target, _ in pack)
-        cases = tuple(dict.fromkeys(case for piece in pieces for case in piece.cases))
-        grid = grids[pack[0][0].layout.grid]
-        patch = tasks.add("patch", cut_patch, method, grid, window, cases, evidence)
-        job = Job(method, window, pieces, diagnosed, len(packs) if tasks.lazy else 1)
-        inputs = [target.inputs(index) for target, index in pack]
-        result = tasks.add("update", update_block, job, patch, inputs)
-        for number, (target, index) in enumerate(pack):
-            done[target.layout.name][index] = result, number
-    kinds = [
-        "values",
-        *(["increment", "error", "background_error", *_BY_COLUMN] if diagnosed else []),
-    ]
-    return {
-        target.layout.name: {
-            kind: _join(tasks, target, kind, done[target.layout.name])
-            for kind in [*kinds, *["bounded"] * (target.layout.name in (method.bounds or ()))]
-        }
-        for target in targets
-    }
+    def inputs(self, index: Index) -> list[Promise]:
+        """As in `Inputs`."""
+        own = (
+            each.members(index) if each else [] for each in (self.blocks, self.static, self.plain)
+        )
+        beside = (
+            [each.members(index) for each in group] for group in (self.masks, self.extras.values())
+        )
+        return [*own, *beside]
 
 
-def _cut(tasks: Tasks, plan: Plan, layout: Layout, state: xr.Dataset, gate: Promise) -> _Target:
-    variable = state.variables[layout.name]
+def _cut(tasks: Tasks, plan: Plan, layout: Layout, prior: Prior, gate: Promise) -> _Target:
+    variable = prior.state.variables[layout.name]
     blocks = tasks.cut(layout.arranged(variable), after=gate)
+    carrier = replace(layout, member=plan.ensemble[1])
+    static, plain = (
+        None
+        if each is None
+        else alongside(tasks, carrier, each.variables[layout.name], blocks.chunks, gate)
+        for each in (prior.static, prior.plain)
+    )
     masks = [alongside(tasks, layout, mask, blocks.chunks) for mask in layout.masks.values()]
-    static = None
-    if plan.static is not None:
-        members = plan.static.background.dataset.variables[layout.name]
-        static = alongside(tasks, plan.static.layout(layout), members, blocks.chunks, gate)
-    fields = plan.fields[layout.name].items()
-    extras = {key: alongside(tasks, layout, field, blocks.chunks) for key, field in fields}
+    extras = {
+        key: alongside(tasks, layout, each, blocks.chunks)
+        for key, each in plan.fields[layout.name].items()
+    }
     return _Target(
         layout,
         variable.dims,
         variable.dtype,
         blocks,
         static,
+        plain,
         masks,
         extras,
         _workload(plan, layout),
@@ -143,6 +145,36 @@ def _workload(plan: Plan, layout: Layout) -> Workload:
         times = dataset.sizes[each.time] if stacked else times
     single = all(dataset.variables[each.name].dtype.itemsize <= 4 for each in sharing)
     return Workload(rows, len(sharing), np.float32 if single else np.float64, times)
+
+
+def _update_blocks(
+    tasks: Tasks,
+    plan: Plan,
+    method: AnalysisMethod,
+    targets: list[_Target],
+    solved: Promise,
+    diagnosed: bool,
+) -> dict[Hashable, dict[Index, tuple[Promise, int]]]:
+    """By variable and block: the task that updates it, and its number among that task's pieces."""
+    groups: dict[object, list[_Target]] = defaultdict(list)
+    for target in targets:
+        groups[target.layout.grid, target.window_chunks].append(target)
+    packs = [pack for group in groups.values() for pack in _packs(group, tasks.lazy)]
+    grids = {grid: tasks.share(grid) for grid in {each.layout.grid for each in targets}}
+    done: dict[Hashable, dict[Index, tuple[Promise, int]]] = defaultdict(dict)
+    for window, pack in packs:
+        pieces = tuple(_piece(plan, target, window) for target, _ in pack)
+        cases = tuple(dict.fromkeys(case for piece in pieces for case in piece.cases))
+        patch = tasks.add(
+            "patch", cut_patch, method, grids[pack[0][0].layout.grid], window, cases, solved
+        )
+        job = Job(method, window, pieces, diagnosed, len(packs) if tasks.lazy else 1)
+        result = tasks.add(
+            "update", update_block, job, patch, [target.inputs(index) for target, index in pack]
+        )
+        for number, (target, index) in enumerate(pack):
+            done[target.layout.name][index] = result, number
+    return done
 
 
 def _packs(
@@ -174,7 +206,16 @@ def _piece(plan: Plan, target: _Target, window: Window) -> Piece:
         cases = cases[window.times.start : window.times.stop]
     elif target.layout.grid.moves:
         cases *= len(window.times)
-    return Piece(str(target.layout.name), tuple(cases), tuple(target.extras), target.workload)
+    name, background = target.layout.name, plan.background
+    scale = background.transforms.get(name), background.bounds.get(name)
+    return Piece(
+        str(name),
+        tuple(cases),
+        tuple(target.extras),
+        target.workload,
+        *scale,
+        name not in plan.earlier,
+    )
 
 
 def _join(
@@ -213,3 +254,70 @@ def _pick(kind: str, numbers: tuple[int, ...], results: list[list[dict[str, Arra
     """One piece's array; or of a column's figures, the largest over its pieces."""
     arrays = [result[number][kind] for number, result in zip(numbers, results, strict=True)]
     return arrays[0] if len(arrays) == 1 else np.maximum.reduce(arrays)
+
+
+def _parameter(
+    tasks: Tasks,
+    plan: Plan,
+    method: AnalysisMethod,
+    name: Hashable,
+    state: xr.Dataset,
+    solved: Promise,
+) -> xr.Variable:
+    variable = state.variables[name]
+    first = variable.transpose(plan.background.member, ...)
+    chunks, background = tuple((size,) for size in first.shape), plan.background
+    piece = Piece(
+        str(name),
+        (plan.case_of(name),),
+        (),
+        Workload(1, 1, np.float64),
+        background.transforms.get(name),
+        background.bounds.get(name),
+        name not in plan.earlier,
+    )
+    blocks = tasks.cut(first.data, chunks).members((0,) * (first.ndim - 1))
+    updated = tasks.add(
+        "parameter", _updated_parameter, method, piece, background.space, solved, blocks
+    )
+    array = tasks.join({(0,) * first.ndim: updated}, chunks, first.dtype)
+    return xr.Variable(first.dims, array).transpose(*variable.dims)
+
+
+def _updated_parameter(
+    method: AnalysisMethod,
+    piece: Piece,
+    space: Space,
+    solved: Mapping[Case, Observations],
+    blocks: list[Any],
+) -> Array:
+    """The mean of the updates that it would get at the observations' places.
+
+    One update with all observations would collapse its spread, as it would the state's.
+    """
+    original, transform = joined(blocks), piece.transform
+    before = original.reshape(len(original), -1).astype(np.float64)
+    before = transform.forward(before) if transform else before
+    observations = solved.get(piece.cases[0], Observations.none(space))
+    points = (
+        observations.points[:: 1 + len(observations) // _MOST_PLACES]
+        if len(observations)
+        else np.zeros((1, 3))
+    )
+    each = method._update_points(
+        observations, Observations.at(points, space, piece.name), before.T[None]
+    )
+    members = np.ascontiguousarray(each.T).reshape(len(before), -1)
+    if piece.relaxed:
+        method._inflation.relaxation(before.repeat(len(points), axis=1))(members)
+    after = before + np.nan_to_num(
+        (members.reshape(*before.shape, -1) - before[..., None]).mean(axis=2)
+    )
+    method._inflation.mix(after)
+    moved = transform.backward(after) if transform else after
+    kept: Array = np.where(after != before, moved, original.reshape(before.shape)).astype(
+        original.dtype
+    )
+    return kept.reshape(original.shape).clip(
+        *limits_in(original.dtype, *piece.bounds or (-np.inf, np.inf))
+    )

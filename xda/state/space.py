@@ -1,24 +1,23 @@
-"""Recognition: what each dimension of each variable is for."""
+"""The state space: what each dimension of each variable is for."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+import copy
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xda.errors import XdaError, listing
+from xda.errors import XdaError, listing, suggestion
 from xda.grids.grid import Grid
 from xda.grids.space import Space
+from xda.options import Limits, checked_limits, chosen_names
 from xda.state.catalogue import Basis, Catalogue
+from xda.state.copies import is_lazy
 from xda.state.horizontal import coordinate_names, find_grids
 from xda.state.levels import Levels, find_levels
 from xda.state.times import Times, find_times
-
-
-def is_lazy(variable: xr.Variable) -> bool:
-    """Asking for chunks is slow, and a cycled run asks thousands of times."""
-    return not isinstance(variable._data, np.ndarray) and variable.chunks is not None
+from xda.state.transforms import Transform, chosen_transforms
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,10 @@ class Layout:
     @property
     def dims(self) -> tuple[Hashable, ...]:
         return (self.member or "xda_member", self.time or "xda_time", *self.rows, *self.grid.dims)
+
+    @property
+    def has_levels(self) -> bool:
+        return any(each.dim for each in self.levels.values())
 
     def arranged(self, variable: xr.Variable) -> Any:
         """A view of the array with these dimensions, of length one where `variable` has none."""
@@ -57,9 +60,13 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
+    """x: a Dataset with the meaning of its variables and dimensions."""
+
     catalogue: Catalogue
     times: Times | None
     layouts: Mapping[Hashable, Layout]  # of the numeric variables that have a position
+    transforms: Mapping[Hashable, Transform] = field(default_factory=dict)
+    bounds: Mapping[Hashable, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -75,7 +82,62 @@ class StateSpace:
 
     @property
     def space(self) -> Space:
-        return next(iter(self.layouts.values())).grid.space
+        """Where its positions live."""
+        return next((layout.grid.space for layout in self.layouts.values()), Space())
+
+    @cached_property
+    def describing(self) -> list[Hashable]:
+        """The data variables that say where values lie or are valid, and are no part of x."""
+        return [name for name in self.dataset.data_vars if name in _describing(self.catalogue)]
+
+    @cached_property
+    def estimable(self) -> list[Hashable]:
+        """Floating-point variables, with a position or not; in an ensemble, those with members."""
+        variables = self.dataset.variables
+        return [
+            name
+            for name in self.dataset.data_vars
+            if variables[name].dtype.kind == "f"
+            and name not in self.describing
+            and self.member in (None, *variables[name].dims)
+        ]
+
+    def estimated(
+        self, asked: str | Sequence[str] | None, option: str = "variables"
+    ) -> list[Hashable]:
+        """Those of `estimable` that an option names; all of them if it is None."""
+        wanted = chosen_names(asked)
+        if stray := [name for name in wanted or () if name not in self.estimable]:
+            kind = "floating-point variable" + (" with members" if self.member else "")
+            raise XdaError(
+                f"{option} names {listing(stray)}, which is no {kind}. "
+                f"{suggestion(stray[0], self.estimable)}"
+            )
+        return [name for name in self.estimable if wanted is None or name in wanted]
+
+    def is_parameter(self, name: Hashable) -> bool:
+        """Whether it has no position, where other variables have one."""
+        return bool(self.layouts) and name not in self.layouts
+
+    def masks(self, name: Hashable) -> Iterable[xr.Variable]:
+        """Each is true where the variable has a value."""
+        return self.layouts[name].masks.values() if name in self.layouts else ()
+
+    def holding(self, dataset: xr.Dataset) -> "StateSpace":
+        """The same space for a Dataset that differs only in its values, or in how many members."""
+        catalogue = copy.copy(self.catalogue)
+        catalogue.dataset = dataset
+        catalogue.variables = {**catalogue.variables, **dataset.variables}
+        return replace(self, catalogue=catalogue)
+
+    def analysed_as(
+        self, transforms: Mapping[str, str] | None, bounds: Limits | None
+    ) -> "StateSpace":
+        """With the options of these names."""
+        if not (transforms or bounds or self.transforms or self.bounds):
+            return self
+        own: dict[str, Any] = {"transforms": chosen_transforms(transforms)}
+        return replace(self, **own, bounds=dict(checked_limits(bounds or {}, "bounds").items()))
 
 
 def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:
@@ -88,7 +150,7 @@ def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:
     catalogue = Catalogue(dataset)
     times = find_times(catalogue)
     time = times.dim if times else None
-    others = {*coordinate_names(catalogue), *catalogue.named("mask"), *catalogue.bounds}
+    others = _describing(catalogue)
     names = [
         name
         for name in dataset.data_vars
@@ -105,6 +167,10 @@ def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:
         name: layout_on(catalogue, name, grids[name], time) for name in names if name in grids
     }
     return StateSpace(catalogue, times, layouts)
+
+
+def _describing(catalogue: Catalogue) -> set[Hashable]:
+    return {*coordinate_names(catalogue), *catalogue.named("mask"), *catalogue.bounds}
 
 
 def layout_on(catalogue: Catalogue, name: Hashable, grid: Grid, time: Hashable | None) -> Layout:

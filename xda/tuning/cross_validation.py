@@ -1,8 +1,8 @@
 """Judging a method by the observations that it was not shown."""
 
 import warnings
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -10,51 +10,53 @@ import xarray as xr
 
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError, XdaWarning
-from xda.io import Source
-from xda.methods import Method
-from xda.observations.status import Status, flag, flag_attributes, is_used
-from xda.pipeline import leave_one_out, sampling, sources
-from xda.pipeline.estimation import Readings, estimate, read_background
-from xda.pipeline.observing import observe_all
-from xda.pipeline.pipeline import tasks_for
+from xda.grids.grid import Grid
+from xda.io.collect import Source
+from xda.kernels.members import moments
+from xda.methods.families import AnalysisMethod
+from xda.observations.operators import Interpolation, Sampler
+from xda.observations.table import Status, flag, is_used
+from xda.pipeline.analysis import analyze, read
 from xda.pipeline.plan import Plan, make_plan
-from xda.pipeline.screening import moments
-from xda.pipeline.tasks import Tasks
-from xda.pipeline.withholding import predict, without
-from xda.state.space import StateSpace
+from xda.pipeline.results import COLUMNS, observation_table
+from xda.state.space import Layout, StateSpace
+from xda.tuning.estimation import Readings, estimate, read_background, tuned
 from xda.tuning.folds import Folds, fold_labels
+from xda.tuning.leave_one_out import cells_read, has_closed_form, left_out
+from xda.tuning.sampling import provisional
 
 _MOST_ESTIMATES = 10
 
 
-def cross_validate(background: StateSpace, obs: Source, method: Method, folds: Folds) -> xr.Dataset:
-    plan = make_plan(background, obs, method)
-    if any(isinstance(each, sources.Given) for each in plan.placement.sources):
+def cross_validate(
+    background: StateSpace, obs: Source, method: AnalysisMethod, folds: Folds
+) -> xr.Dataset:
+    plan = make_plan(background, read(obs, background, method), method)
+    if plan.operator.is_supplied:
         raise XdaError(
             "cross_validate needs H of the analysis, which values computed elsewhere do not give. "
             "Pass the operator as a function of the Dataset."
         )
-    labels, usable = fold_labels(folds, plan), is_used(plan.placement.status)
+    labels, usable = fold_labels(folds, plan.observations, method.seed), plan.observations.used
     fold = pd.factorize(labels, use_na_sentinel=False)[0]
-    singly = np.bincount(fold[usable]).max() == 1 and leave_one_out.has_closed_form(plan)
-    if singly:  # else each fold is checked, since it has fewer observations
-        sampling.provisional(plan).check()
-    readings = read_background(tasks_for(background), plan)
-    cells = leave_one_out.cells_read(tasks_for(background), plan) if singly else []
-    analysis, error = np.full(plan.shape, np.nan), plan.matched.error.copy()
-    first = True
-    for bundle, fitted in _fitted(plan, fold, readings):
-        error[bundle] = fitted.matched.error[bundle]
-        if singly:
-            analysis[bundle] = _singly(fitted, bundle, cells)
-            continue
-        for each in np.unique(fold[bundle & usable]):
-            with warnings.catch_warnings():
-                if not first:  # every fold would say the same
-                    warnings.simplefilter("ignore", XdaWarning)
-                analysis[fold == each] = predict(tasks_for(background), fitted, fold == each)
-            first = False
-    return _table(plan, labels, error, readings.observed.background, analysis)
+    alone = usable & (np.bincount(fold, usable)[fold] == 1)
+    alone &= alone.sum() > usable.sum() / 2 and has_closed_form(plan)
+    if alone.any():  # else each fold is checked, since it has fewer observations
+        provisional(plan).check()
+    readings, cells = read_background(plan), cells_read(plan) if alone.any() else []
+    analysis, error = (
+        np.full(readings.observed.predicted.shape, np.nan),
+        plan.observations.error.copy(),
+    )
+    with warnings.catch_warnings():
+        for bundle, fitted in _fitted(plan, fold, readings):
+            error[bundle] = fitted.observations.error[bundle]
+            if (rows := bundle & alone).any():
+                analysis[rows] = left_out(fitted, cells, rows)[rows]
+            for each in np.unique(fold[bundle & usable & ~alone]):
+                analysis[fold == each] = _withheld(fitted, fold == each)
+                warnings.simplefilter("ignore", XdaWarning)  # every fold would say the same
+    return _table(plan, labels, error, readings.observed.predicted, analysis)
 
 
 def _fitted(plan: Plan, fold: Integers, readings: Readings) -> Iterator[tuple[Booleans, Plan]]:
@@ -62,40 +64,69 @@ def _fitted(plan: Plan, fold: Integers, readings: Readings) -> Iterator[tuple[Bo
     if not plan.unknowns:
         yield np.ones(len(fold), bool), plan
         return
-    usable = is_used(plan.placement.status)
+    usable = plan.observations.used
     bundles = np.searchsorted(np.unique(fold[usable]), fold) % _MOST_ESTIMATES
     for each in np.unique(bundles[usable]):
-        training = without(plan, bundles == each)
-        yield bundles == each, plan.with_options(estimate(Tasks(), training, readings))
+        yield (
+            bundles == each,
+            plan.with_options(estimate(_without(plan, bundles == each), readings)),
+        )
 
 
-def _singly(plan: Plan, rows: Booleans, cells: list[leave_one_out.Cells]) -> Floats:
-    tasks = tasks_for(plan.background)
-    observed = tasks.compute(observe_all(tasks, plan, plan.background.dataset))
-    found = sampling.innovations(plan, observed)
-    increments = leave_one_out.increments(plan, found, cells, rows)
-    return (observed.background + increments)[rows]  # type: ignore[no-any-return]
+def _without(plan: Plan, withheld: Booleans) -> Plan:
+    """The rows stay placed, so that H still gives their values."""
+    status = plan.observations.status.copy()
+    flag(status, withheld, Status.THINNED)
+    return replace(plan, observations=plan.observations.assign(status=status))
+
+
+def _withheld(plan: Plan, rows: Booleans) -> Floats:
+    """H(analysis) (row, member) at these rows, of an analysis made without them."""
+    H, plan = plan.operator.at(rows), _without(plan, rows)
+    if plan.operator.only_interpolates:
+        # Later passes start from the analysis at the other observations too.
+        needed = H if len(plan.method._passes()) == 1 else plan.operator
+        plan = replace(plan, targets=_read_by(needed.direct, plan) or plan.targets, parameters=[])
+    run = analyze(
+        plan.background, plan.observations, plan.method, place=lambda *_: plan, tune=tuned
+    )
+    values = H(Sampler(run.tasks, run.state, plan.background.member))
+    return run.tasks.compute(run.tasks.add("withheld", np.compress, rows, values, 0))  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sparse(Grid):
+    """Methods pass over columns that have no position."""
+
+    wanted: Integers
+
+    def points(self, nodes: Integers, time: int = 0) -> Floats:
+        points, wanted = np.full((len(nodes), 3), np.nan), np.isin(nodes, self.wanted)
+        points[wanted] = super().points(nodes[wanted], time)
+        return points
+
+
+def _read_by(reading: Sequence[Interpolation], plan: Plan) -> list[Layout]:
+    """The targets that are read, on grids with only the columns that are read."""
+    names = {each.layout.name for each in reading}
+    targets = [each for each in plan.targets if each.name in names]
+    if getattr(plan.method, "stride", 1) > 1:
+        return targets
+    grids = {}
+    for grid in {each.grid for each in targets}:
+        nodes = [each.stencil.place.node.ravel() for each in reading if each.layout.grid is grid]
+        own = {each.name: getattr(grid, each.name) for each in fields(Grid)}
+        grids[grid] = _Sparse(**own, wanted=np.unique(np.concatenate(nodes)))
+    return [replace(each, grid=grids[each.grid]) for each in targets]
 
 
 def _table(plan: Plan, labels: Array, error: Floats, before: Floats, after: Floats) -> xr.Dataset:
-    status = plan.placement.status.astype(np.int8)
-    background, background_spread = moments(before)
+    status, (background, spread) = plan.observations.status.copy(), moments(before)
     flag(status, np.isnan(background), Status.MASKED)
     analysis, analysis_spread = moments(np.where(is_used(status)[:, None], after, np.nan))
-    columns = {
-        "value": (plan.matched.value, "observed value"),
-        "error": (error, "standard deviation of the observation's error"),
-        "background": (background, "mean of H(background)"),
-        "analysis": (analysis, "mean of H(analysis made without this fold)"),
-        "background_spread": (background_spread, "spread of H(background)"),
-        "analysis_spread": (analysis_spread, "spread of H(analysis made without this fold)"),
-        "fold": (labels, "the rows withheld together"),
-        "used": (is_used(status), "whether it was predicted"),
-    }
-    own: dict[Hashable, Any] = {
-        name: ("obs", values, {"long_name": meaning}) for name, (values, meaning) in columns.items()
-    }
-    own["status"] = "obs", status, flag_attributes()
-    riding = plan.matched.table.drop_vars(["value", "error"])
-    riding = riding.rename({name: f"input_{name}" for name in own if name in riding})
-    return riding.assign(own).assign_attrs(xda_method=plan.method.name)
+    values = status, error, background, analysis, spread, analysis_spread
+    columns = {**dict(zip(COLUMNS, values, strict=True)), "fold": labels}
+    words = {"after": "analysis made without this fold", "inflated": "", "use": "predicted"}
+    return observation_table(plan.observations, columns, **words).assign_attrs(
+        xda_method=plan.method.name
+    )

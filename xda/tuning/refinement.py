@@ -6,20 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from xda.covariance.inflation import variance_factor
-from xda.covariance.minimizing import minimize
-from xda.io import Source
-from xda.methods import Method
-from xda.observations.innovations import Innovations
-from xda.observations.status import is_used
+from xda.io.collect import Source
+from xda.methods.base import Method
+from xda.methods.families import AnalysisMethod
+from xda.observations.matching import with_errors, without_errors
+from xda.observations.table import Observations
 from xda.options import is_adaptive
-from xda.pipeline import estimation, sampling
-from xda.pipeline.ensemble_radius import longest_radius
-from xda.pipeline.pipeline import tasks_for
-from xda.pipeline.plan import Plan, make_plan, read
-from xda.pipeline.static_covariance import OPTIONS, static_covariance
-from xda.pipeline.trials import Trial
+from xda.pipeline.analysis import read
+from xda.pipeline.plan import Plan, make_plan
 from xda.state.space import StateSpace
+from xda.tuning.covariance import COVARIANCE_OPTIONS, static_covariance
+from xda.tuning.estimation import (
+    Readings,
+    estimate,
+    fixed_and_inflatable,
+    read_background,
+    report,
+    rounded,
+    variance_factor,
+)
+from xda.tuning.radius import longest_radius
+from xda.tuning.sampling import innovations, provisional, without_gross_errors
+from xda.tuning.trials import Trial, minimize
 
 _INFLATIONS = (0.1, 30.0)
 # The cost of straying from the first estimate by a factor of e. Misfits judge only the mean, so
@@ -28,68 +36,50 @@ _TRUST = {"radius": 3.0, "inflation": 20.0}
 
 
 def tune(
-    background: StateSpace, obs: Source, method: Method, given: Collection[str]
+    background: StateSpace, obs: Source, method: AnalysisMethod, given: Collection[str]
 ) -> tuple[Method, dict[str, Any]]:
     """The fitted method, and what was fitted. Options are fixed if `given`, or not at default."""
-    free = set(method._options()) - set(given) - set(method._chosen())
-    method, lacking = _with_stand_in_errors(background, obs, method)
-    plan = make_plan(background, obs, method)
-    tasks = tasks_for(background)
-    readings = estimation.read_background(tasks, plan)
-    values: dict[str, Any] = {}
+    free, table = (
+        set(method._options()) - set(given) - set(method._chosen()),
+        read(obs, background, method),
+    )
+    # An ensemble method does not estimate observation errors unless it is tuned.
+    estimates_them = "background_error" in method._needs.fields or not method._needs_errors
+    lacking = [] if estimates_them else without_errors(table)
+    plan = make_plan(background, with_errors(table, dict.fromkeys(lacking, 1.0)), method)
+    readings, unknown = read_background(plan), plan.unknowns
     if lacking:
-        values = _observation_errors(plan, readings, lacking)
-        plan = plan.with_options(values)
-    unknown = plan.unknowns
-    values |= estimation.estimate(tasks, plan, readings)
-    plan = plan.with_options(values)
-    plan.check()
+        plan = plan.with_estimates(_observation_errors(plan, readings, lacking))
+    plan = plan.with_estimates(estimate(plan, readings))
     if "inflation" in method._options():
-        tuned = [*["radius"] * ("radius" in unknown), *["inflation"] * ("inflation" in free)]
-        refined = _refined(plan, readings, tuned) if tuned else {}
-        estimation.report(plan, refined)
-        values, plan = values | refined, plan.with_options(refined)
-    return plan.method, values
+        options = [*["radius"] * ("radius" in unknown), *["inflation"] * ("inflation" in free)]
+        refined = _refined(plan, readings, options) if options else {}
+        report(background, refined)
+        plan = plan.with_estimates(refined)
+    (provisional(plan) if plan.method._inflation.is_adaptive else plan).check()
+    return plan.method, dict(plan.estimated)
 
 
-def _with_stand_in_errors(
-    background: StateSpace, obs: Source, method: Method
-) -> tuple[Method, list[str]]:
-    """An ensemble method does not estimate observation errors unless it is tuned."""
-    if not method._needs_errors or "background_error" in method._fields():
-        return method, []
-    matched = read(obs, background, method, method.operators)
-    stated = set(matched.variable[~np.isnan(matched.error)])
-    usable = np.unique(matched.variable[is_used(matched.status)])
-    lacking = [matched.names[code] for code in usable if code not in stated]
-    if not lacking:
-        return method, []
-    known = method.obs_error if isinstance(method.obs_error, Mapping) else {}
-    return method._with(obs_error={**known, **dict.fromkeys(lacking, 1.0)}), lacking
-
-
-def _observation_errors(
-    plan: Plan, readings: estimation.Readings, lacking: list[str]
-) -> dict[str, Any]:
+def _observation_errors(plan: Plan, readings: Readings, lacking: list[str]) -> dict[str, Any]:
     """The part of the innovations that neighbours do not share (Hollingsworth, Lönnberg 1986)."""
-    working = sampling.provisional(plan)
-    found = sampling.without_gross_errors(sampling.innovations(working, readings.observed))
-    fitted = static_covariance(working, found, OPTIONS, lacking)
-    values = {"obs_error": estimation.rounded(fitted["obs_error"])}
-    estimation.report(plan, values)
+    working = provisional(plan)
+    found = without_gross_errors(innovations(working, readings.observed))
+    fitted = static_covariance(working, found, COVARIANCE_OPTIONS, lacking)
+    values = {"obs_error": rounded(fitted["obs_error"])}
+    report(plan.background, values)
     return values
 
 
-def _refined(plan: Plan, readings: estimation.Readings, options: list[str]) -> dict[str, float]:
+def _refined(plan: Plan, readings: Readings, options: list[str]) -> dict[str, float]:
     """One option after the other, twice, each held loosely to its first estimate."""
-    working = sampling.provisional(plan)
-    found = sampling.innovations(working, readings.observed)
-    trial = estimation.draw_trial(working, found, options)
+    working = provisional(plan)
+    found = innovations(working, readings.observed)
+    trial = Trial.draw(working, found, options)
     first: dict[str, Any] = {"radius": plan.method._options().get("radius"), "inflation": 1.0}
     if isinstance(given := plan.method._options()["inflation"], int | float):
         first["inflation"] = given
     if "inflation" in options or is_adaptive(given):
-        first["inflation"] = _inflation_from_innovations(found)
+        first["inflation"] = _inflation_from_innovations(working.method, found)
     best = dict(first)
     for option in options[::-1] * len(options):
         limits = _INFLATIONS if option == "inflation" else _radii(plan, first[option])
@@ -99,20 +89,22 @@ def _refined(plan: Plan, readings: estimation.Readings, options: list[str]) -> d
             return _cost(trial, working.method, best | {option: value}, options) + straying
 
         best[option] = minimize(cost, [best[option]], limits)
-    return {option: estimation.rounded(best[option]) for option in options}
+    return {option: rounded(best[option]) for option in options}
 
 
 def _radii(plan: Plan, first: float) -> tuple[float, float]:
     return first / 8, min(first * 8, longest_radius(plan.method, plan.background.space))
 
 
-def _cost(trial: Trial, method: Method, values: Mapping[str, Any], tuned: list[str]) -> float:
+def _cost(
+    trial: Trial, method: AnalysisMethod, values: Mapping[str, Any], tuned: list[str]
+) -> float:
     local = method._with(radius=values["radius"]) if "radius" in tuned else method
     return trial.cost(local, values["inflation"])
 
 
-def _inflation_from_innovations(found: Innovations) -> float:
-    error, spread = found.fixed_and_inflatable
+def _inflation_from_innovations(method: Method, found: Observations) -> float:
+    error, spread = fixed_and_inflatable(method, found)
     factor = variance_factor(found.departure, error, spread)
     # Where the observations' errors hide the background's, the estimate is mostly noise.
     doubt = np.sqrt(2 / len(found)) * np.mean(error**2) / (np.mean(spread**2) or 1.0)

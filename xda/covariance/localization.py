@@ -1,0 +1,317 @@
+"""ρ: how much an observation counts for a value of the state."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xda import lengths, units
+from xda.arrays import Array, Floats, Integers
+from xda.covariance.correlations import Curve, call_curve, gaspari_cohn
+from xda.errors import XdaError, listing, suggestion
+from xda.grids.space import Space
+from xda.kernels import curves
+from xda.kernels.distance import distances
+from xda.kernels.lanes import lane_count
+from xda.kernels.search import Neighbours
+from xda.kernels.sweep import neighbourhoods
+from xda.kernels.tiles import scattered_tiles
+from xda.observations.table import Observations
+from xda.options import AUTO, check_count, chosen_names, is_auto
+from xda.state.block import Block, Layer
+from xda.state.catalogue import text
+from xda.state.fields import Needs
+from xda.state.vector import StateVector
+
+Taper: TypeAlias = str | Curve
+TAPERS = ("gaspari_cohn", "gaussian", "boxcar", "cressman")
+# The Gaussian with this radius-to-sigma ratio has the curvature of Gaspari-Cohn at zero.
+SIGMAS_IN_RADIUS = 2 * math.sqrt(10 / 3)
+SEPARATIONS = ("vertical_radius", "time_radius")
+Radius: TypeAlias = lengths.Length | Mapping[str, lengths.Length] | xr.DataArray | None
+Places: TypeAlias = Mapping[str, Array]  # of observations or of values: each broadcasts to distance
+
+
+def taper_weights(taper: Taper, distance: Floats, radius: float) -> Floats:
+    """A callable taper gets distance / radius, for the distances within the radius."""
+    if taper == "gaspari_cohn":
+        return gaspari_cohn(distance, radius / 2)
+    if taper == "cressman":
+        out = np.empty(distance.shape)
+        curves.cressman(distance.ravel(), radius, out.reshape(-1))
+        return out
+    weights, inside = np.zeros(distance.shape), distance < radius
+    if callable(taper):
+        weights[inside] = call_curve(taper, distance[inside] / radius, "taper")
+        if weights.min(initial=0) < -1e-12:
+            raise XdaError("The taper function gave a negative weight. Clip it at zero.")
+        return np.maximum(weights, 0)
+    if taper == "boxcar":
+        return inside.astype(np.float64)
+    weights[inside] = np.exp(-0.5 * (distance[inside] * (SIGMAS_IN_RADIUS / radius)) ** 2)
+    return weights
+
+
+@lru_cache(maxsize=64)
+def _cross_taper(first: float, second: float) -> tuple[Floats, Floats]:
+    """Distances and weights between two variables that have these Gaspari-Cohn radii.
+
+    That taper is the convolution of a cone with itself, in three dimensions. Convolving the two
+    variables' cones keeps their joint covariance positive definite (Stanley et al. 2021).
+    """
+    a, b = sorted((first / 2, second / 2))
+    distance, s = np.linspace(0, a + b, 2049)[:, None], a * (np.arange(400) + 0.5) / 400
+    distance[0] = 1e-6 * a
+
+    def moment(u: Floats) -> Floats:  # ∫ t (1 − t / b) dt, over the wider cone
+        return np.minimum(u, b) ** 2 * (1 / 2 - np.minimum(u, b) / (3 * b))  # type: ignore[no-any-return]
+
+    shells = s * (1 - s / a) * (moment(s + distance) - moment(np.abs(s - distance)))
+    return distance[:, 0], 15 * a * shells.mean(axis=1) / distance[:, 0] / (a * b) ** 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Localization:
+    """The weight of an observation for a value: horizontal × vertical × time × variable.
+
+    Every localized method takes these options by themselves, or this object as `localization`.
+
+    Parameters
+    ----------
+    radius : float, str, mapping, xarray.DataArray or None
+        Where the weight reaches zero, such as "300 km". It may go by observed variable, or be a
+        field. "auto" estimates it, and None sets no horizontal limit.
+    vertical_radius : float or str, optional
+        The same in height or depth, such as "500 m", or a number in log pressure.
+    time_radius : float or str, optional
+        The same in time, such as "6 h".
+    influence : mapping, optional
+        By observed variable, the variables that it may update. Others may update all.
+    taper : str or callable
+        "gaspari_cohn" (Gaspari and Cohn 1999), "gaussian", "boxcar", "cressman", or a function of
+        distance / radius.
+    max_obs : int, optional
+        Each column takes at most so many nearest observations.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, xda
+    >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
+    >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
+    >>> near = xda.Localization(radius=0.5, taper="boxcar")
+    >>> ds.xda.analyze(obs, "letkf", localization=near).t.mean("member").values.round(3)
+    array([1., 0.])
+    """
+
+    radius: Radius = AUTO
+    vertical_radius: lengths.Length | None = None
+    time_radius: lengths.Duration | None = None
+    influence: Mapping[str, str | Sequence[str]] | None = None
+    taper: Taper = "gaspari_cohn"
+    max_obs: int | None = None
+
+    def __post_init__(self) -> None:
+        if not is_auto(self.radius):
+            self._reach(Space())
+        for option in self._separations:
+            lengths.split(getattr(self, option), option, '"500 m" or "6 h"')
+        if not isinstance(self.influence, Mapping | None):
+            raise XdaError("influence goes by observed variable, as in {'q': ['q', 't']}.")
+        if callable(self.taper):
+            taper_weights(self.taper, np.linspace(0, 1, 32), 1.0)
+        elif self.taper not in TAPERS:
+            raise XdaError(f"There is no taper {self.taper!r}. {suggestion(self.taper, TAPERS)}")
+        if self.max_obs is not None:
+            check_count(self.max_obs, "max_obs")
+
+    @cached_property
+    def _separations(self) -> list[str]:
+        return [option for option in SEPARATIONS if getattr(self, option) is not None]
+
+    @property
+    def _is_local(self) -> bool:
+        horizontal = self.radius is not None or self.max_obs is not None
+        return horizontal or bool(self._separations or self.influence)
+
+    @cached_property
+    def _may_update(self) -> dict[str, list[str]]:
+        return {key: chosen_names(names) or [] for key, names in (self.influence or {}).items()}
+
+    def _barred(self, name: Hashable) -> tuple[str, ...]:
+        """The observed variables that may not update this one. A nameless value takes all."""
+        return tuple(key for key, names in self._may_update.items() if name and name not in names)
+
+    @property
+    def _needs(self) -> Needs:
+        influenced = [name for key, names in self._may_update.items() for name in (key, *names)]
+        radii = list(self.radius) if isinstance(self.radius, Mapping) else []
+        return Needs(
+            fields={"radius": self.radius} if isinstance(self.radius, xr.DataArray) else {},
+            scales={option: getattr(self, option) for option in self._separations},
+            names={"influence": influenced, "radius": radii},
+        )
+
+    def _check_observed(self, names: Sequence[str]) -> None:
+        radii = self.radius if isinstance(self.radius, Mapping) else names
+        if lacking := [name for name in names if name not in radii]:
+            raise XdaError(f"radius has no entry for the observed {listing(lacking)}. Add one.")
+
+    def _check_on_covariance(self) -> None:
+        """Refuse what would leave a tapered covariance indefinite."""
+        several = isinstance(self.radius, Mapping) and self.taper != "gaspari_cohn"
+        if self.max_obs or several or isinstance(self.radius, xr.DataArray):
+            raise XdaError(
+                "With max_obs, a field of radii, or several radii and a taper other than "
+                '"gaspari_cohn", a tapered covariance would no longer be one. Leave them out, or '
+                'use a method that tapers the errors: letkf, or localization="R".'
+            )
+
+    def _reach(self, space: Space) -> float:
+        """The largest radius."""
+        if self.radius is None:
+            return np.inf
+        if isinstance(self.radius, xr.DataArray):
+            return self._largest_in_field
+        radii = list(self.radius.values()) if isinstance(self.radius, Mapping) else [self.radius]
+        return max(lengths.horizontal(r, "radius", space.has_length_units) for r in radii or [0])
+
+    @cached_property
+    def _largest_in_field(self) -> float:
+        assert isinstance(self.radius, xr.DataArray)
+        if not 0 < float(self.radius.min()) <= float(self.radius.max()) < np.inf:
+            raise XdaError("A field of radii must be positive and finite. Use NaN for no update.")
+        scale = units.factor(text(self.radius.attrs, "units"), "km")
+        return float(self.radius.max()) * (scale or 1.0)
+
+    def _radii(self, space: Space) -> dict[str, float]:
+        """By variable, if the radius goes so."""
+        given = self.radius.items() if isinstance(self.radius, Mapping) else ()
+        return {name: lengths.horizontal(r, "radius", space.has_length_units) for name, r in given}
+
+    # The weights
+
+    def _weights(self, distance: Floats, source: Places, site: Places, space: Space) -> Floats:
+        """Between observations, the `source`, and the values at a `site`."""
+        weights = self._horizontal(distance, source, site, space)
+        for key in (key for key in self._separations if key in source and key in site):
+            apart = np.abs(source[key] - site[key])  # NaN, for no such place, is no limit
+            weights *= np.where(np.isnan(apart), 1, taper_weights(self.taper, np.fmin(apart, 1), 1))
+        return weights
+
+    def _horizontal(self, distance: Floats, source: Places, site: Places, space: Space) -> Floats:
+        radius = source.get("reach", site.get("radius"))
+        if radius is None and self.radius is None:
+            return (distance < np.inf).astype(np.float64)
+        if radius is None:
+            return taper_weights(self.taper, distance, self._reach(space))
+        weights = taper_weights(self.taper, np.fmin(distance / radius, 1.0), 1.0)
+        own = site.get("own_reach", np.empty(0))
+        for first, second in itertools.product(
+            np.unique(radius) if own.size else (), np.unique(own)
+        ):
+            if first != second:
+                cross = np.interp(distance, *_cross_taper(first, second), right=0)
+                weights = np.where((radius == first) & (own == second), cross, weights)
+        return weights
+
+    def _placed(self, observations: Observations, on_covariance: bool = False) -> Observations:
+        """With what the weights need to know of each, besides the `Needs`."""
+        if not (radii := self._radii(observations.space)):
+            return observations
+        placed = observations.assign(reach=observations.for_each_row(radii, 1.0))
+        # A covariance is symmetric, so an observed variable's radius is that of its values too.
+        own = {name: radii[name] for name, _ in observations.by_variable()}
+        return placed.sharing(own_reach=own) if on_covariance else placed
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        """Those of the observations that the weights read."""
+        return (*self._separations, "reach")
+
+    def _sources(self, observations: Observations, index: Any) -> dict[str, Array]:
+        return {key: observations[key][index] for key in self._columns if key in observations}
+
+    def _among(self, observations: Observations, first: Integers, second: Integers) -> Floats:
+        """These rows and columns of the taper on a covariance among the observations."""
+        points, space = observations.points, observations.space
+        site = self._sources(observations, (first, None))
+        site |= {"own_reach": site["reach"]} if "reach" in site else {}
+        apart = distances(points[first], points[second], space.wrap)
+        return self._weights(apart, self._sources(observations, second), site, space)
+
+    def _on_vector(self, vector: StateVector) -> Floats:
+        """The taper (n, n) on a covariance. A value with no position is not limited."""
+        if is_auto(self.radius) or self.influence:
+            raise XdaError(
+                "A covariance of the whole state needs a radius that is given, or None, and cannot "
+                "take influence, which is not symmetric. Change its Localization."
+            )
+        space, points = vector.placed.space, vector.points
+        source = {key: vector.scaled(key, getattr(self, key)) for key in self._separations}
+        if radii := self._radii(space):
+            own = {name: xr.Variable((), radii[name]) for name in radii}
+            source["reach"] = source["own_reach"] = vector.spread(own, self._reach(space))  # type: ignore[arg-type]
+        apart = np.nan_to_num(distances(points, points, space.wrap))
+        return self._weights(apart, source, {k: each[:, None] for k, each in source.items()}, space)
+
+    # Which observations reach which columns
+
+    def _around(self, observations: Observations, points: Floats) -> Observations:
+        """At least those that count for any of these points."""
+        # Each layer has its own nearest observations, which may lie farther off than the column's.
+        most = None if self._separations or self.influence else self.max_obs
+        return observations.around(points, self._reach(observations.space), most)
+
+    def _layers(
+        self, block: Block, observations: Observations
+    ) -> Iterator[tuple[Layer, Observations]]:
+        """Rows that share their weights, with the observations that can reach them."""
+        radii = observations.shared.get("own_reach", {})
+        for layer in block.layers(
+            (*self._separations, "radius"), apart=bool(self.influence or radii)
+        ):
+            if layer.name in radii:
+                layer = replace(
+                    layer, place={**layer.place, "own_reach": np.array([radii[layer.name]])}
+                )
+            if len(observations) and len(own := self._reaching(observations, layer)):
+                yield layer, own
+
+    def _reaching(self, observations: Observations, layer: Layer) -> Observations:
+        wanted = np.ones(len(observations), bool)
+        for key in (key for key in self._separations if key in layer.place):
+            place = layer.place[key]
+            # A range depends on the block, and must not decide which observations are the nearest.
+            if np.isfinite(place).all() and (self.max_obs is None or place.size == 1):
+                own = observations[key]
+                wanted &= ~((own <= place.min() - 1) | (own >= place.max() + 1))
+        if barred := self._barred(layer.name):
+            wanted &= ~np.isin(observations.names, barred)[observations.variable]
+        return observations.where(wanted)
+
+    def _near(
+        self, observations: Observations, points: Floats, layer: Layer, batch: Integers
+    ) -> Iterator[tuple[Integers, Neighbours, Floats]]:
+        """Tiles of columns, with their observations and the weights (entry, lane)."""
+        space = observations.space
+        search = observations.tree, points, batch, self._reach(space), self.max_obs
+        for tiles, near in neighbourhoods(*search):
+            source = self._sources(observations, (near.index, None))
+            yield tiles, near, self._weights(near.distance, source, layer.sites(tiles, near), space)
+
+    def _at_observations(
+        self, observations: Observations, rows: Integers
+    ) -> Iterator[tuple[Integers, Neighbours, Floats]]:
+        """The same, with some of the observations in place of the columns."""
+        keys = (key for key in (*self._separations, "radius") if key in observations)
+        layer = Layer([], {key: observations[key] for key in keys})
+        tiles = scattered_tiles(observations.points, rows, lane_count(np.float64))
+        return self._near(observations, observations.points, layer, tiles)
+
+
+NO_LOCALIZATION = Localization(radius=None)

@@ -1,0 +1,226 @@
+"""Analyses between forecasts, through the pipeline."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xda.arrays import Floats
+from xda.covariance.observation_errors import ObservationErrors
+from xda.kernels.members import moments
+from xda.methods.families import AnalysisMethod
+from xda.methods.in_time import Report, Step
+from xda.observations.table import Observations, Status
+from xda.options import is_auto
+from xda.pipeline.analysis import Analysis, analyze
+from xda.pipeline.plan import Plan
+from xda.state.copies import restate, settled
+from xda.tuning.estimation import report, rounded, tuned
+from xda.tuning.sampling import cell_size, provisional
+
+if TYPE_CHECKING:
+    from xda.cycling.problem import CycleProblem
+
+FIT = ("status", "error", "background", "background_spread", "analysis", "analysis_spread")
+
+
+class Analyses:
+    """The `Pipeline` of `xda.methods.in_time`."""
+
+    def __init__(self, run: "CycleProblem") -> None:
+        self._run, self.frame, self.observer, self.initial = (
+            run,
+            run.frame,
+            run.observer,
+            run.initial,
+        )
+
+    def adopt(self, method: AnalysisMethod) -> AnalysisMethod:
+        """The method as the pipeline is to see it, checked against the first observations."""
+        return self._run.once("adopted", lambda: self._checked(self._for_pipeline(method)))
+
+    def _for_pipeline(self, method: AnalysisMethod) -> AnalysisMethod:
+        options: dict[str, Any] = {"window": None, "operators": self.observer.operators or None}
+        if (B := method._covariance) is not None and method._ensemble:
+            if (
+                B._static(self.frame.recognised(self.initial)[0]) is None
+            ):  # naming them includes parameters
+                options["variables"] = [
+                    str(name) for name in self.frame.background.estimated(method.variables)
+                ]
+            if is_auto(method._localization.radius) and not self._needs_localization(method):
+                options["radius"] = None
+        return method._with(**options)
+
+    def _needs_localization(self, method: AnalysisMethod) -> bool:
+        """Not without distances; nor for a Kalman update whose members can span the state."""
+        background = self.frame.background
+        if not self.frame.placed or method._always_localized or background.member is None:
+            return self.frame.placed
+        names = background.estimated(method.variables)
+        return background.members**2 <= sum(self.initial.variables[name].size for name in names)
+
+    def _checked(self, method: AnalysisMethod) -> AnalysisMethod:
+        if (step := next((each for each in self._run.steps if len(each.rows)), None)) is not None:
+            background, kind = self.frame.recognised(restate(self.initial, {}, step.time))
+            plan = self.observer.plan(kind, background, self.observer.table.part(step.rows), method)
+            if not plan.unknowns:
+                (provisional(plan) if method._inflation.is_adaptive else plan).check()
+        if method._needs_errors:
+            self._run.check_errors(estimable="background_error" in method._needs.fields)
+        return method
+
+    def forecast(self, state: xr.Dataset, step: Step) -> xr.Dataset:
+        """The model's, with its own draw of the model error for each member."""
+        state = self._run.model.run(state, step)
+        if not step.moves or self._run.model_error is None:
+            return state
+        noise, values = (
+            self._run.with_model_error(step, np.zeros((state.sizes[self._run.vector.member], 1))),
+            {},
+        )
+        for name, own in self._run.vector.fields(noise, fill=0.0).items():
+            variable = state.variables[name]
+            values[name] = (variable.data + own.data).astype(variable.dtype)
+        return settled(restate(state, values))
+
+    def analyse(
+        self,
+        method: AnalysisMethod,
+        state: xr.Dataset,
+        step: Step,
+        earlier: Mapping[Hashable, xr.Variable] | None = None,
+    ) -> Report:
+        """`earlier` is as in `Plan`."""
+        if not len(step.rows):
+            return Report(step, state, state)
+        (background, kind), table = (
+            self.frame.recognised(state),
+            self.observer.table.part(step.rows),
+        )
+        run = analyze(
+            background,
+            table,
+            method,
+            place=partial(self.observer.plan, kind),
+            tune=partial(self._tuned, step, earlier or {}),
+        )
+        return self._reported(step, state, run)
+
+    def analyse_together(
+        self, method: AnalysisMethod, states: Sequence[xr.Dataset]
+    ) -> list[Report]:
+        """The states of all steps as one, with each observation taken to be at its step's time."""
+        steps, counts = self._run.steps, [len(step.rows) for step in self._run.steps]
+        whole = replace(steps[-1], rows=np.concatenate([step.rows for step in steps]))
+        reports = [Report(step, state, state) for step, state in zip(steps, states, strict=True)]
+        if not len(whole.rows):
+            return reports
+        names = [name for name in states[0].data_vars if name not in self.frame.describing]
+        series = xr.concat(states, "time", data_vars=names, coords="different", compat="equals")
+        table, times = (
+            self.observer.table,
+            np.resize(series["time"].values, len(self.observer.table)),
+        )
+        times[whole.rows] = series["time"].values.repeat(counts)
+        assert table.source is not None
+        table = replace(table, source=table.source.assign(time=("obs", times))).part(whole.rows)
+        run = analyze(
+            self.frame.lift(series),
+            table,
+            method._with(times="joint"),
+            tune=partial(self._tuned, whole, {}),
+        )
+        done = self._reported(whole, series, run)
+        for number, (step, end) in enumerate(zip(steps, np.cumsum(counts), strict=True)):
+            own = {name: done.analysis.variables[name][{"time": number}].data for name in names}
+            fit = done.fit.take(np.arange(end - len(step.rows), end)) if done.fit else None
+            reports[number] = Report(
+                step,
+                states[number],
+                restate(states[number], own),
+                fit,
+                done.figures if step is steps[-1] else {},
+            )
+        return reports
+
+    def _tuned(self, step: Step, earlier: Mapping[Hashable, xr.Variable], plan: Plan) -> Plan:
+        """Options are estimated at the first chance, and kept."""
+        plan = replace(
+            plan.with_options({**self._run.estimated, "seed": self._run.seed(step)}),
+            earlier=earlier,
+            advise=False,
+        )
+        plan = tuned(plan, self._run.inflation_memory(step))
+        self._run.estimated |= {
+            name: getattr(plan.method, name) for name in plan.estimated if name != "inflation"
+        }
+        self._run.adapted = plan.estimated.get("inflation", self._run.adapted)
+        return plan
+
+    def _reported(self, step: Step, state: xr.Dataset, run: Analysis) -> Report:
+        fit, run = run.tasks.compute(run.verdicts), replace(run, state=settled(run.state))
+        changed = [
+            name
+            for name in state.data_vars
+            if name in run.plan.updated or run.plan.method._inflation.rotate
+        ]
+        analysis = restate(
+            state, {name: self.frame.lowered(run.state.variables[name]) for name in changed}
+        )
+        is_supplied = run.plan.operator.is_supplied
+        members = (
+            self.observer.observe(analysis, step.rows)
+            if is_supplied
+            else run.tasks.compute(run.observed())
+        )
+        return Report(
+            step,
+            state,
+            analysis,
+            _with_analysis(fit.only(*FIT), *moments(members)),
+            _figures(run, fit),
+        )
+
+    def refitted(self, report: Report) -> Report:
+        """With H of the report's own analysis."""
+        analysis, fit = settled(report.analysis), report.fit
+        if fit is not None:
+            fit = _with_analysis(fit, *moments(self.observer.observe(analysis, report.step.rows)))
+        return replace(report, analysis=analysis, fit=fit)
+
+    def within_a_cell(self) -> float:
+        """A radius that spares the next node: Cressman gives all of an increment in reach."""
+        rows = next((step.rows for step in self._run.steps if len(step.rows)), None)
+        if rows is None or not self.frame.placed:
+            return 1.0
+        background, table, H = self.observer.placed(self.initial, rows)
+        self._run.estimated["radius"] = radius = rounded(0.9 * cell_size(table, H)) or 1.0
+        report(background, {"radius": radius})
+        return float(radius)
+
+
+def _with_analysis(fit: Observations, mean: Floats, spread: Floats) -> Observations:
+    return fit.assign(analysis=mean, analysis_spread=spread)
+
+
+def _figures(run: Analysis, fit: Observations) -> dict[str, Any]:
+    plan, method = run.plan, run.plan.method
+    figures = {"inflation": plan.estimated["inflation"]} if "inflation" in plan.estimated else {}
+    if method._reports_iterations:
+        for case, history in run.tasks.compute(run.passes[0].histories).items():
+            prefix = f"{case.variable}_" if case.variable and len(plan.cases) > 1 else ""
+            figures |= {prefix + key: each for key, each in history.items()}
+    # The Gaussian of the members alone, with independent errors, is not what the others assume.
+    plain = method._ensemble and plan.static is None and not plan.is_analytic
+    altered = (
+        method.transforms or method._obs_correlation is not None or Status.SUPEROBBED in fit.status
+    )
+    if plain and not altered and len(used := fit.where(fit.used)):
+        figures["log_evidence"] = ObservationErrors(used.error).log_evidence(
+            used.value, used.predicted
+        )
+    return figures

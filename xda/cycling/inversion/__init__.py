@@ -1,1 +1,0 @@
-"""Parameters from observations, with a forward model that needs no adjoint."""

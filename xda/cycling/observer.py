@@ -1,0 +1,116 @@
+"""One table for the whole run, and H prepared once for each network in it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xda.arrays import Floats, Integers
+from xda.cycling.frame import Frame
+from xda.io.collect import Source
+from xda.methods.base import Method
+from xda.methods.families import AnalysisMethod
+from xda.observations.matching import match
+from xda.observations.operators import ObservationOperator, Operator, Sampler
+from xda.observations.placement import place
+from xda.observations.table import Observations, label
+from xda.pipeline.plan import Plan, make_plan, tasks_for
+from xda.state.space import StateSpace, recognise
+
+_PLACING = ("lat", "lon", "x", "y", "z", "pressure", "depth", "height", "level")
+_KEPT = 16  # networks
+
+_PLACED = ("status", "points", "elapsed", "slot")  # the columns that placing adds
+Made = TypeVar("Made")
+
+
+class Observer:
+    def __init__(self, frame: Frame, obs: Source, method: Method) -> None:
+        self.frame, self.operators = frame, frame.operators(method.operators)
+        source = frame.read(obs, self.operators, method._table_columns)
+        self.table = table = match(
+            source, frame.recognised(frame.initial)[0], list(self.operators), method.obs_error
+        )
+        self.positions = [each for each in map(table.reported, _PLACING) if each is not None]
+        # The same number for the same variable at the same place.
+        self.sites: Integers = (
+            label(table.variable, *self.positions) if len(table) else np.arange(0)
+        )
+        self._known: dict[Hashable, tuple[StateSpace, Any]] = {}
+        # An `Operator` is given the observations themselves, and not only their places.
+        self._repeats = not any(isinstance(each, Operator) for each in self.operators.values())
+
+    def network(self, rows: Integers) -> bytes:
+        return self.sites[rows].tobytes() + self.table.status[rows].tobytes()
+
+    def remembered(
+        self,
+        purpose: str,
+        kind: StateSpace,
+        rows: Integers,
+        make: Callable[[], Made],
+        holds: Callable[[Made], bool],
+    ) -> Made:
+        """What was made for this network and kind of state, if that `holds` for other values."""
+        key = purpose, id(kind), self.network(rows)
+        if key in self._known:
+            return self._known[key][1]  # type: ignore[no-any-return]
+        if holds(made := make()) and self._repeats:
+            if len(self._known) >= _KEPT:
+                del self._known[next(iter(self._known))]
+            self._known[key] = kind, made  # holding the kind keeps its id from being used again
+        return made
+
+    def placed(
+        self, state: xr.Dataset, rows: Integers, timed: str | None = None
+    ) -> tuple[StateSpace, Observations, ObservationOperator]:
+        """For a state at one time. `timed` is an option that needs to know which."""
+        (background, kind), table = self.frame.recognised(state), self.table.part(rows)
+        if timed:
+            background = recognise(background.dataset)
+            return background, *place(table, background, self.operators, None, timed)
+        make = partial(place, table, background, self.operators)
+        known, H = self.remembered(
+            "observe", kind, rows, make, lambda made: not made[1].is_supplied
+        )
+        return background, _placed_like(table, known), H
+
+    def observe(self, state: xr.Dataset, rows: Integers) -> Floats:
+        """H (row, member)."""
+        background, _, H = self.placed(state, rows)
+        tasks = tasks_for(background)
+        return np.asarray(tasks.compute(H(Sampler(tasks, background.dataset, background.member))))
+
+    def plan(
+        self, kind: StateSpace, background: StateSpace, table: Observations, method: AnalysisMethod
+    ) -> Plan:
+        """The step `place` of an analysis, for a background of this kind.
+
+        Advice on units and spread would be slow and, given in every cycle, sooner or later wrong.
+        """
+        if method._needs.time_scale:  # then H depends on when the state is, not only on where
+            return replace(make_plan(recognise(background.dataset), table, method), advise=False)
+        known = self.remembered(
+            "update", kind, table.record, partial(make_plan, background, table, method), _holds
+        )
+        background = background.analysed_as(method.transforms, method.bounds)
+        return replace(
+            known,
+            method=method,
+            background=background,
+            observations=_placed_like(table, known.observations),
+            advise=False,
+        )
+
+
+def _holds(plan: Plan) -> bool:
+    return plan.operator.only_interpolates or not (
+        plan.operator.is_supplied or plan.static is not None
+    )
+
+
+def _placed_like(table: Observations, known: Observations) -> Observations:
+    return replace(table.assign(**{name: known[name] for name in _PLACED}), source=known.source)

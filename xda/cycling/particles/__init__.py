@@ -1,1 +1,0 @@
-"""Methods that do not take the posterior for Gaussian."""

@@ -1,0 +1,205 @@
+"""Interpolating a variable to the observations, block by block.
+
+An observation whose corners all lie in one block is finished there. For the others each block
+hands over its corners' values, and the same arithmetic finishes them: so blocks need no halo, and
+the result has the same bits for every chunking.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.arrays import Array, Booleans, Floats, Integers
+from xda.kernels.interpolation import interpolate
+from xda.observations.stencils import Stencil
+from xda.state.levels import scaled
+from xda.state.space import Layout
+from xda.state.tasks import Chunks, Index, Promise, Tasks, alongside, joined
+
+_MEMBERS_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Weighted values of a block (member, time, rows..., horizontal...), each array (n, corner)."""
+
+    index: tuple[Integers, ...]  # one for each axis after the member's; they broadcast
+    weight: Floats
+    # With levels that differ by column there is one corner, and its level is yet to be found.
+    target: Floats | None = None
+    kind: str = ""
+
+
+def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable) -> Promise:
+    """H (observation, member)."""
+    array = layout.arranged(variable)
+    blocks, vertical = tasks.cut(array), None
+    if stencil.levels is not None:
+        blocks = tasks.cut(array, (*blocks.chunks[:2], (array.shape[2],), *blocks.chunks[3:]))
+        vertical = alongside(tasks, layout, stencil.levels.coordinate, blocks.chunks)
+    masks = [alongside(tasks, layout, mask, blocks.chunks) for mask in layout.masks.values()]
+    terms = _terms(stencil, layout, array.shape)
+    parts, places = [], []
+    for index, whole, loose, place in _by_block(terms, blocks.chunks[1:]):
+        beside = [mask.members(index) for mask in masks], vertical and vertical.members(index)
+        parts.append(tasks.add("observe", _evaluate, whole, loose, blocks.members(index), *beside))
+        places.append(place)
+    return tasks.add("gather", _combine, _assembly(terms.weight, places), parts)
+
+
+def _terms(stencil: Stencil, layout: Layout, shape: tuple[int, ...]) -> Terms:
+    time, level, node, weight = stencil.terms()
+    horizontal = shape[len(shape) - len(layout.grid.dims) :]
+    rows = [level if axis == 0 else level[:, :, :1] * 0 for axis in range(len(layout.rows))]
+    index = [time, *rows, *(np.unravel_index(node, horizontal) if horizontal else ())]
+
+    def flat(values: Array) -> Array:
+        wide = values if values[0].size == 1 else np.broadcast_to(values, weight.shape)
+        return wide.reshape(len(values), -1)
+
+    kind = stencil.levels.kind if stencil.levels else ""
+    small = np.int16 if max(shape) < 2**15 else np.int32  # a graph holds these
+    compact = tuple(flat(each.astype(small)) for each in index)
+    return Terms(compact, flat(weight), stencil.target, kind)
+
+
+def _by_block(
+    terms: Terms, chunks: Chunks
+) -> Iterator[tuple[Index, Terms, Terms, tuple[Integers, Integers]]]:
+    """Each block's whole observations and loose corners, with their places in `terms`."""
+    counts = [len(sizes) for sizes in chunks]
+    if max(counts) == 1 and terms.target is None:
+        yield (0,) * len(counts), terms, _corners(terms, np.arange(0)), (np.arange(0),) * 2
+        return
+    owner = np.zeros(terms.weight.shape, np.int32)
+    for index, sizes in zip(terms.index, chunks, strict=True):
+        if len(sizes) > 1:
+            owner = (
+                owner * len(sizes) + np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)[index]
+            )
+    home = np.take_along_axis(owner, terms.weight.argmax(axis=1)[:, None], axis=1)
+    is_whole = ((owner == home) | (terms.weight == 0)).all(axis=1) & (terms.target is None)
+    whole = _grouped(np.flatnonzero(is_whole), home.ravel())
+    loose = _grouped(np.flatnonzero((terms.weight > 0) & ~is_whole[:, None]), owner.ravel())
+    starts = [np.cumsum([0, *sizes]) for sizes in chunks]
+    for block in sorted({*whole, *loose}):
+        where = tuple(map(int, np.unravel_index(block, counts)))
+        origin = [int(each[i]) for each, i in zip(starts, where, strict=True)]
+        rows, corners = whole.get(block, np.arange(0)), loose.get(block, np.arange(0))
+        own = Terms(tuple(each.take(rows, 0) for each in terms.index), terms.weight.take(rows, 0))
+        yield (
+            where,
+            _shifted(own, origin),
+            _shifted(_corners(terms, corners), origin),
+            (rows, corners),
+        )
+
+
+def _grouped(items: Integers, labels: Integers) -> dict[int, Integers]:
+    items = items[np.argsort(labels[items], kind="stable")]
+    groups = np.split(items, np.flatnonzero(np.diff(labels[items])) + 1)
+    return {int(labels[group[0]]): group for group in groups if len(group)}
+
+
+def _corners(terms: Terms, which: Integers) -> Terms:
+    """Single corners, counted through all of `terms`, each as an observation of its own."""
+    row, corner = np.divmod(which, terms.weight.shape[1])
+    index = tuple(each[row, corner % each.shape[1]][:, None] for each in terms.index)
+    target = None if terms.target is None else terms.target[row]
+    return Terms(index, np.ones((len(which), 1)), target, terms.kind)
+
+
+def _shifted(terms: Terms, origin: list[int]) -> Terms:
+    pairs = zip(terms.index, origin, strict=True)
+    return replace(terms, index=tuple(each - start if start else each for each, start in pairs))
+
+
+def _evaluate(
+    whole: Terms, loose: Terms, members: list[Any], masks: list[list[Any]], vertical: Any
+) -> tuple[Floats, Floats]:
+    block, valid = joined(members), [joined(mask) for mask in masks]
+    finished = _in_block(whole, block, valid, None)
+    if not len(loose.weight):
+        return finished, np.empty((0, len(block)), np.float32)
+    corners = _in_block(loose, block, valid, vertical and joined(vertical))
+    corners[~np.isfinite(corners).all(axis=1)] = np.nan  # members' levels may differ
+    are_copies = vertical is None and block.dtype == np.float32  # so half the memory loses nothing
+    return finished, corners.astype(np.float32) if are_copies else corners
+
+
+class _Assembly(NamedTuple):
+    size: int
+    whole: tuple[Integers, ...]  # by block, the observations that it finishes
+    rows: Integers  # the others, and for each of their corners
+    places: Integers  # its place among all blocks' loose corners
+    weight: Floats
+
+
+def _assembly(weight: Floats, places: list[tuple[Integers, Integers]]) -> _Assembly:
+    row, corner = np.divmod(np.concatenate([corners for _, corners in places]), weight.shape[1])
+    rows, position = np.unique(row, return_inverse=True)
+    index = np.zeros((len(rows), weight.shape[1]), np.int64)
+    index[position, corner] = np.arange(len(row))
+    return _Assembly(len(weight), tuple(whole for whole, _ in places), rows, index, weight[rows])
+
+
+def _combine(assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
+    if len(parts) == 1 and len(parts[0][0]) == assembly.size:
+        return parts[0][0]
+    result = np.empty((assembly.size, parts[0][0].shape[1]))
+    for rows, (finished, _) in zip(assembly.whole, parts, strict=True):
+        result[rows] = finished
+    # Corners may outnumber observations. Each is missing in all members or none, so a few will do.
+    for first in range(0, result.shape[1] if len(assembly.rows) else 0, _MEMBERS_AT_ONCE):
+        some = slice(first, first + _MEMBERS_AT_ONCE)
+        values = np.concatenate([loose[:, some] for _, loose in parts])
+        result[assembly.rows, some] = interpolate(values.T, (assembly.places,), assembly.weight)
+    return result
+
+
+def _in_block(
+    terms: Terms, block: Array, masks: Sequence[Booleans], vertical: Array | None
+) -> Floats:
+    """(n, member), NaN where no corner is valid. Masks and `vertical` broadcast to the block."""
+    if vertical is not None and terms.target is not None:
+        # Whole profiles of every member are taken out, so a few thousand at a time.
+        parts = (slice(first, first + 4096) for first in range(0, len(terms.weight), 4096))
+        return np.concatenate([_in_columns(terms, part, block, masks, vertical) for part in parts])
+    weight = terms.weight
+    for mask in masks:
+        weight = weight * _at(mask, terms.index)[0]
+    return interpolate(block, terms.index, weight)
+
+
+def _at(array: Array, index: tuple[Integers, ...]) -> Array:
+    """Values (member, n, corner) of an array that may have length one along any axis."""
+    # A corner with no weight may lie outside the block.
+    within = (each % size for each, size in zip(index, array.shape[1:], strict=True))
+    return array[(slice(None), *within)]
+
+
+def _in_columns(
+    terms: Terms, part: slice, block: Array, masks: Sequence[Booleans], vertical: Array
+) -> Floats:
+    assert terms.target is not None
+    time, _, *rest = (each[part] for each in terms.index)
+    whole = (time, np.arange(block.shape[2])[None], *rest)
+    values = _at(block, whole).astype(np.float64)  # (member, n, level)
+    valid: Array = np.logical_and.reduce(np.isfinite(values))
+    for mask in masks:
+        valid &= _at(mask, whole)[0]
+    target = terms.target[part, None]
+    above = scaled(terms.kind, _at(vertical, whole)) - target
+    above[np.abs(above) <= 2e-7 * np.abs(target) * (vertical.dtype == np.float32)] = 0
+    crossing = above[..., :-1] * above[..., 1:] <= 0
+    pair = crossing.argmax(axis=-1)[..., None] + np.arange(2)
+    apart = np.abs(np.take_along_axis(above, pair, axis=-1))
+    weight = np.where(apart.any(axis=-1, keepdims=True), apart[..., ::-1], 1.0)
+    weight = weight * np.take_along_axis(valid[None], pair, axis=-1)
+    weight[~crossing.any(axis=-1)] = np.nan
+    ends = np.take_along_axis(np.where(valid, values, 0), pair, axis=-1)
+    with np.errstate(invalid="ignore"):
+        return ((weight * ends).sum(axis=-1) / weight.sum(axis=-1)).T  # type: ignore[no-any-return]

@@ -1,0 +1,118 @@
+"""Deciding which observations are used, once H(x) is known."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+from xda.kernels.members import moments
+from xda.observations.plausibility import check_land, check_spread, check_units, report_dropped
+from xda.observations.quality import QualityControl, Variance, possible_range
+from xda.observations.table import Observations, Status, flag, is_used
+from xda.options import checked_limits
+from xda.state.transforms import Transform, deviation_in_units
+
+
+def plain_variance(table: Observations) -> Floats | None:
+    """Of the background at the observations: as it is stated, or else the members'."""
+    if "background_error" in table:
+        return table["background_error"] ** 2
+    return table.ensemble.var(axis=1, ddof=1) if table.ensemble.shape[1] > 1 else None
+
+
+@dataclass(frozen=True)
+class Screening:
+    checks: Mapping[str, Any]
+    transforms: Mapping[Hashable, Transform]
+    attributes: Mapping[str, Mapping[Any, Any]]  # of the observed variables
+    variance: Variance = plain_variance
+    sampled: Sequence[str] = ()  # further columns that must have a value
+    advise: bool = False  # whether to warn of suspicious innovations
+    weighs: bool = True  # whether the method uses the errors
+
+    def __call__(
+        self, table: Observations, earlier: Integers | None = None
+    ) -> tuple[Observations, Observations]:
+        """All rows with their verdicts, and those to use, on the scale of the analysis.
+
+        A later pass keeps the `earlier` verdicts.
+        """
+        status = (table.status if earlier is None else earlier).copy()
+        status[status == Status.SUPEROBBED] = Status.USED
+        mean, spread = self._moments(table)
+        for values in (mean, *(table[name] for name in (*self.sampled, "static") if name in table)):
+            flag(
+                status,
+                ~np.isfinite(values if values.ndim == 1 else values.sum(axis=1)),
+                Status.MASKED,
+            )
+        found = table.where(is_used(status))
+        advise = earlier is None and self.advise
+        mixed_up = advise and (check_land(found) or check_units(found))
+        checks = {
+            name: each for name, each in self.checks.items() if earlier is None or name == "superob"
+        }
+        limits = self._limits(found) if "range" in checks else {}
+        found = self._transformed(found, status)
+        if checks:
+            found = QualityControl(checks, self.variance, limits, table.value)(found, status)
+        if earlier is None:
+            report_dropped(status, table.status)
+        if advise and self.weighs and not mixed_up:
+            check_spread(found, self.variance)
+        error = self._errors(table, found.where(status[found.row] == Status.SOFTENED))
+        verdicts = table.only("record", "value", "predicted")
+        return verdicts.assign(
+            status=status, error=error, background=mean, background_spread=spread
+        ), found
+
+    def _moments(self, table: Observations) -> tuple[Floats, Floats]:
+        """The mean of H(x), and the standard deviation that the method assumes, in its units."""
+        mean, spread = moments(table.predicted)
+        if "background_error" in table:
+            stated = table["background_error"].copy()
+            for name in self.transforms.keys() & table.names:
+                rows = table.rows_of(name)
+                stated[rows] = deviation_in_units(self.transforms[name], stated[rows], mean[rows])
+            table = table.assign(background_error=stated)
+        elif "static" not in table:
+            return mean, spread
+        variance = self.variance(table)
+        return mean, spread if variance is None else np.sqrt(variance)
+
+    def _transformed(self, found: Observations, status: Integers) -> Observations:
+        """Errors follow by the slope at the observed value."""
+        if not (names := self.transforms.keys() & found.names):
+            return found
+        found = found.take(np.arange(len(found)))  # a copy
+        ensembles = [found[name] for name in ("predicted", "static") if name in found]
+        with np.errstate(all="ignore"):
+            for name in names:
+                rows, transform = found.rows_of(name), self.transforms[name]
+                found.error[rows] *= transform.slope(found.value[rows])
+                for values in (found.value, *ensembles):
+                    values[rows] = transform.forward(values[rows])
+            possible = np.isfinite(found.value + sum(each.sum(axis=1) for each in ensembles))
+        flag(status, found.row[~possible], Status.OUT_OF_RANGE)
+        return found.where(possible)
+
+    def _errors(self, table: Observations, softened: Observations) -> Floats:
+        """In the table's units."""
+        error = table.error.copy()
+        for name, own in softened.by_variable():
+            rows = softened.row[own]
+            error[rows] = deviation_in_units(
+                self.transforms.get(name), softened.error[own], table.value[rows]
+            )
+        return error
+
+    def _limits(self, found: Observations) -> dict[str, tuple[float, float]]:
+        usual = {
+            name: possible_range(
+                self.attributes.get(name, {}), float(np.median(found.predicted[rows, 0]))
+            )
+            for name, rows in found.by_variable()
+        }
+        return usual | checked_limits(self.checks["range"], "qc 'range'")

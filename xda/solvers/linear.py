@@ -1,0 +1,96 @@
+"""The one solve of (H B Hᵀ + R) Z = D among all observations: direct if few, else iterative."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.arrays import Entries, Floats, Integers
+from xda.covariance.observation_errors import ObservationErrors
+from xda.errors import warn
+from xda.kernels.dense import (
+    cholesky,
+    inverse_diagonal,
+    one_blas_thread,
+    solve_factored,
+    solve_lower,
+)
+from xda.solvers.krylov import conjugate_gradients
+from xda.solvers.panels import PanelMatrix, SparseInverse
+
+MOST_DIRECT = 3000  # observations
+_MOST_ITERATIONS = 1000
+# With the residual r, no increment is off by more than |R^−½ r| background standard deviations,
+# by the Cauchy-Schwarz inequality.
+PRECISION = 1e-6
+NEGLIGIBLE = 1e-9  # a covariance, as a share of the observations' error variance
+
+
+class Solution(NamedTuple):
+    weights: Floats  # Z
+    cost: Floats  # by iteration: the variational cost of the increments B Hᵀ Z
+    gradient_norm: Floats  # by iteration: |R^−½ (D − (H B Hᵀ + R) Z)|
+    factor: Floats | None  # Cholesky's, of H B Hᵀ + R, if the solve was direct
+
+
+def solve_innovations(
+    covariance: Entries,
+    errors: ObservationErrors,
+    D: Floats,
+    points: Floats,
+    period: Floats,
+    reach: float,
+    *,
+    direct: bool = False,
+    tolerance: float = PRECISION / 2,
+) -> Solution:
+    """For D (observation, k). `covariance` gives H B Hᵀ, which is negligible beyond `reach`."""
+
+    def total(first: Integers, second: Integers) -> Floats:
+        return covariance(first, second) + errors.entries(first, second)
+
+    if direct or len(D) <= MOST_DIRECT:
+        return _directly(total, errors, D)
+    with one_blas_thread():
+        matrix = PanelMatrix(covariance, points, period, reach, NEGLIGIBLE * errors.least_variance)
+        found = conjugate_gradients(
+            lambda Z: matrix(Z) + errors.multiply(Z),
+            D,
+            tolerance=tolerance,
+            iterations=_MOST_ITERATIONS,
+            precondition=SparseInverse(total, points, period),
+            whiten=errors.whiten,
+        )
+    if not (found.converged or found.gradient_norm[-1] <= PRECISION):
+        warn(
+            f"The solve for {len(D):,} observations has not converged after {len(found.cost) - 1} "
+            f"iterations: the analysis may be off by {found.gradient_norm[-1]:.2g} of the "
+            "background error. Raise the smallest observation errors, or superob with qc=."
+        )
+    # The cost in state space is minus that in observation space, plus the duality gap.
+    cost = found.gradient_norm**2 / 2 - found.cost
+    return Solution(found.solution, cost, found.gradient_norm, None)
+
+
+def _directly(total: Entries, errors: ObservationErrors, D: Floats) -> Solution:
+    every = np.arange(len(D))
+    factor = cholesky(len(D), lambda part: total(every[part], every))
+    Z = solve_factored(factor, D)
+    with one_blas_thread():
+        residual = D - factor @ (factor.T @ Z)
+    squares = np.array([np.sum(errors.whiten(each) ** 2) for each in (D, residual)])
+    return Solution(Z, np.array([squares[0], np.sum(D * Z)]) / 2, np.sqrt(squares), factor)
+
+
+def factored_dfs(factor: Floats, errors: ObservationErrors) -> float:
+    """trace(H K) = n − trace((H B Hᵀ + R)⁻¹ R), from the factor of a direct solve."""
+    if not errors.groups:
+        return float(len(factor) - np.sum(inverse_diagonal(factor) * errors.error**2))
+    root = solve_lower(factor, errors.colour(np.eye(len(factor))))
+    return float(len(factor) - np.sum(root**2))
+
+
+def negligible_correlation(variance: Floats, errors: ObservationErrors) -> float:
+    """One too small to matter, given the background's variance at the observations."""
+    independent = errors.least_variance / errors.error.min() ** 2
+    ratio = float(np.max(variance / errors.error**2)) / independent
+    return float(max(NEGLIGIBLE / max(ratio, 1.0), 1e-17))

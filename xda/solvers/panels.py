@@ -1,0 +1,134 @@
+"""Large covariances among observations and their approximate inverses, in dense panels of rows."""
+
+from collections.abc import Iterator
+from functools import cache, reduce
+
+import numpy as np
+
+from xda.arrays import Entries, Floats, Integers
+from xda.errors import XdaError
+from xda.kernels.dense import cholesky, last_inverse_rows
+from xda.kernels.search import LEAF, Tree
+from xda.kernels.tiles import scattered_tiles, spatial_order
+
+MOST_PAIRS = 6e9  # all pairs of 110,000 observations
+_MOST_KEPT = 250e6  # numbers, or 2 GB; the others are computed anew for each product
+_ROWS = 64
+_COLUMNS = 1024  # so that a panel stays in the cache while it is computed
+_TOGETHER = 32  # observations that the inverse predicts from the same neighbours
+_NEIGHBOURS = 48
+
+
+class PanelMatrix:
+    """A symmetric matrix that is zero between points (n, axis) farther apart than `reach`.
+
+    If it is too large to keep, each panel loses its singular values below `negligible`.
+    """
+
+    def __init__(
+        self, entries: Entries, points: Floats, period: Floats, reach: float, negligible: float
+    ) -> None:
+        self._entries, self._reach, self._negligible = entries, reach, negligible
+        self._order = spatial_order(points, LEAF)
+        self._tree = Tree(points[self._order], self._order, period)
+        self._kept: list[tuple[Floats, ...]] = []  # each as the factors of a product
+        self._room, self._rows, pairs = _MOST_KEPT, _ROWS, 0
+        for rows, columns, _ in self._places():
+            pairs += len(rows) * len(columns)
+            if pairs > MOST_PAIRS:
+                raise XdaError(
+                    f"Of {len(points):,} observations, over {MOST_PAIRS:.0e} pairs are correlated, "
+                    "which is the limit of one solve. Thin or superob them with qc=, shorten the "
+                    "correlations, or use a local method: oi with max_obs, or letkf."
+                )
+        self._compresses = pairs > _MOST_KEPT
+        if self._compresses:  # taller panels shrink more
+            self._rows *= 4 if pairs < 4 * _MOST_KEPT else 8
+        self._panels = list(self._places())
+
+    def _places(self) -> Iterator[tuple[Integers, Integers, bool]]:
+        """Rows, columns, and whether that panel lies below the diagonal rather than on it."""
+        for first in range(0, len(self._order), self._rows):
+            own = slice(first, first + self._rows)
+            yield self._order[own], self._order[own], False
+            near = self._tree.around(self._tree.points[own], self._reach)
+            earlier = self._order[near[near < first]]
+            for start in range(0, len(earlier), _COLUMNS):
+                yield self._order[own], earlier[start : start + _COLUMNS], True
+
+    def _panel(
+        self, number: int, rows: Integers, columns: Integers, below: bool
+    ) -> tuple[Floats, ...]:
+        if number < len(self._kept):
+            return self._kept[number]
+        panel = np.empty((len(rows), len(columns)))
+        for first in range(0, len(rows), _ROWS):
+            panel[first : first + _ROWS] = self._entries(rows[first : first + _ROWS], columns)
+        factors: tuple[Floats, ...] = (panel,)
+        if self._room > 0:
+            if self._compresses and below:
+                factors = _low_rank(factors[0], self._negligible)
+            self._room -= sum(each.size for each in factors)
+            self._kept.append(factors)
+        return factors
+
+    def __call__(self, values: Floats) -> Floats:
+        """The product with (n, k)."""
+        out = np.zeros(values.shape)
+        for number, (rows, columns, below) in enumerate(self._panels):
+            factors = self._panel(number, rows, columns, below)
+            out[rows] += reduce(lambda x, factor: factor @ x, factors[::-1], values[columns])
+            if below:
+                out[columns] += reduce(lambda x, factor: factor.T @ x, factors, values[rows])
+        return out
+
+
+def _low_rank(panel: Floats, negligible: float) -> tuple[Floats, ...]:
+    """Two thin factors, from a sketch of the range (Halko et al. 2011), or else the panel."""
+    for width in (24, 64, 128):
+        if 2 * width > min(panel.shape):
+            break
+        sketch = panel @ _probes()[: panel.shape[1], :width] / np.sqrt(width)
+        basis, sizes, _ = np.linalg.svd(sketch, full_matrices=False)
+        basis = basis[:, sizes > negligible]
+        if basis.shape[1] <= width - 10:  # with ten probes to spare, nothing large was missed
+            return basis, basis.T @ panel
+    return (panel,)
+
+
+@cache
+def _probes() -> Floats:
+    return np.random.default_rng(0).standard_normal((_COLUMNS, 128))
+
+
+class SparseInverse:
+    """A⁻¹ ≈ Uᵀ U, where U whitens each observation given its nearest predecessors (Vecchia 1988).
+
+    The order runs from a coarse sample to ever finer ones, so that all scales are covered.
+    """
+
+    def __init__(self, entries: Entries, points: Floats, period: Floats) -> None:
+        self._panels = []
+        for own, earlier in _conditioning(points, period):
+            both = np.concatenate([earlier, own])
+            factor = cholesky(len(both), entries(both, both).__getitem__)
+            self._panels.append((both, last_inverse_rows(factor, len(own))))
+
+    def __call__(self, values: Floats) -> Floats:
+        out = np.zeros(values.shape)
+        for columns, panel in self._panels:
+            out[columns] += panel.T @ (panel @ values[columns])
+        return out
+
+
+def _conditioning(points: Floats, period: Floats) -> Iterator[tuple[Integers, Integers]]:
+    """Groups of points, each with those near it that came before."""
+    order, done = spatial_order(points, 1), np.zeros(len(points), bool)
+    for level in range((len(points) // _TOGETHER).bit_length(), -1, -1):
+        sample = order[:: 2**level]
+        tree = Tree(points[sample], sample, period)
+        for tile in scattered_tiles(points, sample[~done[sample]], _TOGETHER):
+            sites = np.ascontiguousarray(points[np.where(tile >= 0, tile, tile[0])].T[None])
+            near = sample[tree.near(sites, np.inf, _NEIGHBOURS).index]
+            yield tile[tile >= 0], near[done[near]]
+            done[tile[tile >= 0]] = True
