@@ -50,6 +50,7 @@ nav:
       - variational.md
       - inversion.md
   - Look up:
+      - extending.md
       - performance.md
       - limits.md
       - reference.md
