@@ -172,6 +172,12 @@ class Subspace:
         return self.prior + self.basis @ (Z - self.start)
 
 
+def _within(positions: Floats, known: Floats) -> Floats:
+    """An observation at a time or height where the state has no values sees the nearest ones."""
+    known = known[np.isfinite(known)]
+    return np.clip(positions, known.min(), known.max()) if known.size else np.nan * positions
+
+
 class _Prescribed(LETKF):
     """The LETKF's solvers, for S and D that come with the observations."""
 
@@ -257,6 +263,9 @@ class LocalUpdate:
 
         local, table = self.method._localization, self.observations
         table = table.only(*local._separations)
+        table = table.assign(
+            **{key: _within(table[key], self._of_values[key]) for key in local._separations}
+        )
         variable = table.variable * bool(local.influence)
         place = label(*table.points.T, variable, *(table[key] for key in local._separations))
         places = table.part(np.unique(place, return_index=True)[1])
