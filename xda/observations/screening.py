@@ -71,16 +71,23 @@ class Screening:
     def _moments(self, table: Observations) -> tuple[Floats, Floats]:
         """The mean of H(x), and the standard deviation that the method assumes, in its units."""
         mean, spread = moments(table.predicted)
-        if "background_error" in table:
-            stated = table["background_error"].copy()
-            for name in self.transforms.keys() & table.names:
-                rows = table.rows_of(name)
-                stated[rows] = deviation_in_units(self.transforms[name], stated[rows], mean[rows])
-            table = table.assign(background_error=stated)
-        elif "static" not in table:
+        if not (stated := [key for key in ("background_error", "static") if key in table]):
             return mean, spread
-        variance = self.variance(table)
+        variance = self.variance(
+            table.assign(**{key: self._in_units(table, key, mean) for key in stated})
+        )
         return mean, spread if variance is None else np.sqrt(variance)
+
+    def _in_units(self, table: Observations, key: str, mean: Floats) -> Floats:
+        """A stated error, or static members, by the transforms' slopes at the background."""
+        names = self.transforms.keys() & table.names
+        values = table[key].copy() if names else table[key]
+        for name in names:
+            rows, transform = table.rows_of(name), self.transforms[name]
+            with np.errstate(all="ignore"):
+                own = transform.forward(values[rows]) if key == "static" else values[rows]
+            values[rows] = deviation_in_units(transform, own.T, mean[rows]).T
+        return values
 
     def _transformed(self, found: Observations, status: Integers) -> Observations:
         """Errors follow by the slope at the observed value."""
