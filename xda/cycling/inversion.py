@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats, Integers
+from xda.covariance.inflation import NO_INFLATION, Inflation
 from xda.covariance.observation_errors import ObservationErrors
 from xda.cycling.forward import Forward, checks_for, read_table
 from xda.errors import XdaError, listing, warn
@@ -139,8 +140,12 @@ class _Inversion:
         if not is_auto(self.method._localization.radius):
             self.method._localization._reach(self.background.space)
 
-    def _labelled(self, X: Floats, members: Integers) -> xr.Dataset:
-        return self.vector.result(self.vector.bound(X.T), members=members)
+    def _labelled(
+        self, X: Floats, members: Integers, applied: Inflation = NO_INFLATION
+    ) -> xr.Dataset:
+        """What is not estimated follows a rotation that was `applied` to X."""
+        state = self.vector.result(self.vector.bound(X.T), members=members)
+        return applied.mixed(self.background, state, self.vector.left_out)
 
     def result(self) -> xr.DataTree:
         X, members, verdicts, used = self._inflated_prior()
@@ -151,10 +156,9 @@ class _Inversion:
             else ObservationErrors.of(self.method.obs_correlation, used)
         )
 
-        def residuals(X: Floats, members: Integers) -> Floats:
-            return R.whiten(
-                self.forward(self._labelled(X, members))[used.row] - used.value[:, None]
-            )
+        def residuals(X: Floats, members: Integers, applied: Inflation = NO_INFLATION) -> Floats:
+            predicted = self.forward(self._labelled(X, members, applied))
+            return R.whiten(predicted[used.row] - used.value[:, None])
 
         posterior = Posterior(X, R.whiten(used.predicted - used.value[:, None]), members, History())
         if len(used):
@@ -163,13 +167,15 @@ class _Inversion:
             posterior = self.method._solve(
                 InverseProblem(X, posterior.R, residuals, members, random, local)
             )
-        if len(used) and (inflation := self.method._inflation).relaxes:
+        if (inflation := self.method._inflation if len(used) else NO_INFLATION).relaxes:
             relaxed = inflation.relaxed(X.T[np.isin(members, posterior.members)], posterior.X.T).T
-            posterior = replace(posterior, X=relaxed, R=residuals(relaxed, posterior.members))
+            left = residuals(relaxed, posterior.members, inflation)
+            posterior = replace(posterior, X=relaxed, R=left)
         self._advise(posterior)
         predicted = np.full((len(self.table), len(posterior.members)), np.nan)
         predicted[used.row] = used.value[:, None] + R.colour(posterior.R)
-        return self._tree(posterior, verdicts, predicted)
+        state = self._labelled(posterior.X, posterior.members, inflation)
+        return self._tree(state, posterior, verdicts, predicted)
 
     def _inflated_prior(self) -> tuple[Floats, Integers, Observations, Observations]:
         """X of the members that work, which those are, all observations, and those to use."""
@@ -272,13 +278,13 @@ class _Inversion:
             {name: each.variable for name, each in prior.coords.items() if each.dims == (member,)},
         )
 
-    def _tree(self, posterior: Posterior, verdicts: Observations, predicted: Floats) -> xr.DataTree:
+    def _tree(
+        self, state: xr.Dataset, posterior: Posterior, verdicts: Observations, predicted: Floats
+    ) -> xr.DataTree:
         mean, spread = moments(predicted)
         fit = verdicts.assign(analysis=mean, analysis_spread=spread)
         groups = {
-            "analysis": analysed(
-                self._labelled(posterior.X, posterior.members), self.vector.names, self.estimated
-            ),
+            "analysis": analysed(state, self.vector.names, self.estimated),
             "observations": observation_table(self.table, {name: fit[name] for name in COLUMNS}),
             "diagnostics": self._diagnostics(posterior),
         }

@@ -69,11 +69,13 @@ def observe(tasks: Tasks, plan: Plan, prior: Prior) -> Promise:
 
 
 def _widened_inputs(plan: Plan, state: xr.Dataset, member: Hashable | None) -> xr.Dataset:
-    """A factor that is one number holds also for what is observed and not updated."""
+    """A factor that is one number holds also for what H reads and the analysis leaves alone."""
     inflation, updated = plan.method._inflation, plan.updated
     if inflation.varies or not inflation.widens:
         return state
     read = {each.layout.name for part in plan.operator.parts for each in part.inputs}
+    if not plan.operator.only_interpolates:
+        read |= set(filter(plan.background.is_parameter, plan.background.estimable))
     names = [name for name in read if name not in updated and member in state.variables[name].dims]
     return inflation.widened(plan.background, state, member, names)
 

@@ -70,6 +70,11 @@ class StateVector:
                     f"{listing(members)}. Mend them, or leave those members out."
                 )
 
+    @property
+    def left_out(self) -> list[Hashable]:
+        """The variables that could be estimated, and are not."""
+        return [name for name in self.background.estimable if name not in self.names]
+
     @cached_property
     def plain(self) -> "StateVector":
         """The same without transforms: for differences, and for values that are on their scale."""
