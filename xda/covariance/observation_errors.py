@@ -114,14 +114,19 @@ def correlation_columns(option: ObsCorrelation) -> list[str]:
 
 
 def with_error_groups(option: ObsCorrelation, table: Observations) -> Observations:
-    """With "error_group": each row's group in a model, or its row in a matrix."""
+    """With "error_group": each row's group in a model, or its row in a matrix.
+
+    The column "step" parts the times of a run that are analysed together.
+    """
     chosen = checked_correlation(option)
     if chosen is None:
         return table
     assert table.source is not None
     if isinstance(chosen, ErrorCorrelation):
         return table.assign(error_group=_groups(chosen, table, table.source))
-    if len(chosen) not in (records := table.source.sizes.get("obs", 0), len(table)):
+    records = table.source.sizes.get("obs", 0)
+    sizes = np.unique(table["step"], return_counts=True)[1] if "step" in table else len(table)
+    if len(chosen) != records and np.any(len(chosen) != sizes):
         raise XdaError(
             f"obs_correlation has shape {chosen.shape}, but there are {records:,} observed "
             "values. Give it one row and column for each row of xda.read_observations(table)."
@@ -137,7 +142,16 @@ def _groups(model: ErrorCorrelation, table: Observations, source: xr.Dataset) ->
             f"obs_correlation goes by {model.by!r}, no column. {suggestion(model.by, source)}"
         )
     blank = pd.isna(column) | (column.astype(object) == "")
-    return np.where(blank, -1 - table.row, label(table.variable, column))
+    steps = [table["step"]] if "step" in table else []
+    return np.where(blank, -1 - table.row, label(table.variable, column, *steps))
+
+
+def ties_together(option: ObsCorrelation, parts: Sequence[Integers]) -> bool:
+    """Whether a matrix over all records correlates some that are in different parts."""
+    matrix, rows = checked_correlation(option), np.concatenate(parts)
+    if not isinstance(matrix, np.ndarray) or rows.max(initial=0) >= len(matrix):
+        return False
+    return any(matrix[np.ix_(own, np.setdiff1d(rows, own))].any() for own in parts)
 
 
 def error_correlation(option: ObsCorrelation, table: Observations) -> Entries | None:
@@ -166,9 +180,12 @@ def _modelled(model: ErrorCorrelation, labels: Integers, points: Floats, space: 
 
 
 def _looked_up(matrix: Floats, row: Integers) -> Entries:
+    """Past its last row the matrix repeats along the diagonal."""
+
     def entries(first: Integers, second: Integers) -> Floats:
-        i, j = row[first, None], row[second]
-        return np.where(i == j, 1, (matrix[i, j] + matrix[j, i]) / 2)
+        (one, i), (other, j) = (divmod(row[each], len(matrix)) for each in (first[:, None], second))
+        within = np.where(i == j, 1, (matrix[i, j] + matrix[j, i]) / 2)
+        return np.where(one == other, within, 0)
 
     return entries
 

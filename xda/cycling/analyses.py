@@ -130,7 +130,7 @@ class Analyses:
         table = replace(table, source=table.source.assign(time=("obs", times))).part(whole.rows)
         run = analyze(
             self.frame.lift(series),
-            table,
+            table.assign(step=np.arange(len(steps)).repeat(counts)),
             method._with(times="joint"),
             tune=partial(self._tuned, whole, {}),
         )

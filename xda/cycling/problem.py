@@ -11,7 +11,7 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Array, Floats
 from xda.covariance.inflation import NO_INFLATION, Inflation
-from xda.covariance.observation_errors import ObservationErrors
+from xda.covariance.observation_errors import ObservationErrors, ties_together
 from xda.covariance.roots import Root
 from xda.covariance.stated import Uncertainty, root_of
 from xda.cycling.analyses import Analyses
@@ -20,7 +20,7 @@ from xda.cycling.forecasting import Model, ModelFunction
 from xda.cycling.frame import Frame
 from xda.cycling.observer import Observer
 from xda.cycling.timetable import in_whole_numbers, initial_time, steps_through, timetable
-from xda.errors import XdaError, listing
+from xda.errors import XdaError, listing, warn
 from xda.io.collect import Source
 from xda.methods.in_time import Dynamics, Kept, Memory, Pair, Report, Step, TimeMethod
 from xda.methods.misfit import Misfit, VectorOperator
@@ -96,13 +96,27 @@ class CycleProblem:
         if method._on_vectors:
             check_names(method, self.frame.background)
             method._localization._check_observed(self.observer.table.names)
+            if method._inflation.rotate and self.vector.left_out:
+                warn(
+                    f"{method.name} does not carry {listing(self.vector.left_out)}, so rotate "
+                    "parts its members from the others. Leave out rotate or variables."
+                )
         elif method.model_error is not None and self.frame.member is None:
             raise XdaError(
                 f"model_error is drawn for each member, but initial has none. Leave it out for "
                 f"{method.name}, or use a method that carries a covariance, such as 'kf'."
             )
+        self._check_correlation()
         self.model_error  # noqa: B018  (building it checks it)
         return method._start(self)
+
+    def _check_correlation(self) -> None:
+        method, parts = self.method._shown, [step.rows for step in self.steps]
+        if not self.method._joins_times and ties_together(method._obs_correlation, parts):
+            warn(
+                f"{method.name} cannot use what obs_correlation holds between times, and leaves "
+                'it out. xda.smooth with "es" can.'
+            )
 
     def check_errors(self, estimable: bool = False) -> None:
         """If errors are `estimable`, a variable may state none at all."""

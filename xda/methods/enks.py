@@ -61,6 +61,7 @@ class ES(EnsembleSmoother):
 
     name: ClassVar[str] = "es"
     _sequential: ClassVar[bool] = False
+    _joins_times: ClassVar[bool] = True
 
     def _advance(
         self, problem: Problem, memory: Memory, steps: Sequence[Step]

@@ -157,6 +157,7 @@ class TimeMethod(Method, ABC):
     _any_members: ClassVar[bool] = False  # whether it works with members and without
     _windowed: ClassVar[bool] = False  # whether `window` is the length of its own windows
     _sequential: ClassVar[bool] = True  # whether each forecast has seen all earlier observations
+    _joins_times: ClassVar[bool] = False  # whether R is one matrix over all times
     _on_vectors: ClassVar[bool] = True  # else it analyses through the pipeline
 
     model_error: Uncertainty | None = None
