@@ -154,7 +154,8 @@ def _on_whole_state(
         return None
     fits = frame.member is None and options.keys() <= set(option_names(kind))
     if isinstance(given, BackgroundCovariance):  # only the pipeline reads these of the observations
-        fits &= not (given._needs.time_scale or given._needs.columns)
+        needs = given._needs
+        fits &= not (needs.time_scale or needs.columns or needs.names.get("influence"))
     # Values with no position are not correlated by their order, unless an option says so.
     return (
         kind(**options)
