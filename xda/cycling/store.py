@@ -28,7 +28,7 @@ from xda.cycling.recording import Changes, Recorder
 from xda.errors import XdaError
 from xda.methods.base import Method
 from xda.methods.in_time import Memory, Report, Step
-from xda.observations.operators import Operator
+from xda.observations.operators import Operator, operator_columns
 from xda.pipeline.lazy_files import lazy_series, open_plain
 from xda.state.copies import has_lazy, settled
 
@@ -248,6 +248,9 @@ class _Fingerprint:
                 self._observations,
                 [step.elapsed, str(names), [each[step.rows] for each in columns]],
             )
+            if read := operator_columns(observer.operators):
+                own = table.take(step.rows).as_dataset().variables
+                _enter(self._observations, [own.get(name) for name in read])
 
     def parts(self) -> dict[str, str]:
         return {**self._fixed, "times or observations": self._observations.hexdigest()}
