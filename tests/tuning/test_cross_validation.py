@@ -132,3 +132,14 @@ def test_oi_alone_predicts_withheld_synop_stations(real):
     with xr.open_dataset(real / "cases/synop/forecast.nc") as forecast:
         result = forecast.xda.cross_validate(table, method="oi", folds=np.arange(len(table)) % 5)
     assert misfit(result) <= 2.12
+
+
+@pytest.mark.parametrize("folds", [3, "loo"])
+def test_copies_of_an_observation_share_a_fold(folds):
+    prior = problems.background(members=None)
+    table = problems.observations(prior, 8)
+    twice = problems.joined(table, table[::-1])
+    result = prior.xda.cross_validate(twice, folds=folds, **OI)
+    labels = result["fold"].values
+    np.testing.assert_array_equal(labels[:8], labels[:7:-1])
+    np.testing.assert_allclose(result["analysis"], by_definition(prior, twice, labels, **OI))
