@@ -141,6 +141,7 @@ def test_each_retrieval_has_its_own_kernel_and_prior(own_operator):
     ensemble, obs, operators = (own_operator[key] for key in ("ensemble", "obs", "operators"))
     result = ensemble.xda.assimilate(obs, "etkf", obs_error=1.0, operators=operators)
     assert_allclose(result["observations/members"]["background"], retrieved(own_operator))
+    assert_allclose(ensemble.xda.observe(obs, operators=operators).T, retrieved(own_operator))
 
 
 def test_the_retrievals_update_each_level_by_the_kalman_gain(own_operator):

@@ -15,6 +15,11 @@ from xda.methods.families import AnalysisMethod
 METHODS = [kind for kind in registered("analyze") if issubclass(kind, AnalysisMethod)]
 METHOD_NAMES = ", ".join(kind.name for kind in METHODS)
 _ONLY_IN_PYTHON = ("operators",)
+# Where the last method's own description would not do for all.
+_HELP = {
+    "localization": "For enkf and denkf: R tapers the errors at each column, B the covariances.",
+    "max_obs": "Each column takes at most so many nearest observations.",
+}
 _SWITCHES = ("qc", "rotate")  # which may stand without a value
 _WORDS = {"none": None, "true": True, "false": False}
 
@@ -80,9 +85,8 @@ def with_method_flags(command: Callable[..., Any]) -> Callable[..., Any]:
         switch: dict[str, Any] = (
             {"is_flag": False, "flag_value": "true"} if option in _SWITCHES else {}
         )
-        text = " ".join(
-            parameters(kinds[-1]).get(option, "").partition("\n")[2].replace("`", "").split()
-        )
+        entry = _HELP.get(option) or parameters(kinds[-1]).get(option, "").partition("\n")[2]
+        text = " ".join(entry.replace("`", "").split())
         flag = f"--{option.replace('_', '-')}"
         command = click.option(flag, multiple=True, metavar="VALUE", help=text + scope, **switch)(
             command

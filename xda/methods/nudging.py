@@ -9,6 +9,7 @@ import numpy as np
 
 from xda import lengths
 from xda.covariance.localization import Localization, Radius
+from xda.errors import XdaError
 from xda.methods.cressman import Cressman, SuccessiveCorrection
 from xda.methods.families import AnalysisMethod, Localizable
 from xda.methods.in_time import Filter, Memory, Problem, Report, Step
@@ -49,6 +50,11 @@ class Nudging(Localizable, Filter):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.operators:
+            raise XdaError(
+                "nudging draws each variable to its own observations, so it cannot use operators. "
+                'Use "3dvar" or an ensemble method.'
+            )
         if self.timescale is not None:
             lengths.split(self.timescale, "timescale", '"6 h"')
 

@@ -129,7 +129,9 @@ def predict(dataset: xr.Dataset, source: Source, operators: Mapping[str, Any]) -
     data = tasks.join({(0, 0): values}, ((H.size,), (background.members,)), np.float64).T
     labels = ("variable", "lat", "lon", "x", "y", "z", "pressure", "depth", "height", "time")
     coords: dict[Hashable, xr.Variable] = {
-        key: column for key, column in table.variables.items() if key in labels
+        key: column
+        for key, column in table.variables.items()
+        if key in labels and column.dims == ("obs",)
     }
     if member is None:
         return xr.DataArray(xr.Variable("obs", data[0]), coords)
