@@ -27,6 +27,7 @@ bench: .venv/with-bench
 
 accuracy: .venv/with-bench
 	$(BIN)/python -m benchmarks.accuracy $(ROWS)
+	$(if $(ROWS),,$(BIN)/python -m benchmarks.sweeps)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -13,7 +13,7 @@ from xda.pipeline.analysis import analyze, predict
 from xda.state.assignment import Holder, Periodic, assign_roles
 from xda.state.description import describe
 from xda.state.space import recognise
-from xda.tuning.estimation import tuned
+from xda.tuning.estimation import advised
 
 if TYPE_CHECKING:
     from xda.tuning.folds import Folds
@@ -54,7 +54,7 @@ class Accessor(Generic[Labelled]):
         """
         if not isinstance(built := build(method, options), AnalysisMethod):
             return self._like_background(self.assimilate(obs, built)["analysis"].to_dataset(), {})
-        run = analyze(self._dataset(), obs, built, tune=tuned)
+        run = analyze(self._dataset(), obs, built, tune=advised)
         return self._like_background(
             results.analysis_state(run), results.estimates(run.plan.estimated)
         )
@@ -89,7 +89,7 @@ class Accessor(Generic[Labelled]):
             return invert_operator(self._dataset(), obs, built)
         results.check_tree_names(self._dataset())
         return results.analysis_tree(
-            analyze(self._dataset(), obs, built, tune=tuned, diagnosed=True)
+            analyze(self._dataset(), obs, built, tune=advised, diagnosed=True)
         )
 
     def observe(self, obs: Source, *, operators: Mapping[str, Any] | None = None) -> xr.DataArray:

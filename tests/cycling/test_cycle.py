@@ -44,6 +44,7 @@ def three_times(ensemble):
 
 
 @pytest.mark.parametrize("name", ["cressman", "barnes", "oi", "etkf", "letkf"])
+@problems.COLLAPSING
 def test_cycling_equals_the_oracle_in_a_plain_loop(name):
     options = problems.METHODS[name]
     state = problems.background(members=6).assign_coords(time=0.0)
@@ -249,14 +250,6 @@ def test_each_cycle_draws_anew_and_the_seed_decides():
     )
     assert first.equals(again) and not first.equals(other)
     assert_allclose(first.var("member"), 0.25 * np.arange(1, 5), rtol=0.1)
-
-
-def test_options_are_estimated_once_and_recorded():
-    state = problems.background(members=10).assign_coords(time=0.0)
-    obs = pd.concat(three_times(state))
-    estimated = cycle(drift, state, obs)
-    repeated = cycle(drift, state, obs, radius=estimated.attrs["xda_radius"])
-    xr.testing.assert_equal(estimated["analysis"], repeated["analysis"])
 
 
 def test_statistics_follow_their_formulas():

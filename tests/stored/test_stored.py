@@ -49,8 +49,8 @@ def test_a_saved_result_is_scored(version):
 
 def test_the_current_versions_have_a_folder(tmp_path):
     write(tmp_path)
-    with xr.open_datatree(tmp_path / "result.nc") as result:
-        assert f"version_{result.attrs['xda_format_version']}" == VERSIONS[-1].name
+    fresh, kept = (xr.load_dataset(each / "result.nc").attrs for each in (tmp_path, VERSIONS[-1]))
+    assert fresh["xda_format_version"] == kept["xda_format_version"]
     stated = [
         (each / "store" / "run.json").read_text().splitlines()[1]
         for each in (tmp_path, VERSIONS[-1])

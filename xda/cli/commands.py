@@ -13,9 +13,10 @@ from xda.cli.tuning import cross_validate, tune
 from xda.errors import printable
 from xda.io.saving import check_outputs, replacing
 from xda.methods.families import analysis_method
+from xda.pipeline import results
 from xda.state.description import describe
 from xda.state.space import recognise
-from xda.tuning.estimation import tuned
+from xda.tuning.estimation import advised
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -72,10 +73,10 @@ def analyze(
         built = analysis_method(method, options)
         paths = Paths(background, obs, output, diagnostics, flags.files_named(given))
         with progress_bar(hidden=quiet) as progress:
-            summary = analyze_files(dataset, paths, reading, built, tuned, scheduler, progress)
+            summary = analyze_files(dataset, paths, reading, built, advised, scheduler, progress)
     if not quiet:
-        for option, value in summary.estimated.items():
-            click.echo(f"Estimated {option}: {printable(value)}")
+        for option, value in results.estimates(summary.estimated).items():
+            click.echo(f"Estimated {option.removeprefix('xda_')}: {printable(value)}")
         click.echo("\n".join(summary_lines(summary.observations)))
         click.echo(f"Wrote {', '.join(printable(path) for path in summary.written)}")
 

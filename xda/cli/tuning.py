@@ -96,6 +96,13 @@ def _as_flags(values: Mapping[str, Any]) -> Iterator[str]:
     for option, value in values.items():
         yield f"--{option.replace('_', '-')}"
         if isinstance(value, Mapping):
-            yield ",".join(f"{name}={each}" for name, each in value.items())
+            yield ",".join(f"{name}={_as_text(each)}" for name, each in value.items())
         else:
             yield str(value)
+
+
+def _as_text(value: Any) -> str:
+    """A list is written with colons, which `flags.parse` reads back."""
+    return (
+        ":".join(map(str, value)) if isinstance(value, list) else str(value).replace("None", "none")
+    )

@@ -12,7 +12,7 @@ import xarray as xr
 from xda.arrays import Array, Floats
 from xda.errors import XdaError, listing
 from xda.kernels.members import add_anomalies, anomaly_lengths, mix_anomalies, pull_anomalies
-from xda.options import FieldOption, check_choice, check_field, check_number, is_adaptive
+from xda.options import FieldOption, check_choice, check_field, check_number, is_adaptive, is_auto
 from xda.state.copies import across_members, is_lazy, restate
 from xda.state.fields import Needs, check_not_negative, resolve_field
 from xda.state.space import StateSpace, recognise
@@ -53,9 +53,13 @@ class Inflation:
         return is_adaptive(self.factor)
 
     @property
+    def is_estimated(self) -> bool:
+        return self.is_adaptive or is_auto(self.factor)
+
+    @property
     def varies(self) -> bool:
         """Whether the factor is more than one number. A text names a variable."""
-        return isinstance(self.factor, str | xr.DataArray | Mapping) and not self.is_adaptive
+        return isinstance(self.factor, str | xr.DataArray | Mapping) and not self.is_estimated
 
     @property
     def widens(self) -> bool:
@@ -203,6 +207,13 @@ class Inflation:
                 add_anomalies(analysis, gain, threads)
 
         return relax
+
+    def relaxed_root(self, before: Floats, after: Floats) -> Floats:
+        """The same for roots (n, k) of covariances, to the spread alone."""
+        if not self.rtps:
+            return after
+        prior, own = (np.linalg.norm(each, axis=1, keepdims=True) for each in (before, after))
+        return after * (1 + self.rtps * (prior - own) / np.where(own > 0, own, np.inf))  # type: ignore[no-any-return]
 
     def relaxed(self, before: Floats, after: Floats) -> Floats:
         """A copy of the analysis's members (member, value), relaxed and rotated."""

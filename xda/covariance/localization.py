@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,8 @@ TAPERS = ("gaspari_cohn", "gaussian", "boxcar", "cressman")
 SIGMAS_IN_RADIUS = 2 * math.sqrt(10 / 3)
 SEPARATIONS = ("vertical_radius", "time_radius")
 Radius: TypeAlias = lengths.Length | Mapping[str, lengths.Length] | xr.DataArray | None
+VerticalRadius: TypeAlias = lengths.Length | Mapping[str, Any] | None
+Influence: TypeAlias = Mapping[str, str | Sequence[str]] | str | None
 Places: TypeAlias = Mapping[str, Array]  # of observations or of values: each broadcasts to distance
 
 
@@ -55,6 +58,23 @@ def taper_weights(taper: Taper, distance: Floats, radius: float) -> Floats:
         return inside.astype(np.float64)
     weights[inside] = np.exp(-0.5 * (distance[inside] * (SIGMAS_IN_RADIUS / radius)) ** 2)
     return weights
+
+
+def _reach_in(entry: Any) -> Any:
+    """Of an entry of `vertical_radius`, which may be a pair (position, reach)."""
+    if not isinstance(entry, list | tuple):
+        return entry
+    if len(entry) != 2 or not isinstance(entry[0], Real):
+        raise XdaError(
+            f"A pair in vertical_radius is a position and a reach, as in (850, 0.5); got {entry!r}."
+        )
+    return entry[1]
+
+
+def vertical_unit(value: Any) -> Any:
+    """The reach in whose units heights are measured: the first, if they go by variable."""
+    reaches = map(_reach_in, value.values()) if isinstance(value, Mapping) else iter([value])
+    return next((each for each in reaches if each is not None), None)
 
 
 @lru_cache(maxsize=64)
@@ -86,12 +106,15 @@ class Localization:
     radius : float, str, mapping, xarray.DataArray or None
         Where the weight reaches zero, such as "300 km". It may go by observed variable, or be a
         field. "auto" estimates it, and None sets no horizontal limit.
-    vertical_radius : float or str, optional
-        The same in height or depth, such as "500 m", or a number in log pressure.
+    vertical_radius : float, str or mapping, optional
+        The same in height or depth, such as "500 m", or a number in log pressure. By observed
+        variable, each entry is such a reach, None for no limit, or a pair (position, reach) that
+        puts those observations at this place among the levels, in the levels' units.
     time_radius : float or str, optional
         The same in time, such as "6 h".
-    influence : mapping, optional
-        By observed variable, the variables that it may update. Others may update all.
+    influence : mapping or str, optional
+        By observed variable, the variables that it may update. Others may update all. This and
+        the two before it may be "auto" too.
     taper : str or callable
         "gaspari_cohn" (Gaspari and Cohn 1999), "gaussian", "boxcar", "cressman", or a function of
         distance / radius.
@@ -109,9 +132,9 @@ class Localization:
     """
 
     radius: Radius = AUTO
-    vertical_radius: lengths.Length | None = None
+    vertical_radius: VerticalRadius = None
     time_radius: lengths.Duration | None = None
-    influence: Mapping[str, str | Sequence[str]] | None = None
+    influence: Influence = None
     taper: Taper = "gaspari_cohn"
     max_obs: int | None = None
 
@@ -119,8 +142,9 @@ class Localization:
         if not is_auto(self.radius):
             self._reach(Space())
         for option in self._separations:
-            lengths.split(getattr(self, option), option, '"500 m" or "6 h"')
-        if not isinstance(self.influence, Mapping | None):
+            lengths.split(vertical_unit(getattr(self, option)), option, '"500 m" or "6 h"')
+        self._vertical_reaches  # noqa: B018  (measuring them checks them)
+        if not (isinstance(self.influence, Mapping | None) or is_auto(self.influence)):
             raise XdaError("influence goes by observed variable, as in {'q': ['q', 't']}.")
         if callable(self.taper):
             taper_weights(self.taper, np.linspace(0, 1, 32), 1.0)
@@ -131,16 +155,41 @@ class Localization:
 
     @cached_property
     def _separations(self) -> list[str]:
-        return [option for option in SEPARATIONS if getattr(self, option) is not None]
+        own = {option: vertical_unit(getattr(self, option)) for option in SEPARATIONS}
+        return [option for option, unit in own.items() if unit is not None and not is_auto(unit)]
+
+    @cached_property
+    def _vertical_reaches(self) -> dict[str, float]:
+        """By observed variable, if they go so, in units of the first."""
+        if not (
+            isinstance(self.vertical_radius, Mapping) and "vertical_radius" in self._separations
+        ):
+            return {}
+        first, unit = lengths.split(vertical_unit(self.vertical_radius), "vertical_radius")
+        reaches = dict.fromkeys(self.vertical_radius, math.inf)
+        for name, entry in self.vertical_radius.items():
+            if (reach := _reach_in(entry)) is not None:
+                number, own = lengths.split(reach, "vertical_radius", '"500 m"')
+                if (factor := 1.0 if own == unit else own and unit and units.factor(own, unit)) in (
+                    None,
+                    "",
+                ):
+                    raise XdaError(
+                        "The entries of vertical_radius must be of one kind: all lengths, or all "
+                        "bare numbers."
+                    )
+                reaches[name] = number * float(factor or 1) / first
+        return reaches
 
     @property
     def _is_local(self) -> bool:
         horizontal = self.radius is not None or self.max_obs is not None
-        return horizontal or bool(self._separations or self.influence)
+        return horizontal or bool(self._separations or self._may_update)
 
     @cached_property
     def _may_update(self) -> dict[str, list[str]]:
-        return {key: chosen_names(names) or [] for key, names in (self.influence or {}).items()}
+        given = self.influence if isinstance(self.influence, Mapping) else {}
+        return {key: chosen_names(names) or [] for key, names in given.items()}
 
     def _barred(self, name: Hashable) -> tuple[str, ...]:
         """The observed variables that may not update this one. A nameless value takes all."""
@@ -150,23 +199,34 @@ class Localization:
     def _needs(self) -> Needs:
         influenced = [name for key, names in self._may_update.items() for name in (key, *names)]
         radii = list(self.radius) if isinstance(self.radius, Mapping) else []
+        vertical = self.vertical_radius if isinstance(self.vertical_radius, Mapping) else {}
         return Needs(
             fields={"radius": self.radius} if isinstance(self.radius, xr.DataArray) else {},
-            scales={option: getattr(self, option) for option in self._separations},
-            names={"influence": influenced, "radius": radii},
+            scales={option: vertical_unit(getattr(self, option)) for option in self._separations},
+            names={"influence": influenced, "radius": radii, "vertical_radius": list(vertical)},
+            places={
+                name: each[0] if isinstance(each, list | tuple) else None
+                for name, each in vertical.items()
+                if each is None or isinstance(each, list | tuple)
+            },
         )
 
     def _check_observed(self, names: Sequence[str]) -> None:
-        radii = self.radius if isinstance(self.radius, Mapping) else names
-        if lacking := [name for name in names if name not in radii]:
-            raise XdaError(f"radius has no entry for the observed {listing(lacking)}. Add one.")
+        for option in ("radius", "vertical_radius"):
+            radii = own if isinstance(own := getattr(self, option), Mapping) else names
+            if lacking := [name for name in names if name not in radii]:
+                raise XdaError(
+                    f"{option} has no entry for the observed {listing(lacking)}. Add one."
+                )
 
     def _check_on_covariance(self) -> None:
         """Refuse what would leave a tapered covariance indefinite."""
         several = isinstance(self.radius, Mapping) and self.taper != "gaspari_cohn"
+        several |= isinstance(self.vertical_radius, Mapping)
         if self.max_obs or several or isinstance(self.radius, xr.DataArray):
             raise XdaError(
-                "With max_obs, a field of radii, or several radii and a taper other than "
+                "With max_obs, a field of radii, several vertical radii, or several radii and a "
+                "taper other than "
                 '"gaspari_cohn", a tapered covariance would no longer be one. Leave them out, or '
                 'use a method that tapers the errors: letkf, or localization="R".'
             )
@@ -200,6 +260,11 @@ class Localization:
         weights = self._horizontal(distance, source, site, space)
         for key in (key for key in self._separations if key in source and key in site):
             apart = np.abs(source[key] - site[key])  # NaN, for no such place, is no limit
+            apart = (
+                apart / source["vertical_reach"]
+                if key == "vertical_radius" and "vertical_reach" in source
+                else apart
+            )
             weights *= np.where(np.isnan(apart), 1, taper_weights(self.taper, np.fmin(apart, 1), 1))
         return weights
 
@@ -221,6 +286,10 @@ class Localization:
 
     def _placed(self, observations: Observations, on_covariance: bool = False) -> Observations:
         """With what the weights need to know of each, besides the `Needs`."""
+        if self._vertical_reaches:
+            observations = observations.assign(
+                vertical_reach=observations.for_each_row(self._vertical_reaches, 1.0)
+            )
         if not (radii := self._radii(observations.space)):
             return observations
         placed = observations.assign(reach=observations.for_each_row(radii, 1.0))
@@ -231,7 +300,7 @@ class Localization:
     @property
     def _columns(self) -> tuple[str, ...]:
         """Those of the observations that the weights read."""
-        return (*self._separations, "reach")
+        return (*self._separations, "reach", "vertical_reach")
 
     def _sources(self, observations: Observations, index: Any) -> dict[str, Array]:
         return {key: observations[key][index] for key in self._columns if key in observations}
@@ -264,7 +333,7 @@ class Localization:
     def _around(self, observations: Observations, points: Floats) -> Observations:
         """At least those that count for any of these points."""
         # Each layer has its own nearest observations, which may lie farther off than the column's.
-        most = None if self._separations or self.influence else self.max_obs
+        most = None if self._separations or self._may_update else self.max_obs
         return observations.around(points, self._reach(observations.space), most)
 
     def _layers(
@@ -273,7 +342,7 @@ class Localization:
         """Rows that share their weights, with the observations that can reach them."""
         radii = observations.shared.get("own_reach", {})
         for layer in block.layers(
-            (*self._separations, "radius"), apart=bool(self.influence or radii)
+            (*self._separations, "radius"), apart=bool(self._may_update or radii)
         ):
             if layer.name in radii:
                 layer = replace(
@@ -288,8 +357,13 @@ class Localization:
             place = layer.place[key]
             # A range depends on the block, and must not decide which observations are the nearest.
             if np.isfinite(place).all() and (self.max_obs is None or place.size == 1):
-                own = observations[key]
-                wanted &= ~((own <= place.min() - 1) | (own >= place.max() + 1))
+                own, reach = (
+                    observations[key],
+                    observations.columns.get("vertical_reach", 1.0)
+                    if key == "vertical_radius"
+                    else 1.0,
+                )
+                wanted &= ~((own <= place.min() - reach) | (own >= place.max() + reach))
         if barred := self._barred(layer.name):
             wanted &= ~np.isin(observations.names, barred)[observations.variable]
         return observations.where(wanted)

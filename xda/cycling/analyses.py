@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import xarray as xr
 
 from xda.arrays import Floats
 from xda.covariance.observation_errors import ObservationErrors
+from xda.cycling.retuning import Retuning
+from xda.cycling.statistics import check_collapse, check_runaway
 from xda.kernels.members import moments
 from xda.methods.families import AnalysisMethod
 from xda.methods.in_time import Report, Step
@@ -18,7 +20,7 @@ from xda.options import is_auto
 from xda.pipeline.analysis import Analysis, analyze
 from xda.pipeline.plan import Plan
 from xda.state.copies import restate, settled
-from xda.tuning.estimation import report, rounded, tuned
+from xda.tuning.estimation import report, rounded
 from xda.tuning.sampling import cell_size, provisional
 
 if TYPE_CHECKING:
@@ -37,6 +39,10 @@ class Analyses:
             run.observer,
             run.initial,
         )
+
+    @cached_property
+    def _tuned(self) -> Retuning:
+        return Retuning(self._run)
 
     def adopt(self, method: AnalysisMethod) -> AnalysisMethod:
         """The method as the pipeline is to see it, checked against the first observations."""
@@ -66,16 +72,21 @@ class Analyses:
     def _checked(self, method: AnalysisMethod) -> AnalysisMethod:
         if (step := next((each for each in self._run.steps if len(each.rows)), None)) is not None:
             background, kind = self.frame.recognised(restate(self.initial, {}, step.time))
-            plan = self.observer.plan(kind, background, self.observer.table.part(step.rows), method)
+            plan = self.observer.plan(kind, background, self._table(step), method)
             if not plan.unknowns:
-                (provisional(plan) if method._inflation.is_adaptive else plan).check()
+                (provisional(plan) if method._inflation.is_estimated else plan).check()
         if method._needs_errors:
             self._run.check_errors(estimable="background_error" in method._needs.fields)
         return method
 
+    def _table(self, step: Step) -> Observations:
+        return self._run.with_learned_errors(self.observer.table.part(step.rows))
+
     def forecast(self, state: xr.Dataset, step: Step) -> xr.Dataset:
         """The model's, with its own draw of the model error for each member."""
-        state = self._run.model.run(state, step)
+        start, state = state, self._run.model.run(state, step)
+        if step.moves:
+            self._tuned.see_forecast(start, state)
         if not step.moves or self._run.model_error is None:
             return state
         noise, values = (
@@ -97,10 +108,7 @@ class Analyses:
         """`earlier` is as in `Plan`."""
         if not len(step.rows):
             return Report(step, state, state)
-        (background, kind), table = (
-            self.frame.recognised(state),
-            self.observer.table.part(step.rows),
-        )
+        (background, kind), table = self.frame.recognised(state), self._table(step)
         run = analyze(
             background,
             table,
@@ -147,20 +155,6 @@ class Analyses:
             )
         return reports
 
-    def _tuned(self, step: Step, earlier: Mapping[Hashable, xr.Variable], plan: Plan) -> Plan:
-        """Options are estimated at the first chance, and kept."""
-        plan = replace(
-            plan.with_options({**self._run.estimated, "seed": self._run.seed(step)}),
-            earlier=earlier,
-            advise=False,
-        )
-        plan = tuned(plan, self._run.inflation_memory(step))
-        self._run.estimated |= {
-            name: getattr(plan.method, name) for name in plan.estimated if name != "inflation"
-        }
-        self._run.adapted = plan.estimated.get("inflation", self._run.adapted)
-        return plan
-
     def _reported(self, step: Step, state: xr.Dataset, run: Analysis) -> Report:
         fit, run = run.tasks.compute(run.verdicts), replace(run, state=settled(run.state))
         changed = [
@@ -177,13 +171,23 @@ class Analyses:
             if is_supplied
             else run.tasks.compute(run.observed())
         )
-        return Report(
-            step,
-            state,
-            analysis,
-            _with_analysis(fit.only(*FIT), *moments(members)),
+        figures, fit = (
             _figures(run, fit),
+            _with_analysis(fit.only(*FIT, "value"), *moments(members)),
         )
+        self._check(run.plan, state, analysis, fit)
+        return Report(step, state, analysis, fit, figures | self._tuned.see_analysis(run, fit))
+
+    def _check(
+        self, plan: Plan, state: xr.Dataset, analysis: xr.Dataset, fit: Observations
+    ) -> None:
+        member, learning = self.frame.member, self._run.learning
+        if member is not None and plan.method._states_errors:
+            check_collapse(plan.method, fit)
+        if member is not None and learning.adapted > 1 and learning.analyses % 4 == 3:
+            for name in (name for name in plan.updated if name in self.initial.data_vars):
+                own = (each.variables[name] for each in (self.initial, state, analysis))
+                check_runaway(name, member, *own)
 
     def refitted(self, report: Report) -> Report:
         """With H of the report's own analysis."""
@@ -198,7 +202,7 @@ class Analyses:
         if rows is None or not self.frame.placed:
             return 1.0
         background, table, H = self.observer.placed(self.initial, rows)
-        self._run.estimated["radius"] = radius = rounded(0.9 * cell_size(table, H)) or 1.0
+        self._run.learning.options["radius"] = radius = rounded(0.9 * cell_size(table, H)) or 1.0
         report(background, {"radius": radius})
         return float(radius)
 
@@ -209,7 +213,7 @@ def _with_analysis(fit: Observations, mean: Floats, spread: Floats) -> Observati
 
 def _figures(run: Analysis, fit: Observations) -> dict[str, Any]:
     plan, method = run.plan, run.plan.method
-    figures = {"inflation": plan.estimated["inflation"]} if "inflation" in plan.estimated else {}
+    figures: dict[str, Any] = {}
     if method._reports_iterations:
         for case, history in run.tasks.compute(run.passes[0].histories).items():
             prefix = f"{case.variable}_" if case.variable and len(plan.cases) > 1 else ""

@@ -126,6 +126,17 @@ class Model:
             else (vector.slopes(x), vector.slopes(self.advance(x, step)))
         )
 
+    def is_linear(self, x: Floats, root: Floats | None, step: Step) -> bool:
+        """Along a direction of the size of the root (n, k), by the second difference."""
+        assert root is not None
+        change = root @ np.cos(np.arange(root.shape[1]))
+        try:
+            behind, here, ahead = self.advance(x + np.outer([-1, 0, 1], change), step)
+        except ModelFailure:  # a linear model takes any state
+            return False
+        rounding = 1e-6 * np.abs(ahead - behind).max() + 1e-13 * np.abs(here).max()
+        return bool(np.abs(ahead - 2 * here + behind).max() <= rounding)
+
     def check_adjoint(
         self, name: str, x: Floats, step: Step | None, random: np.random.Generator
     ) -> None:

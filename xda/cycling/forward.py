@@ -20,7 +20,11 @@ from xda.io.request import expected_by
 from xda.methods.base import Method
 from xda.observations.matching import check_errors, match
 from xda.observations.plausibility import report_dropped
-from xda.observations.positions import horizontal_position, scaled_position, schedule
+from xda.observations.positions import (
+    horizontal_position,
+    scaled_columns,
+    schedule,
+)
 from xda.observations.quality import chosen_checks
 from xda.observations.table import Observations, Status, flag
 from xda.state.space import StateSpace
@@ -119,12 +123,7 @@ def _placed(
         table, background.times, None, needs.time_scale and f"{needs.time_scale} needs times"
     )
     table = table.assign(points=background.space.points(*position), elapsed=timing.elapsed)
-    return table.assign(
-        **{
-            option: scaled_position(option, value, table, background)
-            for option, value in needs.scales.items()
-        }
-    )
+    return table.assign(**scaled_columns(needs, table, background))
 
 
 def checks_for(method: Method) -> dict[str, Any]:

@@ -36,7 +36,8 @@ from xda.pipeline.results import COLUMNS, analysed, observation_table
 from xda.solvers.gauss_newton import History
 from xda.state.space import StateSpace, recognise
 from xda.state.vector import StateVector
-from xda.tuning.estimation import adaptive_inflation, estimate
+from xda.tuning.estimation import estimate
+from xda.tuning.inflation import Excess, adaptive_inflation, network_excess
 
 _POOR_FIT = 5.0  # RMS residual of the mean, in errors
 _MOST_PLACES = 256  # for a parameter
@@ -132,6 +133,11 @@ class _Inversion:
         self.forward = Forward(function, self.vector.member, self.table.source)
 
     def _check_localization(self) -> None:
+        if unknown := [name for name in self.method._unknowns() if name != "radius"]:
+            raise XdaError(
+                "invert does not know what forward reads, so it cannot estimate "
+                f"{listing(unknown)}. Give it."
+            )
         if not set(self.vector.names) & self.background.layouts.keys():
             raise XdaError(
                 "radius needs a variable with a position. Name the prior's coordinates with "
@@ -180,12 +186,15 @@ class _Inversion:
     def _inflated_prior(self) -> tuple[Floats, Integers, Observations, Observations]:
         """X of the members that work, which those are, all observations, and those to use."""
         inflation = self.method._inflation
-        if inflation.is_adaptive:
+        if inflation.is_estimated:
             *_, used = self._screened(self.x)
-            self.estimated["inflation"] = factor = adaptive_inflation(
-                used.departure, used.error, used.predicted.std(axis=1, ddof=1)
+            sizes = used.departure, used.error, used.predicted.std(axis=1, ddof=1)
+            factor = (
+                adaptive_inflation(*sizes)
+                if inflation.is_adaptive
+                else network_excess(*sizes, Excess()).factor
             )
-            inflation = replace(inflation, factor=factor)
+            self.estimated["inflation"], inflation = factor, replace(inflation, factor=factor)
         is_idle = not inflation.widens and inflation.additive is None
         return self._screened(self.x if is_idle else inflation.widened_members(self.vector, self.x))
 
@@ -243,6 +252,9 @@ class _Inversion:
             variables=names,
             operators=operators,
             times="joint",
+            vertical_radius=None,
+            time_radius=None,
+            influence=None,
         )
         return estimate(make_plan(background, read(source, background, letkf), letkf))["radius"]
 

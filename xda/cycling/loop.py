@@ -27,8 +27,13 @@ from xda.methods.cycled import Cycled, VectorOI, VectorVar3D, is_riccati
 from xda.methods.in_time import TimeMethod
 from xda.methods.oi import OI
 from xda.methods.var3d import Var3D
+from xda.observations.matching import without_errors
 from xda.observations.plausibility import report_dropped
 from xda.options import AUTO, is_auto
+from xda.tuning.sampling import FEWEST
+
+_ON_VECTORS: dict[type, type[VectorOI]] = {OI: VectorOI, Var3D: VectorVar3D}
+_MOST_LEARNED = 20  # values of a state whose whole covariance is learned
 
 
 def cycle(
@@ -93,9 +98,10 @@ def cycle(
     built: Any = build(
         method, {key: each for key, each in options.items() if own or key != "model_error"}, "cycle"
     )
-    return _run(
-        posed(built if own else Cycled.of(built, options.get("model_error"))), store, progress
-    )
+    problem = posed(built if own else Cycled.of(built, options.get("model_error")))
+    if (whole := _for_few_observations(built, problem)) is not None:
+        problem = posed(whole)
+    return _run(problem, store, progress)
 
 
 def smooth(
@@ -146,8 +152,7 @@ def _on_whole_state(
     method: str | Method, options: Mapping[str, Any], frame: Frame
 ) -> VectorOI | None:
     """OI or 3D-Var on the state vector, where background_error is the covariance of that."""
-    kinds: dict[type, type[VectorOI]] = {OI: VectorOI, Var3D: VectorVar3D}
-    kind = kinds.get(find(method, "cycle"))
+    kind = _ON_VECTORS.get(find(method, "cycle"))
     options = {**(method._chosen() if isinstance(method, Method) else {}), **options}
     given = options.get("background_error", AUTO)
     if kind is None or given is None or is_auto(given):
@@ -162,6 +167,22 @@ def _on_whole_state(
         if is_riccati(given) or (fits and (is_whole(given) or not frame.placed))
         else None
     )
+
+
+def _for_few_observations(method: Method, problem: CycleProblem) -> VectorOI | None:
+    """Too few at a time for a length scale may still teach a small state its covariance."""
+    kind, frame = _ON_VECTORS.get(type(method)), problem.frame
+    if kind is None or frame.member is not None or problem.method.model_error is not None:
+        return None
+    is_few = max(len(step.rows) for step in problem.steps) < FEWEST and not without_errors(
+        problem.observer.table
+    )
+    is_small = (
+        sum(frame.initial.variables[name].size for name in frame.background.estimable)
+        <= _MOST_LEARNED
+    )
+    is_open = method._chosen().keys() <= set(option_names(kind)) - {"background_error"}
+    return method._as(kind) if is_few and is_small and is_open else None
 
 
 def _run(

@@ -1,5 +1,6 @@
 """Everything that a method in time is given: the model, the state's space, and the observations."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,26 +19,24 @@ from xda.cycling.analyses import Analyses
 from xda.cycling.differences import Caller
 from xda.cycling.forecasting import Model, ModelFunction
 from xda.cycling.frame import Frame
+from xda.cycling.learning import Learning, figures_of
 from xda.cycling.observer import Observer
 from xda.cycling.timetable import in_whole_numbers, initial_time, steps_through, timetable
 from xda.errors import XdaError, listing, warn
 from xda.io.collect import Source
+from xda.methods.base import option_names
 from xda.methods.in_time import Dynamics, Kept, Memory, Pair, Report, Step, TimeMethod
 from xda.methods.misfit import Misfit, VectorOperator
 from xda.observations.linearization import as_matrix
-from xda.observations.matching import check_errors, without_errors
+from xda.observations.matching import check_errors, with_errors, without_errors
 from xda.observations.operators import ObservationOperator
+from xda.observations.table import Observations
 from xda.pipeline.plan import check_names, described, screening_for
 from xda.pipeline.results import deviation_field
 from xda.state.copies import restate
 from xda.state.transforms import deviation_on_scale
 from xda.state.vector import StateVector
-from xda.tuning.estimation import adaptive_inflation
-
-# Adaptive inflation averages over about so many observations: the fewer a cycle has, the noisier
-# is its own estimate, and the more weight the earlier one keeps.
-_OBSERVATIONS_REMEMBERED = 2000
-_LEAST_MEMORY, _MOST_MEMORY = 0.5, 0.99
+from xda.tuning.inflation import adaptive_inflation, network_excess
 
 
 class CycleProblem:
@@ -68,8 +67,14 @@ class CycleProblem:
         self.steps = steps_through(origin, table)
         if self.initial["time"].dtype.kind in "iu":
             self.steps = in_whole_numbers(self.steps)
-        self.estimated: dict[str, Any] = {}  # options, for the result's attributes
-        self.adapted = np.nan  # the latest adaptive inflation
+        self.learning, self._factor = Learning(), math.nan
+        # A filter's spread tells how much of the innovations is the observations' own error.
+        learns = use == "cycle" and "inflation" in option_names(type(method._shown))
+        self.lacking = (
+            without_errors(self.observer.table)
+            if learns and "background_error" not in method._shown._needs.fields
+            else []
+        )
         self.pipeline = Analyses(self)
         self._kept: dict[object, Any] = {}
 
@@ -123,7 +128,7 @@ class CycleProblem:
         table = self.observer.table.take(
             np.sort(np.concatenate([step.rows for step in self.steps]))
         )
-        check_errors(table, without_errors(self.observer.table) if estimable else ())
+        check_errors(table, without_errors(self.observer.table) if estimable else self.lacking)
 
     def once(self, key: object, make: Callable[[], Kept]) -> Kept:
         if key not in self._kept:
@@ -140,10 +145,13 @@ class CycleProblem:
         sequence = np.random.SeedSequence(self.method.seed, spawn_key=(0x78DA, index, stream))
         return np.random.default_rng(sequence)
 
-    def inflation_memory(self, step: Step) -> tuple[float, float]:
-        """The latest adaptive inflation, and its weight."""
-        weight = np.clip(1 - len(step.rows) / _OBSERVATIONS_REMEMBERED, _LEAST_MEMORY, _MOST_MEMORY)
-        return 1.0 if np.isnan(self.adapted) else self.adapted, float(weight)
+    def with_learned_errors(self, table: Observations) -> Observations:
+        """One stands in for those that are not known yet."""
+        return (
+            with_errors(table, dict.fromkeys(self.lacking, 1.0) | self.learning.deviations)
+            if self.lacking
+            else table
+        )
 
     def seed(self, step: Step) -> int:
         return int(self.random(step).integers(2**63))
@@ -192,10 +200,17 @@ class CycleProblem:
         self, step: Step, forecast: Callable[[], tuple[Floats, Floats | None]]
     ) -> Inflation:
         """For this step. An adaptive one asks for the forecast: members, or x and its root."""
-        inflation = self.method._inflation
+        inflation, learning, self._factor = self.method._inflation, self.learning, math.nan
         if not len(step.rows):
             return NO_INFLATION
-        if inflation.is_adaptive:
+        if set(self.lacking) - learning.errors.keys():
+            x, root = forecast()
+            misfit = self.misfit(step, x, root)
+            mean, spread = misfit.operator.moments(x, root)
+            learning.start_errors(
+                misfit.verdicts.assign(background=mean, background_spread=spread), self.lacking
+            )
+        if inflation.is_estimated or self._inflates_unasked(step, forecast):
             x, root = forecast()
             d = (misfit := self.misfit(step, x, root))(x)
             spread = (
@@ -203,14 +218,29 @@ class CycleProblem:
                 if root is None
                 else np.linalg.norm(misfit.along(x, root), axis=1)
             )
-            self.adapted = adaptive_inflation(
-                np.atleast_2d(d).mean(axis=0),
-                np.ones(len(misfit)),
-                spread,
-                self.inflation_memory(step),
-            )
-            inflation = replace(inflation, factor=self.adapted)
+            sizes, relaxation = (np.atleast_2d(d).mean(axis=0), np.ones(len(misfit)), spread), {}
+            if inflation.is_adaptive:
+                self._factor = learning.adapted = adaptive_inflation(*sizes, learning.memory(step))
+            else:
+                learning.excess = network_excess(*sizes, learning.excess)
+                self._factor = learning.excess.factor
+                relaxation = learning.relaxation(self.method, self.method._localization._is_local)
+            inflation = replace(inflation, factor=self._factor, **relaxation)  # type: ignore[arg-type]
         return replace(inflation, seed=self.seed(step)) if inflation.is_random else inflation
+
+    def _inflates_unasked(
+        self, step: Step, forecast: Callable[[], tuple[Floats, Floats | None]]
+    ) -> bool:
+        method, learning = self.method, self.learning
+        if not (
+            method._inflates_unasked
+            and method.model_error is None
+            and learning.leaves_spread(method)
+        ):
+            return False
+        if learning.is_linear is None and step.moves:
+            learning.is_linear = self.model.is_linear(*forecast(), step)
+        return learning.is_linear is False
 
     def network(self, step: Step) -> bytes:
         """The same for the same sites and errors."""
@@ -235,7 +265,10 @@ class CycleProblem:
         background, table, H = self.observer.placed(
             restate(self.initial, {}, step.time) if timed else self.initial, step.rows, timed
         )
-        operator, table = self._operator(step, H), described(table, H, background, method)
+        operator, table = (
+            self._operator(step, H),
+            described(self.with_learned_errors(table), H, background, method),
+        )
         if method.qc and (root is not None or weights is not None):
             mean, spread = operator.moments(x, root, weights)
             for name, rows in table.by_variable():
@@ -296,7 +329,7 @@ class CycleProblem:
             fit = misfit.verdicts.assign(background=mean, background_spread=spread)
             mean, spread = misfit.operator.moments(analysis, roots[1], weights[1])
             fit = fit.assign(analysis=mean, analysis_spread=spread)
-            found |= {"inflation": self.adapted} if self.method._inflation.is_adaptive else {}
+            found |= self.learned(fit, self._factor)
         if forecast.ndim == 2 and len(misfit) and "log_evidence" not in found:
             found["log_evidence"] = misfit.R.log_evidence(
                 misfit.used.value, misfit.observe(forecast).T
@@ -305,6 +338,12 @@ class CycleProblem:
             "error", "analysis", analysis, roots[1]
         )
         return Report(step, before, after, fit, found, errors)
+
+    def learned(self, fit: Observations, factor: float) -> dict[str, float]:
+        """The estimates that this analysis used, as figures. Then learn from its fit."""
+        figures = figures_of(self.learning.record if self.learning.goes_on else {})
+        self.learning.see(fit)
+        return figures | ({} if math.isnan(factor) else {"inflation": factor})
 
     def _state(self, step: Step, x: Floats, weights: Floats | None) -> xr.Dataset:
         if not np.isfinite(x).all():

@@ -91,7 +91,7 @@ class Recorder:
         # Later forecasts within a window have not seen its earlier observations.
         firsts = (next((step.index for step in steps if len(step.rows)), None) for steps in windows)
         self._watched = set(firsts) - {None} if problem.method._sequential else set()
-        self._watch = DivergenceWatch(table, len(self._watched), problem.estimated)
+        self._watch = DivergenceWatch(table, len(self._watched), problem.learning)
         self._has_fitted = False
 
     @property
@@ -136,7 +136,7 @@ class Recorder:
             observations if problem.frame.placed else observations.drop_vars("x")
         )
         groups["diagnostics"] = self._diagnostics(advise).assign_coords(time)
-        return results.tree(problem.method._shown, problem.estimated, groups)
+        return results.tree(problem.method._shown, problem.learning.record, groups)
 
     def _diagnostics(self, advise: bool) -> xr.Dataset:
         seen, sites = (self.table, self.table["cycle"]), self._problem.observer.sites

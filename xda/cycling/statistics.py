@@ -1,7 +1,8 @@
 """What the innovations say about a run. The tables have the columns of a fit."""
 
+import warnings
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xda.arrays import Floats, Integers
+from xda.cycling.learning import Learning
 from xda.errors import warn
+from xda.methods.base import Method
 from xda.methods.in_time import Step
 from xda.observations.plausibility import lacks_spread, units_advice
 from xda.observations.table import Observations, is_used
@@ -52,8 +55,8 @@ class DivergenceWatch:
     or to their errors if those are larger.
     """
 
-    def __init__(self, table: Observations, analyses: int, estimated: Collection[str]) -> None:
-        self._table, self._estimated = table, estimated  # options, which the run fills in
+    def __init__(self, table: Observations, analyses: int, learning: Learning) -> None:
+        self._table, self._learning = table, learning
         self._ratios: deque[float] = deque(maxlen=min(max(analyses, 5), _RECENT))
         self._warned = False
 
@@ -83,11 +86,48 @@ class DivergenceWatch:
                 else f"over {np.sqrt(ratio):.1f} times their expected size. Raise inflation, "
                 "model_error or background_error, shorten the radius, and check obs_error."
             )
-            if fitted := ", ".join(self._estimated):
+            if not self._learning.goes_on and (fitted := ", ".join(self._learning.options)):
                 fault += f" Give {fitted}, which came from the first analysis alone."
             warn(
                 f"The filter has diverged by time {step.time}: most of the last {count} analyses "
                 f"had innovations {fault}"
+            )
+
+
+def check_collapse(method: Method, fit: Observations) -> None:
+    """For members that are each analysed alone, with a stated covariance."""
+    fit = fit.where(fit.used & (fit.analysis_spread > 0) & (fit.background_spread > 0))
+    right = fit.background_spread * fit.error / np.hypot(fit.background_spread, fit.error)
+    if len(fit) and (share := float(np.median(fit.analysis_spread / right))) < 0.2:
+        warn(
+            f"{method.name} draws every member to the same observations, and their spread there "
+            "has "
+            f'fallen to {share:.0%} of the analysis error. Use "hybrid" or "letkf", give '
+            "model_error, "
+            "or cycle the mean."
+        )
+
+
+def check_runaway(
+    name: Hashable,
+    member: Hashable,
+    first: xr.Variable,
+    forecast: xr.Variable,
+    analysis: xr.Variable,
+) -> None:
+    """One factor for all also widens what no observation narrows again."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of masked values
+        start, before, after = (
+            each.std([member], skipna=False).values.ravel() for each in (first, forecast, analysis)
+        )
+        high = np.nanquantile(after, 0.98)
+        is_far = high > 1.5 * np.nanquantile(start, 0.98) and high > 3 * np.nanmedian(after)
+        if is_far and np.median((after / before)[after >= high]) > 1.02:
+            warn(
+                f'inflation="adaptive" is running away where {name!r} is not observed: the spread '
+                f"there has grown to {high:.3g}, against {np.nanmedian(after):.3g} elsewhere. Use "
+                'inflation="auto".'
             )
 
 

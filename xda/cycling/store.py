@@ -23,6 +23,7 @@ import xarray as xr
 
 from xda.covariance.observation_errors import ErrorCorrelation
 from xda.cycling.analyses import FIT
+from xda.cycling.learning import SPREAD_OPTIONS
 from xda.cycling.problem import CycleProblem
 from xda.cycling.recording import Changes, Recorder
 from xda.errors import XdaError
@@ -31,8 +32,12 @@ from xda.methods.in_time import Memory, Report, Step
 from xda.observations.operators import Operator, operator_columns
 from xda.pipeline.lazy_files import lazy_series, open_plain
 from xda.state.copies import has_lazy, settled
+from xda.tuning.localization import LOCALIZATION_OPTIONS
+from xda.tuning.scales import SCALE_OPTIONS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = (
+    2  # a store of format 1 stays one: its run estimates once, and does not inflate unasked
+)
 
 _GROUPS = ("forecast", "analysis", "errors")
 
@@ -45,7 +50,9 @@ class Store:
         self._fingerprint = _Fingerprint(problem)
         self._changes: dict[str, Changes] = {}
         self._last: Report | None = None
+        self._version = FORMAT_VERSION
         self._saved = self._open()
+        problem.learning.goes_on = self._version > 1
 
     def _open(self) -> dict[str, Any]:
         folder, name = self._folder, str(self._folder)
@@ -71,16 +78,18 @@ class Store:
             raise XdaError(
                 f"{str(self._folder)!r} is damaged, or no store of xda. Name a new folder."
             ) from error
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise XdaError(
                 f"The store {str(self._folder)!r} has format {version}, and this xda reads "
-                f"{FORMAT_VERSION}. Resume with the version that wrote it, or name a new folder."
+                f"up to {FORMAT_VERSION}. Resume with the version that wrote it, or name a new "
+                "folder."
             )
+        self._version = version
         return saved
 
     def _write_manifest(self, content: dict[str, Any]) -> dict[str, Any]:
         draft = self._folder / "run.json.new"
-        draft.write_text(json.dumps({"xda_store_version": FORMAT_VERSION, **content}, indent=1))
+        draft.write_text(json.dumps({"xda_store_version": self._version, **content}, indent=1))
         draft.replace(self._folder / "run.json")
         return content
 
@@ -114,13 +123,15 @@ class Store:
                 states[key] = "own"
                 _write(value, folder / f"{key}.nc")
         arrays = {key: each for key, each in memory.items() if key not in states}
-        np.savez(folder / "arrays.npz", **arrays, inflation=self._problem.adapted)
+        numbers, learned = self._problem.learning.saved()
+        np.savez(folder / "arrays.npz", **arrays, **learned)  # type: ignore[arg-type, unused-ignore]
         self._fingerprint.add(steps)
         content = {
             "steps": count,
             "inputs": self._fingerprint.parts(),
             "states": states,
-            "estimated": self._problem.estimated,
+            "estimated": self._problem.learning.options,
+            "learned": numbers,
             "changing": {key: sorted(map(str, each.names)) for key, each in self._changes.items()},
         }
         self._write_manifest(content)
@@ -149,7 +160,7 @@ class Store:
             ) from error
 
     def _restore(self, recorder: Recorder, steps: Sequence[Step]) -> Memory:
-        self._problem.estimated |= self._saved["estimated"]
+
         for step in steps:
             with np.load(self._path("figures", step.index)) as file:
                 figures = dict(file)
@@ -164,7 +175,9 @@ class Store:
         folder = self._folder / "memory" / str(len(steps))
         with np.load(folder / "arrays.npz") as file:
             memory: Memory = dict(file)
-        self._problem.adapted = float(memory.pop("inflation", np.nan))
+        self._problem.learning.restore(
+            self._saved["estimated"], self._saved.get("learned", {}), memory
+        )
         for key, kind in self._saved["states"].items():
             own = (
                 self._path("analysis", len(steps) - 1)
@@ -253,7 +266,15 @@ class _Fingerprint:
                 _enter(self._observations, [own.get(name) for name in read])
 
     def parts(self) -> dict[str, str]:
-        return {**self._fixed, "times or observations": self._observations.hexdigest()}
+        parts = {**self._fixed, "times or observations": self._observations.hexdigest()}
+        if self._problem.learning.goes_on:  # naming a default keeps it from being estimated
+            named = self._problem.method._shown._given & {
+                *SPREAD_OPTIONS,
+                *LOCALIZATION_OPTIONS[1:],
+                *SCALE_OPTIONS,
+            }
+            parts["options left out"] = _digest(sorted(named))
+        return parts
 
 
 def _digest(value: Any) -> str:

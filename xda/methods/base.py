@@ -6,7 +6,7 @@ import inspect
 import pkgutil
 import re
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -97,6 +97,7 @@ class Method:
     _uses: ClassVar[tuple[str, ...]] = ()  # of "analyze", "cycle", "smooth" and "invert"
     _reasons: ClassVar[Mapping[str, str]] = {}  # by option or family: why it has no meaning here
     _needs_errors: ClassVar[bool] = True
+    _given: ClassVar[frozenset[str]]  # of each instance: the options that its call named
 
     obs_error: float | Mapping[str, float] | None = None
     variables: str | Sequence[str] | None = None
@@ -127,7 +128,9 @@ class Method:
             raise XdaError(f"Name the options of {cls.name}. {suggestion('', option_names(cls))}")
         for option in (each for each in options if each not in option_names(cls)):
             raise cls._refusal(option)
-        return super().__new__(cls)
+        instance = super().__new__(cls)
+        object.__setattr__(instance, "_given", frozenset(options))
+        return instance
 
     @classmethod
     def _refusal(cls, option: str) -> XdaError:
@@ -177,22 +180,43 @@ class Method:
         return chosen_fields(self)
 
     def _with(self, **options: Any) -> Self:
-        return replace(self, **options)
+        return replace(self, **options)._naming(self._given | options.keys())
+
+    def _naming(self, given: Iterable[str]) -> Self:
+        object.__setattr__(self, "_given", frozenset(given))
+        return self
 
     def _as(self, kind: type["Kind"], **options: Any) -> "Kind":
         """Another method, with the options that the two share."""
         shared = {
             name: each for name, each in self._options().items() if name in option_names(kind)
         }
-        return kind(
-            **{**shared, "localization": None, **options}
-            if "localization" in shared
-            else {**shared, **options}
-        )
+        shared |= {"localization": None} if "localization" in shared else {}
+        return kind(**shared | options)._naming((self._given & shared.keys()) | options.keys())
 
     def _unknowns(self) -> list[str]:
         """The options to estimate."""
-        return [name for name, value in self._options().items() if is_auto(value)]
+        return [
+            name
+            for name, value in self._options().items()
+            if is_auto(value) and name != "inflation"
+        ]
+
+    @property
+    def _is_untuned(self) -> bool:
+        """Whether no radius or length scale is given. Only then is what is left out estimated."""
+        return True
+
+    def _implied(self) -> list[str]:
+        """The options left out that are estimated along with those."""
+        return []
+
+    def _left_out(self, *options: str) -> list[str]:
+        return [
+            name
+            for name in options
+            if self._is_untuned and name not in self._given and getattr(self, name) is None
+        ]
 
     # The objects that the flat options build. The rest of the package asks these, not the method.
 

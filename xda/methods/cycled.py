@@ -10,14 +10,17 @@ from xda.arrays import Floats
 from xda.covariance.roots import check_size
 from xda.covariance.stated import Uncertainty, root_of
 from xda.errors import XdaError, warn
+from xda.kernels.dense import compressed
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod, Weighted
 from xda.methods.in_time import Filter, Memory, Problem, Report, Step
 from xda.methods.letkf import weights_and_transform
 from xda.methods.misfit import Misfit
+from xda.options import AUTO, is_auto
 from xda.solvers.gauss_newton import Linearization, gauss_newton
 
 _MOST_ITERATIONS = 30
+_LEAST_WEIGHT = 0.005  # of one analysis in a learned covariance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +71,8 @@ def is_riccati(given: object) -> bool:
 class VectorOI(Weighted, Filter):
     """OI with a covariance of the whole state vector, which needs no positions.
 
-    The background_error "riccati" is the Kalman filter's steady state under model_error.
+    The background_error "riccati" is the Kalman filter's steady state under model_error. "auto" is
+    learned as the run goes, by expectation-maximization: each analysis moves B towards δx δxᵀ + A.
     """
 
     name: ClassVar[str] = "oi"
@@ -77,7 +81,7 @@ class VectorOI(Weighted, Filter):
         "covariance": "its background_error is a whole covariance."
     }
 
-    background_error: Uncertainty
+    background_error: Uncertainty = AUTO
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,8 +92,26 @@ class VectorOI(Weighted, Filter):
             )
 
     def _start(self, problem: Problem) -> Memory:
+        x = problem.vector.vectors(problem.initial)
+        if is_auto(self.background_error):
+            return {"mean": x, "root": np.zeros((len(x), 0))}
         self._root(problem)
-        return {"mean": problem.vector.vectors(problem.initial)}
+        return {"mean": x}
+
+    def _learned_root(self, problem: Problem, memory: Memory, step: Step) -> Floats:
+        """A value that is observed for the first time starts with the size of its innovations."""
+        x, L = memory["mean"], memory["root"]
+        if (unseen := np.flatnonzero(~L.any(axis=1))).size and len(
+            misfit := problem.misfit(step, x)
+        ):
+            directions = np.eye(len(x))[:, unseen]
+            strength = np.sum(misfit.along(x, directions) ** 2, axis=0)
+            size = np.sqrt(
+                max(np.mean(misfit(x) ** 2) - 1, 1)
+                / np.where(strength > 0, np.maximum(strength, 0.1 * strength.max()), np.inf)
+            )
+            L = np.hstack([L, (directions * size)[:, size > 0]])
+        return L  # type: ignore[no-any-return]
 
     def _root(self, problem: Problem) -> Floats:
         if is_riccati(self.background_error):
@@ -97,19 +119,27 @@ class VectorOI(Weighted, Filter):
         return problem.covariance(self.background_error, "background_error").factor
 
     def _forecast(self, problem: Problem, memory: Memory, step: Step) -> Memory:
-        return {"mean": problem.model.advance(memory["mean"], step)}
+        return {**memory, "mean": problem.model.advance(memory["mean"], step)}
 
     def _analyse(self, problem: Problem, memory: Memory, step: Step) -> tuple[Memory, Report]:
-        x, L = memory["mean"], self._root(problem)
+        x, L = (
+            memory["mean"],
+            self._learned_root(problem, memory, step) if "root" in memory else self._root(problem),
+        )
         misfit, mean, root, figures = problem.misfit(step, x, L), x, L, {}
         if len(misfit):
             S, d = misfit.along(x, L), misfit(x)
             figures["log_evidence"] = misfit.log_evidence(d, S)
             w, W = self._refined(misfit, x, L, weights_and_transform(S, d))
             mean, root = problem.vector.bound(x + L @ w), L @ W
-        return {"mean": mean}, problem.report(
-            step, x, mean, misfit, roots=(L, root), figures=figures
+        report = problem.report(step, x, mean, misfit, roots=(L, root), figures=figures)
+        if "root" not in memory:
+            return {"mean": mean}, report
+        weight = max(2 / (step.index + 2 * len(x) + 4), _LEAST_WEIGHT)
+        both = np.column_stack(
+            [np.sqrt(1 - weight) * L, np.sqrt(weight) * root, np.sqrt(weight) * (mean - x)]
         )
+        return {"mean": mean, "root": np.ascontiguousarray(compressed(both))}, report
 
     def _refined(
         self, misfit: Misfit, x: Floats, L: Floats, first: tuple[Floats, Floats]

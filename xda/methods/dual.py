@@ -14,7 +14,7 @@ from xda.covariance.analytic import Covariance
 from xda.covariance.base import BackgroundCovariance
 from xda.covariance.correlations import Curve
 from xda.covariance.ensemble import EnsembleCovariance
-from xda.covariance.localization import NO_LOCALIZATION, Localization
+from xda.covariance.localization import NO_LOCALIZATION, SEPARATIONS, Localization
 from xda.covariance.observation_errors import ObservationErrors
 from xda.covariance.stated import Uncertainty, as_covariance, for_blocks, is_whole
 from xda.errors import XdaError, listing, warn
@@ -39,7 +39,9 @@ _FLAT = (
     "covariate_scale",
 )
 # The pipeline places the observations before it knows the estimates, and these change no position.
-STAND_INS = {"correlation": "gaussian", "ensemble_weight": 0.5}
+STAND_INS = {"correlation": "gaussian", "ensemble_weight": 0.5} | dict.fromkeys(
+    ("vertical_length_scale", "time_scale", *SEPARATIONS, "influence")
+)
 
 
 _LEAST_SPREAD = 1 / 3
@@ -63,9 +65,10 @@ class DualMethod(Weighted, AnalysisMethod):
     smoothness : float
         ν of the "matern" correlation.
     vertical_length_scale : float or str, optional
-        In height or depth, such as "500 m", or a number in log pressure.
+        In height or depth, such as "500 m", or a number in log pressure. "auto" estimates it, as
+        does leaving it out together with the length_scale.
     time_scale : float or str, optional
-        In time, such as "6 h".
+        The same in time, such as "6 h".
     covariate : str or xarray.DataArray, optional
         A variable or a field, such as elevation, whose differences decorrelate too. Observations
         take the table's column of its name, or else the field at their place.
@@ -110,6 +113,13 @@ class DualMethod(Weighted, AnalysisMethod):
 
     def _unknowns(self) -> list[str]:
         return [name for name in super()._unknowns() if not (self._is_whole and name in _FLAT)]
+
+    @property
+    def _is_untuned(self) -> bool:
+        return is_auto(self.length_scale) and not self._is_whole and super()._is_untuned
+
+    def _implied(self) -> list[str]:
+        return [*super()._implied(), *self._left_out("vertical_length_scale", "time_scale")]
 
     def _known(self, option: str) -> Any:
         value = getattr(self, option)

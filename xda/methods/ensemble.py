@@ -198,9 +198,9 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         """The rows that a layer would have if the block held whole columns of everything."""
         rows, variables, times = block.workload.rows, block.workload.variables, block.workload.times
         local = self._localization
-        rows = variables * times if local.vertical_radius else rows
-        rows //= times if local.time_radius else 1
-        return max(rows // variables if local.influence else rows, 1) if self._is_linear else 1
+        rows = variables * times if "vertical_radius" in local._separations else rows
+        rows //= times if "time_radius" in local._separations else 1
+        return max(rows // variables if local._may_update else rows, 1) if self._is_linear else 1
 
     def _precision(self, block: Block) -> DTypeLike:
         """Only the kernels know when float32 is not enough."""

@@ -12,7 +12,14 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Floats
 from xda.covariance.inflation import Inflation
-from xda.covariance.localization import Localization, Radius, Taper
+from xda.covariance.localization import (
+    SEPARATIONS,
+    Influence,
+    Localization,
+    Radius,
+    Taper,
+    VerticalRadius,
+)
 from xda.covariance.observation_errors import ObsCorrelation, checked_correlation
 from xda.errors import XdaError
 from xda.methods.base import Method, build, option_names
@@ -28,8 +35,10 @@ class Localizable(Method):
 
     Parameters
     ----------
-    vertical_radius : float or str, optional
-        Where the weight reaches zero in height or depth, such as "500 m", or in log pressure.
+    vertical_radius : float, str or mapping, optional
+        Where the weight reaches zero in height or depth, such as "500 m", or in log pressure. It
+        may go by observed variable, as in `Localization`. An ensemble method estimates it for
+        "auto", and also if it is left out together with the radius.
     time_radius : float or str, optional
         The same in time, such as "6 h".
     max_obs : int, optional
@@ -44,7 +53,7 @@ class Localizable(Method):
     _kinds: ClassVar[tuple[str, ...]] = ()  # what else `localization` may be
 
     radius: Any = AUTO
-    vertical_radius: lengths.Length | None = None
+    vertical_radius: VerticalRadius = None
     time_radius: lengths.Duration | None = None
     max_obs: int | None = None
     localization: Localization | str | None = None
@@ -76,9 +85,8 @@ class Localizable(Method):
 
     @cached_property
     def _localization(self) -> Localization:
-        return Localization(
-            **{each.name: getattr(self, each.name) for each in fields(Localization)}
-        )
+        own = {each.name: getattr(self, each.name) for each in fields(Localization)}
+        return Localization(**own)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,15 +98,23 @@ class Localized(Localizable):
     radius : float, str, mapping, xarray.DataArray or None
         Where the weight reaches zero, such as "300 km". It may go by observed variable, or be a
         field. "auto" estimates it, and None means no localization.
-    influence : mapping, optional
-        By observed variable, the variables that it may update. Others may update all.
+    influence : mapping or str, optional
+        By observed variable, the variables that it may update. Others may update all. "auto"
+        estimates it, as does leaving it out together with the radius.
     taper : str or callable
         "gaspari_cohn", "gaussian", "boxcar", "cressman", or a function of distance / radius.
     """
 
     radius: Radius = AUTO
-    influence: Mapping[str, str | Sequence[str]] | None = None
+    influence: Influence = None
     taper: Taper = "gaspari_cohn"
+
+    @property
+    def _is_untuned(self) -> bool:
+        return is_auto(self.radius) and super()._is_untuned
+
+    def _implied(self) -> list[str]:
+        return [*super()._implied(), *self._left_out(*SEPARATIONS, "influence")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +125,9 @@ class Widened(Method):
     ----------
     inflation : float, str, xarray.DataArray or mapping
         Multiplies the background's anomalies: a number, a field, one of those for each variable,
-        or "adaptive" to estimate it from the innovations.
+        "adaptive" for one factor that fits the innovations, or "auto" for a field that is bounded
+        where nothing is observed. A cycled filter that is given no radius, inflation or
+        relaxation takes "auto".
     """
 
     inflation: FieldOption = 1.0

@@ -7,13 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from xda.arrays import Floats, Integers
+from xda.covariance.inflation import Inflation
 from xda.covariance.observation_errors import ObservationErrors
 from xda.errors import XdaError
 from xda.methods.ies import IES
 from xda.methods.in_time import Memory, Problem, Report, Step, TimeMethod
 from xda.methods.inverse import InverseProblem, LocalUpdate, finite_residuals
 from xda.methods.misfit import Misfit
-from xda.options import check_count, is_auto
+from xda.options import check_count
 from xda.solvers.gauss_newton import History
 
 
@@ -53,8 +54,8 @@ class IEnKS(TimeMethod, IES):
         check_count(self.lag, "lag")
         if self.model_error is not None:
             raise XdaError("ienks takes the model as perfect. Use inflation, not model_error.")
-        if is_auto(self.radius):
-            raise XdaError("ienks cannot estimate its radius. Give one, or None.")
+        for option in self._unknowns():
+            raise XdaError(f"ienks cannot estimate its {option}. Give one, or None.")
 
     def _start(self, problem: Problem) -> Memory:
         self._localization._reach(problem.vector.placed.space)
@@ -75,14 +76,19 @@ class IEnKS(TimeMethod, IES):
         before = after = _run(problem, window, start)
         misfit, figures = problem.misfit(step, before[-1]), {}
         if len(misfit):
-            after, history = self._iterate(problem, window, before, misfit)
+            after, history = self._iterate(problem, window, before, misfit, inflation)
             history.check(self.name, f" at time {step.time}")
             figures = history.figures()
         report = problem.report(step, before[-1], after[-1], misfit, figures=figures)
         return {"start": after[len(window) == self.lag]}, [report]
 
     def _iterate(
-        self, problem: Problem, window: Sequence[Step], prior: list[Floats], misfit: Misfit
+        self,
+        problem: Problem,
+        window: Sequence[Step],
+        prior: list[Floats],
+        misfit: Misfit,
+        inflation: Inflation,
     ) -> tuple[list[Floats], History]:
         last, local = (prior[0].T, prior), None  # the result is mostly the latest that was run
         if self._localization._is_local:
@@ -105,7 +111,7 @@ class IEnKS(TimeMethod, IES):
             InverseProblem(X, residuals(X, members), residuals, members, random, local)
         )
         return run(
-            replace(self._inflation, rotate=False).relaxed(prior[0], posterior.X.T).T
+            replace(inflation, rotate=False).relaxed(prior[0], posterior.X.T).T
         ), posterior.history
 
 

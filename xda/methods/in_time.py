@@ -154,6 +154,7 @@ class TimeMethod(Method, ABC):
 
     _uses: ClassVar[tuple[str, ...]] = ("cycle",)
     _ensemble: ClassVar[bool] = False  # whether it needs members
+    _inflates_unasked: ClassVar[bool] = False  # on a nonlinear model with no model_error
     _any_members: ClassVar[bool] = False  # whether it works with members and without
     _windowed: ClassVar[bool] = False  # whether `window` is the length of its own windows
     _sequential: ClassVar[bool] = True  # whether each forecast has seen all earlier observations

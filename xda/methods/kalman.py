@@ -79,14 +79,16 @@ class Gaussian(Weighted, Filter):
 
     def _analyse(self, problem: Problem, memory: Memory, step: Step) -> tuple[Memory, Report]:
         x, figures = memory["mean"], {}
-        L = problem.inflation(step, lambda: (x, memory["root"])).widened_root(
-            problem.vector, memory["root"]
-        )
+        inflation = problem.inflation(step, lambda: (x, memory["root"]))
+        L = inflation.widened_root(problem.vector, memory["root"])
         misfit, mean, root = problem.misfit(step, x, L), x, L
         if len(misfit):
             seen = self._linearized(misfit, x, L)
             increment, root = self._updated(seen)
-            mean, root = problem.vector.bound(x + increment), compressed(root)
+            mean, root = (
+                problem.vector.bound(x + increment),
+                inflation.relaxed_root(L, compressed(root)),
+            )
             figures["log_evidence"] = misfit.log_evidence(seen.d, seen.S)
         report = problem.report(step, x, mean, misfit, roots=(L, root), figures=figures)
         # One layout in memory, or BLAS would round differently after a run has been resumed.
@@ -115,6 +117,7 @@ class EKF(Widened, Gaussian):
     """
 
     name: ClassVar[str] = "ekf"
+    _inflates_unasked: ClassVar[bool] = True
 
     form: str = "information"
 
@@ -152,6 +155,7 @@ class KF(EKF):
     """
 
     name: ClassVar[str] = "kf"
+    _inflates_unasked: ClassVar[bool] = False
 
     def _propagated(
         self, problem: Problem, x: Floats, L: Floats, step: Step
@@ -194,6 +198,7 @@ class UKF(Widened, Gaussian):
     """
 
     name: ClassVar[str] = "ukf"
+    _inflates_unasked: ClassVar[bool] = True
 
     alpha: float = 1.0
 

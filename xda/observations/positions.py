@@ -1,5 +1,6 @@
 """Observations' horizontal and vertical positions and their times, in the background's terms."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from xda.grids.projected import Projected
 from xda.grids.rectilinear import Rectilinear
 from xda.observations.table import Observations
 from xda.state.catalogue import text
-from xda.state.fields import VerticalScale
+from xda.state.fields import Needs, VerticalScale
 from xda.state.horizontal import own_axes
 from xda.state.levels import Levels
 from xda.state.space import StateSpace
@@ -188,8 +189,27 @@ def schedule(
     return Schedule(elapsed, slot, corners, in_time)
 
 
-def scaled_position(option: str, value: Any, table: Observations, background: StateSpace) -> Floats:
-    """Each observation's time or height in units of this option; NaN where it has none."""
+def scaled_columns(needs: Needs, table: Observations, background: StateSpace) -> dict[str, Floats]:
+    """The observations' times and heights, by option and in its units."""
+    columns = {
+        option: scaled_position(option, value, table, background, needs.places)
+        for option, value in needs.scales.items()
+    }
+    for name, at in needs.places.items() if "vertical_radius" in columns else ():
+        if at is not None and name in table.names:
+            scale = VerticalScale.of("vertical_radius", needs.scales["vertical_radius"], background)
+            columns["vertical_radius"][table.rows_of(name)] = scale.measure(scale.reference, at)
+    return columns
+
+
+def scaled_position(
+    option: str,
+    value: Any,
+    table: Observations,
+    background: StateSpace,
+    quiet: Collection[str] = (),
+) -> Floats:
+    """NaN where an observation has none, which is no cause to warn for the `quiet` variables."""
     if option.startswith("time"):
         assert background.times is not None  # placing the observations has seen to that
         return table.elapsed / lengths.duration(value, option, background.times.has_dates)
@@ -199,7 +219,7 @@ def scaled_position(option: str, value: Any, table: Observations, background: St
         layout = background.layouts.get(name)
         if layout is not None and not layout.has_levels:
             position[rows] = scale.of_variable(layout).values.item()
-        elif layout is not None and np.isnan(position[rows]).all():
+        elif layout is not None and name not in quiet and np.isnan(position[rows]).all():
             warn(
                 f"The observations of {name!r} have no {scale.reference.kind}, so {option} does "
                 "not limit them. Give it in the coordinate that they have."

@@ -49,7 +49,7 @@ def analyze(
         state, fields = update(tasks, plan, each, prior, solved, diagnosed, reread=not passes)
         passes.append(Pass(fields, tasks.add("history", _histories, solved)))
         prior = Prior(state)
-    return Analysis(tasks, plan, prior.state, verdicts, passes)  # which `results` assembles
+    return Analysis(tasks, plan, prior.state, verdicts, used, passes)  # which `results` assembles
 
 
 class Pass(NamedTuple):
@@ -65,6 +65,7 @@ class Analysis:
     plan: Plan
     state: xr.Dataset  # the background with the new values in it
     verdicts: Promise  # the observations, as screening left them
+    used: Promise  # those that it left to use, on the transforms' scales
     passes: Sequence[Pass]
 
     def observed(self) -> Promise:

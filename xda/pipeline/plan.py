@@ -1,6 +1,6 @@
 """Everything about an analysis that coordinates and options decide. Mistakes are found here."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from xda.observations.matching import check_errors, with_errors, without_errors
 from xda.observations.operators import ObservationOperator
 from xda.observations.placement import place, with_nearest
 from xda.observations.plausibility import report_dropped
-from xda.observations.positions import EVERY_TIME, scaled_position
+from xda.observations.positions import EVERY_TIME, scaled_columns
 from xda.observations.quality import chosen_checks, sites
 from xda.observations.screening import Screening, plain_variance
 from xda.observations.table import Observations, Status, flag
@@ -66,6 +66,7 @@ class Plan:
     earlier: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     advise: bool = True  # whether to warn of suspicious innovations
     estimated: Mapping[str, Any] = field(default_factory=dict)  # options, for the record
+    not_implied: Collection[str] = ()  # options that keep their defaults if they are left out
 
     def tasks(self) -> Tasks:
         return tasks_for(self.background)
@@ -96,7 +97,8 @@ class Plan:
     @property
     def unknowns(self) -> list[str]:
         """The options to estimate."""
-        return [*self.method._unknowns(), *["obs_error"] * bool(self.without_errors)]
+        implied = [name for name in self.method._implied() if name not in self.not_implied]
+        return [*self.method._unknowns(), *implied, *["obs_error"] * bool(self.without_errors)]
 
     def with_options(self, options: Mapping[str, Any]) -> "Plan":
         """With other values of options that change no position."""
@@ -179,7 +181,7 @@ class Plan:
 
     def check(self) -> None:
         """What needs all of the method's options to be known."""
-        assert not self.method._unknowns() and not self.method._inflation.is_adaptive
+        assert not self.method._unknowns() and not self.method._inflation.is_estimated
         used = self.observations.only("slot").where(self.observations.used)
         self.method._check(
             max((len(case.rows_in(used)) for case in self.cases), default=0), self.background
@@ -192,10 +194,7 @@ def described(
 ) -> Observations:
     """With the columns that a method's localization, covariances and checks read."""
     needs = method._needs
-    columns = {
-        option: scaled_position(option, value, table, background)
-        for option, value in needs.scales.items()
-    }
+    columns = scaled_columns(needs, table, background)
     for name in needs.columns:
         if (column := table.reported(name)) is not None:
             if column.dtype.kind not in "iufb":

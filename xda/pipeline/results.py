@@ -76,11 +76,18 @@ def _for_json(value: Any) -> Any:
 
 
 def estimates(estimated: Mapping[str, Any]) -> dict[str, Any]:
-    """As attributes, which cannot hold a mapping but as JSON."""
+    """As attributes, which cannot hold a mapping but as JSON. Fields go into the diagnostics."""
     return {
         f"xda_{option}": json.dumps(dict(value)) if isinstance(value, Mapping) else value
         for option, value in estimated.items()
+        if value is not None and not _has_fields(value)
     }
+
+
+def _has_fields(value: Any) -> bool:
+    return isinstance(value, Mapping) and any(
+        isinstance(each, xr.DataArray) for each in value.values()
+    )
 
 
 def analysed(
@@ -228,6 +235,12 @@ def _of_variable(run: Analysis, layout: Layout) -> dict[Hashable, xr.Variable]:
         f"{name}_{kind}": deviation_field(each, like, meaning)
         for kind, (each, meaning) in fields.items()
     }
+    if _has_fields(factors := run.plan.estimated.get("inflation")) and isinstance(
+        own := (factors or {})[name], xr.DataArray
+    ):
+        found[f"{name}_inflation"] = xr.Variable(
+            own.dims, own.data, {"long_name": "factor on the anomalies"}
+        )
     if "bounded" in passes[-1]:
         moved = reduce(_larger, (each["bounded"] for each in passes))
         found[f"{name}_bounded"] = xr.Variable(

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.analytic import Covariance
+from xda.covariance.localization import SEPARATIONS
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.mesh import Mesh
 from xda.methods.base import Method
@@ -172,7 +173,9 @@ def _check_inputs(method: Method, B: Covariance, name: str, updated: Sequence[La
         raise XdaError(
             f"The operator for {name!r} reads no updated variable. Add one to variables=."
         )
-    if unknown := [each for each in method._unknowns() if each != "radius"]:
+    if unknown := [
+        each for each in method._unknowns() if each not in ("radius", *SEPARATIONS, "influence")
+    ]:
         raise XdaError(
             f"With an operator, {method.name} cannot estimate {listing(unknown)}. Give values."
         )

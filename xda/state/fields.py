@@ -1,5 +1,6 @@
 """Options that vary over a variable, and its vertical and time coordinates in an option's units."""
 
+import math
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -29,6 +30,9 @@ class Needs:
     # By option, the names in it that the background or an operator must have.
     names: Mapping[str, Collection[str]] = field(default_factory=dict)
 
+    # By observed variable, a vertical position in place of the table's; None if it needs none.
+    places: Mapping[str, float | None] = field(default_factory=dict)
+
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
             {**self.fields, **other.fields},
@@ -36,6 +40,7 @@ class Needs:
             {**self.scales, **other.scales},
             [*self.columns, *other.columns],
             {**self.names, **other.names},
+            {**self.places, **other.places},
         )
 
     @property
@@ -155,6 +160,17 @@ class VerticalScale:
         values = -abs(values) if levels.kind == "depth" else values
         with np.errstate(divide="ignore", invalid="ignore"):
             return (np.log(values) if self.logarithmic else values) / self.scale
+
+    def position(self, measured: float) -> float:
+        """The reverse, on the reference."""
+        value = measured * self.scale
+        return (
+            math.exp(value)
+            if self.logarithmic
+            else abs(value)
+            if self.reference.kind == "depth"
+            else value
+        )
 
     def of_variable(self, layout: Layout) -> xr.Variable:
         kinds = _COMPATIBLE.get(self.reference.kind, (self.reference.kind,))

@@ -34,6 +34,7 @@ from xda.tuning.sampling import (
 from xda.tuning.trials import minimize
 
 COVARIANCE_OPTIONS = ("correlation", "length_scale", "background_error", "obs_error")
+_MOST_VARIANCE = 2.0  # of a fitted size, over the innovations'
 _SIZE, _COUNT = 110, 15  # of the neighbourhoods
 
 _RATIOS = np.geomspace(1e-2, 1e4, 73)  # of background to observation variance
@@ -88,7 +89,7 @@ def static_covariance(
 ) -> dict[str, Any]:
     """Values for the unknown options. The plan is provisional, so its unknown sizes are one."""
     _warn_of_correlated_errors(plan, unknown)
-    table, B, sized = plan.observations, _analytic(plan), "background_error" in unknown
+    table, B, sized = plan.observations, analytic_part(plan), "background_error" in unknown
     placed = np.unique(table.variable[table.used])
     variables = {}
     for name in (plan.observations.names[code] for code in placed):
@@ -105,6 +106,12 @@ def static_covariance(
     fit = fit_covariance(
         variables, correlation, _limits(plan, found, None if "length_scale" in unknown else B)
     )
+    fit = fit._replace(
+        sizes={
+            name: _within(each, found.departure[found.rows_of(name)], sized, name in without_errors)
+            for name, each in fit.sizes.items()
+        }
+    )
     background = {name: each.background_error for name, each in fit.sizes.items()}
     values = {
         "correlation": fit.correlation.shape,
@@ -115,6 +122,19 @@ def static_covariance(
         ),
     }
     return {option: values[option] for option in COVARIANCE_OPTIONS if option in unknown}
+
+
+def _within(sizes: Sizes, departure: Floats, fits_background: bool, fits_noise: bool) -> Sizes:
+    """The innovations hold the background's error, so that cannot exceed them."""
+    share = (
+        min(float(np.sqrt(np.mean(departure**2))) / sizes.background_error, 1.0)
+        if fits_background
+        else 1.0
+    )
+    return sizes._replace(
+        background_error=share * sizes.background_error,
+        obs_error=sizes.obs_error * (share if fits_noise else 1),
+    )
 
 
 def _one_or_each(plan: Plan, sizes: dict[str, float]) -> float | dict[str, float]:
@@ -128,12 +148,16 @@ def _for_every_target(plan: Plan, sizes: dict[str, float]) -> float | dict[str, 
     return dict.fromkeys((str(each.name) for each in plan.targets), 1.0) | sizes
 
 
-def _analytic(plan: Plan) -> Covariance | None:
+def analytic_part(plan: Plan) -> Covariance | None:
     return plan.method._analytic if isinstance(plan.method, DualMethod) else None
 
 
 def _neighbourhoods(plan: Plan, found: Observations, name: str, count: int) -> list[Neighbourhood]:
-    period, random, B = found.space.wrap, np.random.default_rng(plan.method.seed), _analytic(plan)
+    period, random, B = (
+        found.space.wrap,
+        np.random.default_rng(plan.method.seed),
+        analytic_part(plan),
+    )
     neighbourhoods = []
     for rows, thinning in samples(
         found, groups_of(found, found.rows_of(name)), _SIZE, count, period, random, True
@@ -207,23 +231,26 @@ def _fit_scale(
     limits: tuple[float, float],
 ) -> Fit:
     def at(scale: float) -> Fit:
-        sizes = {name: _fit_sizes(each, correlation, scale) for name, each in variables.items()}
+        sizes = {name: fit_sizes(each, correlation, scale) for name, each in variables.items()}
         return Fit(sum(each.cost for each in sizes.values()), correlation, scale, sizes)
 
     return at(minimize(lambda scale: at(scale).cost, starts, limits))
 
 
-def _fit_sizes(variable: Variable, correlation: Correlation, scale: float) -> Sizes:
+def fit_sizes(variable: Variable, correlation: Correlation, scale: float) -> Sizes:
     """With A = t² (q B + R), try every ratio q. What was given decides t, or else the misfits."""
     own, ratio, cost = variable.neighbourhoods, np.ones(1), np.zeros(1)
     if variable.fits_background or variable.fits_noise:
         signal = np.mean(np.concatenate([each.background_error / each.obs_error for each in own]))
         ratio = _RATIOS / (signal**2 or 1.0)
         cost = 0.05 * np.log(_RATIOS) ** 2  # settles what few observations leave open
-    if variable.fits_background != variable.fits_noise:
-        cost += _excess(variable, ratio)
+
     parts = [_leave_one_out(each, correlation(each.separation(scale)), ratio) for each in own]
     misfit, variance, whitened, spectrum = (np.vstack(each) for each in zip(*parts, strict=True))
+    if variable.fits_background and variable.fits_noise:
+        cost = cost + _excess(variable, ratio * np.median(misfit**2 / variance, axis=0) / 0.455)
+    elif variable.fits_background or variable.fits_noise:
+        cost = cost + _excess(variable, ratio)
     thinning = np.concatenate([np.full(len(each.departure), each.thinning) for each in own])
     cost = cost + sum(_misfit_cost(misfit[thinning == each]) for each in np.unique(thinning))
     likelihood = len(misfit) * np.log(np.mean(whitened**2, axis=0) + 1e-300) + np.log(spectrum).sum(
@@ -241,12 +268,12 @@ def _fit_sizes(variable: Variable, correlation: Correlation, scale: float) -> Si
 
 
 def _excess(variable: Variable, ratio: Floats) -> Floats:
-    """Where the given size is far too large, the fitted one must not outgrow the innovations."""
+    """A fitted size must not outgrow the innovations, as it would beside a given one too large."""
     own = variable.neighbourhoods
     sizes = [each.background_error if variable.fits_background else each.obs_error for each in own]
     variance = np.sum(np.concatenate(sizes) ** 2) * ratio ** (1 if variable.fits_background else -1)
     departure = np.concatenate([each.departure for each in own])
-    excess = np.maximum(variance / (9 * np.sum(departure**2) or np.inf), 1)
+    excess = np.maximum(variance / (_MOST_VARIANCE * np.sum(departure**2) or np.inf), 1)
     return 10 * len(departure) * np.log(excess)  # type: ignore[no-any-return]
 
 

@@ -1,35 +1,98 @@
 """Turning "auto" into numbers. This reads data, also from a lazy background."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from xda.arrays import Floats
-from xda.errors import XdaError
+from xda.arrays import Array
+from xda.errors import XdaError, warn
 from xda.methods.base import Method
+from xda.observations.placement import with_nearest
+from xda.observations.positions import scaled_columns
 from xda.observations.table import Observations
 from xda.pipeline.observing import inflate, observe
 from xda.pipeline.plan import Plan
 from xda.state.space import StateSpace
+from xda.tuning.correlations import Samples, sample_ensemble
 from xda.tuning.covariance import COVARIANCE_OPTIONS, static_covariance
-from xda.tuning.radius import GridSample, ensemble_radius, grid_samples
+from xda.tuning.inflation import (
+    Excess,
+    adaptive_inflation,
+    auto_inflation,
+    fixed_and_inflatable,
+    screened,
+)
+from xda.tuning.localization import (
+    LOCALIZATION_OPTIONS,
+    ensemble_localization,
+    expected_ratio,
+    separation_units,
+)
 from xda.tuning.sampling import cell_size, extent, innovations, provisional, without_gross_errors
+from xda.tuning.scales import SCALE_OPTIONS, further_scales
 from xda.tuning.trials import Trial, minimize
 
 logger = logging.getLogger("xda")
 _LENGTHS = ("radius", "length_scale")
-_MOST_INFLATION = 10.0  # beyond it something else is wrong
+_HARMFUL = 1.1  # the squared error that an analysis leaves, over the background's
 
 
-def tuned(plan: Plan, memory: tuple[float, float] | None = None) -> Plan:
-    """The step of an analysis. `memory` is an earlier adaptive inflation, and its weight."""
-    plan = plan.with_estimates(estimate(plan))
-    if plan.method._inflation.is_adaptive:
-        plan = plan.with_estimates({"inflation": _adaptive_inflation(plan, memory)})
+def tuned(plan: Plan) -> Plan:
+    """The step of a single analysis."""
+    plan, inflation = plan.with_estimates(estimate(plan)), plan.method._inflation
+    if inflation.is_estimated:
+        _, found = screened(plan)
+        if inflation.is_adaptive:
+            factor = largest = adaptive_inflation(
+                found.departure, *fixed_and_inflatable(plan.method, found)
+            )
+        else:
+            factor, largest, _ = auto_inflation(plan, found, Excess())
+        logger.info(
+            "Estimated inflation: %s%.4g, from the innovations.",
+            "up to " * isinstance(factor, dict),
+            largest,
+        )
+        plan = plan.with_estimates({"inflation": factor})
     return plan
+
+
+def advised(plan: Plan) -> Plan:
+    """The same, with a warning where a given radius leaves harmful options at their defaults."""
+    warn_of_harm(plan, plan.method)
+    return tuned(plan)
+
+
+def warn_of_harm(plan: Plan, asked: Method) -> None:
+    """Where most levels are not observed, their sampling noise may outweigh all that is gained."""
+    is_open = "radius" in asked._given and "vertical_radius" not in asked._given
+    if not (is_open and plan.method._ensemble and plan.method._localization.radius is not None):
+        return
+    if plan.unknowns or plan.tasks().lazy:  # a lazy analysis must not read its data
+        return
+    if "vertical_radius" not in separation_units(plan, ["vertical_radius"]):
+        return
+    table = with_nearest(plan.observations, plan.operator, plan.background)
+    levels = max(plan.background.dataset.sizes[each.rows[0]] for each in plan.targets if each.rows)
+    if len(np.unique(table.layer[table.used])) > levels / 3:
+        return
+    readings = read_background(plan, ["vertical_radius"])
+    assert readings.samples is not None
+    if (
+        ratio := expected_ratio(
+            plan, innovations(provisional(plan), readings.observed), readings.samples
+        )
+    ) > _HARMFUL:
+        warn(
+            "With this radius and no limit in the vertical, sampling noise is expected to leave "
+            f"the state {math.sqrt(ratio) - 1:.0%} "
+            'worse than it was. Give vertical_radius="auto" and influence="auto", or leave '
+            "radius out."
+        )
 
 
 @dataclass(frozen=True)
@@ -37,54 +100,100 @@ class Readings:
     """All that estimates need of the background. It serves any subset of the observations."""
 
     observed: Observations
-    samples: Sequence[GridSample]
+    samples: Samples | None
 
 
-def read_background(plan: Plan) -> Readings:
-    tasks, working = plan.tasks(), provisional(plan)
-    samples = (
-        grid_samples(tasks, plan) if "radius" in plan.unknowns and plan.method._ensemble else []
-    )
+def read_background(plan: Plan, unknown: Collection[str] | None = None) -> Readings:
+    tasks, working, samples = plan.tasks(), provisional(plan), None
+    unknown = plan.unknowns if unknown is None else unknown
+    if plan.method._ensemble and set(unknown) & {*LOCALIZATION_OPTIONS}:
+        samples = sample_ensemble(tasks, plan, separation_units(plan, unknown))
     readings: Readings = tasks.compute(
         tasks.add("readings", Readings, observe(tasks, working, inflate(working)), samples)
     )
     return readings
 
 
-def estimate(plan: Plan, readings: Readings | None = None) -> dict[str, Any]:
-    """A value for each of the plan's unknowns, rounded so that it can be typed back in."""
+def estimate(
+    plan: Plan, readings: Readings | None = None, earlier: Mapping[str, Array] | None = None
+) -> dict[str, Any]:
+    """A value for each of the plan's unknowns, rounded so that it can be typed back in.
+
+    None stands for no limit. `earlier` are columns of the innovations of earlier analyses.
+    """
     if not (unknown := plan.unknowns):
         return {}
-    if others := set(unknown) - {*COVARIANCE_OPTIONS, "radius", "ensemble_weight"}:
+    localizing = [
+        option for option in LOCALIZATION_OPTIONS if option in unknown and plan.method._ensemble
+    ]
+    if others := set(unknown) - {
+        *COVARIANCE_OPTIONS,
+        *SCALE_OPTIONS,
+        *localizing,
+        "radius",
+        "ensemble_weight",
+    }:
         raise XdaError(f"{plan.method.name} cannot estimate {', '.join(sorted(others))}. Give it.")
     readings, working = readings or read_background(plan), provisional(plan)
     found, values = innovations(working, readings.observed), {}
-    if not len(found) and unknown != ["radius"] * plan.method._ensemble:
+    if not len(found) and len(unknown) > len(localizing):
         return {option: getattr(working.method, option) for option in unknown}  # any will do
     if static := [option for option in COVARIANCE_OPTIONS if option in unknown]:
-        values = rounded(
-            static_covariance(working, without_gross_errors(found), static, plan.without_errors)
-        )
+        pooled = without_gross_errors(_pooled(found, earlier, static, plan.without_errors))
+        values = rounded(static_covariance(working, pooled, static, plan.without_errors))
         working, found = working.with_options(values), _with_sizes(found, values)
-    if "radius" in unknown and plan.method._ensemble:
-        values["radius"] = rounded(ensemble_radius(working, found, readings.samples))
+    if readings.samples is not None:
+        values |= rounded(ensemble_localization(working, found, readings.samples, localizing))
     elif "radius" in unknown:
         values["radius"] = rounded(_correction_radius(working, found))
+    if scales := [option for option in SCALE_OPTIONS if option in unknown]:
+        values |= rounded(further_scales(working, without_gross_errors(found), scales, values))
     if "ensemble_weight" in unknown:
-        values["ensemble_weight"] = rounded(_ensemble_weight(working.with_options(values), found))
+        working = working.with_options(
+            {key: each for key, each in values.items() if key != "obs_error"}
+        )
+        located = {
+            key: each[found.row]
+            for key, each in scaled_columns(
+                working.method._needs, plan.observations, plan.background
+            ).items()
+        }
+        values["ensemble_weight"] = rounded(_ensemble_weight(working, found.assign(**located)))
     report(plan.background, values)
     return values
+
+
+def _pooled(
+    found: Observations,
+    earlier: Mapping[str, Array] | None,
+    unknown: Collection[str],
+    lacking: Collection[str],
+) -> Observations:
+    """With the sizes that are to be found at one, as they are in `found`."""
+    if not earlier:
+        return found
+    now = {**found.columns, "value": found.departure}
+    columns = {key: np.concatenate([each, now[key]]) for key, each in earlier.items() if key in now}
+    count = len(columns["value"])
+    columns |= {"row": np.arange(count), "predicted": np.zeros((count, 1))}
+    columns["error"] = np.where(
+        np.isin(found.names, list(lacking))[columns["variable"]], 1.0, columns["error"]
+    )
+    columns |= {"background_error": np.ones(count)} if "background_error" in unknown else {}
+    return Observations(columns, found.names, found.space)
 
 
 def rounded(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: rounded(each) for key, each in value.items()}
-    return value if isinstance(value, str) or callable(value) else float(f"{value:.3g}")
+    if isinstance(value, list):
+        return [rounded(each) for each in value]
+    return value if isinstance(value, str | None) or callable(value) else float(f"{value:.3g}")
 
 
 def report(background: StateSpace, values: Mapping[str, Any]) -> None:
     unit = " km" if background.space.has_length_units else ""
-    for option, value in values.items():
+    for option, value in ((option, value) for option, value in values.items() if value is not None):
         shown = f"{value:g}" if isinstance(value, float) else value
         logger.info("Estimated %s: %s%s.", option, shown, unit * (option in _LENGTHS))
 
@@ -115,46 +224,3 @@ def _ensemble_weight(plan: Plan, found: Observations) -> float:
     costs = [trial.cost(plan.method._with(ensemble_weight=float(each))) for each in weights]
     # The mean under the likelihood stays near one half where the observations cannot tell.
     return float(np.average(weights, weights=np.exp(np.min(costs) - np.array(costs))))
-
-
-def _adaptive_inflation(plan: Plan, memory: tuple[float, float] | None) -> float:
-    plain = replace(plan.with_options({"inflation": 1.0}), advise=False)
-    tasks = plain.tasks()
-    _, found = plain.screening(tasks.compute(observe(tasks, plain, inflate(plain))))
-    return adaptive_inflation(found.departure, *fixed_and_inflatable(plan.method, found), memory)
-
-
-def adaptive_inflation(
-    departure: Floats, error: Floats, spread: Floats, memory: tuple[float, float] | None = None
-) -> float:
-    """λ from the innovations, and from `memory`: an earlier λ and its weight."""
-    earlier, weight = memory or (1.0, 0.0)
-    if not len(departure):
-        return earlier
-    square = weight * earlier**2 + (1 - weight) * variance_factor(departure, error, spread)
-    inflation = float(np.sqrt(np.clip(square, 1, _MOST_INFLATION**2)))
-    logger.info("Estimated inflation: %.4g, from the innovations.", inflation)
-    return inflation
-
-
-def fixed_and_inflatable(method: Method, found: Observations) -> tuple[Floats, Floats]:
-    """The two deviations whose squares add up to the departures' expected square."""
-    assert method._covariance is not None
-    spread, weight = found.ensemble.std(axis=1, ddof=1), method._covariance._ensemble_share or 0.0
-    if "background_error" not in found:
-        return found.error, spread
-    return np.hypot(found.error, np.sqrt(1 - weight) * found["background_error"]), np.sqrt(
-        weight
-    ) * spread
-
-
-def variance_factor(departure: Floats, error: Floats, spread: Floats) -> float:
-    """The λ² for which E d² = error² + λ² spread² (Wang and Bishop 2003); it may be below one.
-
-    Each term is weighted by its expected size, and limited so that gross errors do not decide.
-    """
-    expected = error**2 + spread**2
-    squares = departure**2 / expected
-    squares = np.minimum(squares, 35 * max(float(np.median(squares)), 0.455)) * expected  # 4 σ
-    signal = np.sum(spread**2 / expected)
-    return float(np.sum((squares - error**2) / expected) / signal) if signal > 0 else 1.0

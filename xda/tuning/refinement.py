@@ -10,22 +10,15 @@ from xda.io.collect import Source
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
 from xda.observations.matching import with_errors, without_errors
+from xda.observations.positions import scaled_columns
 from xda.observations.table import Observations
-from xda.options import is_adaptive
 from xda.pipeline.analysis import read
 from xda.pipeline.plan import Plan, make_plan
 from xda.state.space import StateSpace
 from xda.tuning.covariance import COVARIANCE_OPTIONS, static_covariance
-from xda.tuning.estimation import (
-    Readings,
-    estimate,
-    fixed_and_inflatable,
-    read_background,
-    report,
-    rounded,
-    variance_factor,
-)
-from xda.tuning.radius import longest_radius
+from xda.tuning.estimation import Readings, estimate, read_background, report, rounded
+from xda.tuning.inflation import fixed_and_inflatable, variance_factor
+from xda.tuning.localization import longest_radius
 from xda.tuning.sampling import innovations, provisional, without_gross_errors
 from xda.tuning.trials import Trial, minimize
 
@@ -52,12 +45,15 @@ def tune(
         plan = plan.with_estimates(_observation_errors(plan, readings, lacking))
     plan = plan.with_estimates(estimate(plan, readings))
     if "inflation" in method._options():
-        options = [*["radius"] * ("radius" in unknown), *["inflation"] * ("inflation" in free)]
+        is_plain = "radius" in unknown and isinstance(plan.estimated["radius"], float)
+        options = [*["radius"] * is_plain, *["inflation"] * ("inflation" in free)]
         refined = _refined(plan, readings, options) if options else {}
         report(background, refined)
         plan = plan.with_estimates(refined)
-    (provisional(plan) if plan.method._inflation.is_adaptive else plan).check()
-    return plan.method, dict(plan.estimated)
+    (provisional(plan) if plan.method._inflation.is_estimated else plan).check()
+    return plan.method, {
+        option: value for option, value in plan.estimated.items() if value is not None
+    }
 
 
 def _observation_errors(plan: Plan, readings: Readings, lacking: list[str]) -> dict[str, Any]:
@@ -73,12 +69,13 @@ def _observation_errors(plan: Plan, readings: Readings, lacking: list[str]) -> d
 def _refined(plan: Plan, readings: Readings, options: list[str]) -> dict[str, float]:
     """One option after the other, twice, each held loosely to its first estimate."""
     working = provisional(plan)
-    found = innovations(working, readings.observed)
+    located = scaled_columns(working.method._needs, plan.observations, plan.background)
+    found = innovations(working, readings.observed.assign(**located))
     trial = Trial.draw(working, found, options)
     first: dict[str, Any] = {"radius": plan.method._options().get("radius"), "inflation": 1.0}
     if isinstance(given := plan.method._options()["inflation"], int | float):
         first["inflation"] = given
-    if "inflation" in options or is_adaptive(given):
+    if "inflation" in options or plan.method._inflation.is_estimated:
         first["inflation"] = _inflation_from_innovations(working.method, found)
     best = dict(first)
     for option in options[::-1] * len(options):

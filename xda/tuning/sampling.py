@@ -35,9 +35,13 @@ _EXAMPLES = {
 }
 
 
-def too_few(plan: Plan, unknown: Collection[str], what: str) -> XdaError:
+class TooFew(XdaError):
+    """The observations do not allow an estimate."""
+
+
+def too_few(plan: Plan, unknown: Collection[str], what: str) -> TooFew:
     cure = ", ".join(f"{name}={_EXAMPLES.get(name, '...')}" for name in unknown)
-    return XdaError(
+    return TooFew(
         f"{plan.method.name} cannot estimate {', '.join(unknown)}: that takes {FEWEST} usable "
         f"observations that share a time and a level and differ from the background, and there "
         f"are fewer{what}. Give what is missing, as in {cure}."
@@ -135,7 +139,13 @@ def _divided(found: Observations, rows: Integers, size: int) -> Iterator[Integer
 
 def _distinct(found: Observations, rows: Integers) -> Integers:
     """A station's repeated reports predict each other, and would pass for a perfect instrument."""
-    keys: Array = np.column_stack([found.points[rows], found.variable[rows]])
+    keys: Array = np.column_stack(
+        [
+            found.points[rows],
+            found.variable[rows],
+            *([found["along"][rows]] if "along" in found else []),
+        ]
+    )
     return rows[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 
 
