@@ -16,6 +16,7 @@ DEFAULT = [
     targets.cressman,
     targets.threads,
     targets.dask,
+    targets.estimating,
     targets.startup,
     parts.kernel,
     parts.reading,

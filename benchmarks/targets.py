@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import xda  # noqa: F401  (it registers the accessor)
 from benchmarks import isolation, timings
 from benchmarks.report import TOLERANCES, Row, by_column, cost, disagreement
 from benchmarks.timings import Timing
@@ -75,6 +76,23 @@ def dask() -> Iterator[Row]:
     name = "surface, time on dask with 16 blocks against in memory"
     row = compare(name, Variant(SURFACE, blocks=16), SURFACE)
     yield replace(row, measured=1 / row.measured, must_reach=1.25, aim=1.05, at_most=True)
+
+
+def estimating() -> Iterator[Row]:
+    """The call without options, less the same call with the radius that it finds."""
+    background, table = SURFACE.build()
+    radius = background.xda.analyze(table, method="letkf").attrs["xda_radius"]
+    told, untold = in_turns(
+        Variant(SURFACE, options={"radius": radius}), Variant(SURFACE, options={"radius": "auto"})
+    )
+    yield Row(
+        "surface, estimating the options against the analysis",
+        untold.seconds / told.seconds - 1,
+        must_reach=1.5,
+        at_most=True,
+        disagreement=disagreement(untold, told),
+        detail=f"{by_column(untold, SURFACE)} against {by_column(told, SURFACE)}",
+    )
 
 
 def startup() -> Iterator[Row]:
