@@ -66,6 +66,7 @@ def test_each_points_nearest_others():
 @pytest.mark.parametrize("method", ["letkf", "enkf"])
 @pytest.mark.parametrize("levels", [1, 4, 30])
 @pytest.mark.parametrize("error", [1e-4, 1e-6])
+@pytest.mark.filterwarnings("ignore:With this radius")  # rightly: these levels are unrelated
 def test_far_more_accurate_observations_than_any_iteration_could_take(method, levels, error):
     prior = problems.background(members=12, **({"height": np.arange(levels)} if levels > 1 else {}))
     problems.check(prior, problems.observations(prior, 12, error=error), method, radius=300, seed=1)

@@ -51,6 +51,7 @@ def test_very_many_observations(name, rows):
 @every_method
 @row_counts
 @pytest.mark.parametrize("count", [6, 150])
+@pytest.mark.filterwarnings("ignore:With this radius")  # rightly: these levels are unrelated
 def test_errors_a_thousand_times_smaller_than_the_spread(options, rows, count):
     prior = ensemble(20, rows)
     problems.check(prior, problems.observations(prior, count, error=1e-3), **options)
@@ -72,6 +73,7 @@ def test_float32(name, rows, error):
 
 
 @pytest.mark.parametrize("rows", [1, 120])
+@pytest.mark.filterwarnings("ignore:With this radius")  # likewise
 def test_a_mean_far_larger_than_the_spread(rows):
     prior = ensemble(10, rows)
     table = problems.observations(prior)

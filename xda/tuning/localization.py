@@ -237,16 +237,9 @@ class _Search:
         weights = (
             np.maximum(1 - distances(sites.points, own.points, own.space.wrap) / radius, 0) ** 6
         )
-        if reach := self.values.get(_VERTICAL):
-            weights *= (
-                np.maximum(
-                    1
-                    - np.nan_to_num(np.abs(sites[_VERTICAL][:, None] - own[_VERTICAL]))
-                    / vertical_unit(reach),
-                    0,
-                )
-                ** 6
-            )
+        if reach := vertical_unit(self.values.get(_VERTICAL)):
+            apart = np.nan_to_num(np.abs(sites[_VERTICAL][:, None] - own[_VERTICAL]))
+            weights *= np.maximum(1 - apart / reach, 0) ** 6
         with one_blas_thread():
             squared = (
                 unit_anomalies(sites.predicted) @ np.nan_to_num(unit_anomalies(own.ensemble)).T
