@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import xda
 from tests.scene import (
@@ -19,6 +21,7 @@ from tests.scene import (
     labelled,
     named,
 )
+from xda.cli.flags import parse
 
 LOGS = Scene()
 LOGS = Scene(LOGS.X / 4 - 1, LOGS.table.assign(value=LOGS.y / 4 - 1, error=LOGS.table["error"] / 4))
@@ -116,3 +119,44 @@ def test_an_operator_is_given_physical_values(call):
     for stated, B in kinds:
         result = call.run(replace(LOGS, table=table), np.exp(call.state(LOGS)), **options, **stated)
         close(log_mean(result), kalman(LOGS.x, B, H, LOGS.R(), y)[0])
+
+
+@named("analyze-letkf", "analyze-eakf", "analyze-denkf", "enks")
+def test_the_kalman_answer_in_square_roots(call):
+    roots = Scene(LOGS.X + 5, LOGS.table.assign(value=LOGS.y + 5))
+    table = roots.table.assign(value=roots.y**2, error=2 * roots.y * roots.table["error"])
+    options = call.options(roots, transforms={"u": "sqrt", "v": "sqrt"})
+    state = call.state(roots) ** 2
+    result = call.pose(replace(roots, table=table), state, call.kind.name, **options)
+    close(np.sqrt(analysis(result)).mean(axis=1), roots.kalman()[0], 1e-6)
+
+
+def line(values, name="rain"):
+    return xr.Dataset({name: ("x", np.array(values, float))}, {"x": np.arange(len(values))})
+
+
+@pytest.mark.parametrize("operators", [None, {"rain": lambda ds: ds["rain"]}], ids=["direct", "H"])
+@pytest.mark.parametrize(("name", "power", "unit"), [("sqrt", 0.5, 1), ("boxcox:0.25", 0.25, 4)])
+def test_a_dry_background_takes_rain_under_a_power(name, power, unit, operators):
+    obs = pd.DataFrame({"x": [0], "rain": 4.0, "error": 0.5})
+    options = {"length_scale": 0.01, "background_error": 1.0, "operators": operators}
+    result = line([0, 0]).xda.analyze(obs, "oi", transforms={"rain": name}, **options)
+    error = 0.5 * unit * power * 4 ** (power - 1)
+    close(result["rain"], [(4**power / (1 + error**2)) ** (1 / power), 0])
+
+
+def test_negative_roots_go_to_zero():
+    obs = pd.DataFrame({"x": [0], "rain": 0.0, "error": 0.01})
+    options = {"length_scale": 50, "background_error": 1.0, "transforms": {"rain": "sqrt"}}
+    result = line([9, 1, 0]).xda.analyze(obs, "oi", **options)["rain"].values
+    assert 0 < result[0] < 0.01 and list(result[1:]) == [0, 0]
+
+
+@pytest.mark.parametrize("name", ["boxcox", "boxcox:2", "boxcox:-1", "boxcox:nan", "root", 0.5])
+def test_an_unknown_transform_is_refused_with_an_example(name):
+    with pytest.raises(xda.XdaError, match=r"boxcox:0\.3"):
+        xda.OI(transforms={"rain": name})
+
+
+def test_box_cox_survives_the_command_line():
+    assert parse("rain=boxcox:0.3") == {"rain": "boxcox:0.3"}

@@ -32,7 +32,7 @@ def parse(text: str) -> Any:
     if "=" in text:
         key, _, value = text.partition("=")
         return {key.strip(): parse(value)}
-    if ":" in text:
+    if ":" in text and not text.startswith("boxcox:"):
         return tuple(parse(part or "none") for part in text.split(":"))
     for number in (int, float):
         try:

@@ -75,7 +75,7 @@ class Method:
     bounds : mapping, optional
         The lowest and highest value allowed, by variable.
     transforms : mapping, optional
-        By variable, "log", "log1p" or "logit": the scale on which to analyse it.
+        By variable, the scale to analyse on: "sqrt", "boxcox:0.3", "log", "log1p" or "logit".
     operators : mapping, optional
         By observed quantity: a function of the Dataset, an `Operator`, or H(x) itself.
     times : str

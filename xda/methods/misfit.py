@@ -12,7 +12,7 @@ from xda.covariance.observation_errors import ObservationErrors
 from xda.covariance.roots import check_size
 from xda.kernels.dense import log_density
 from xda.observations.table import Observations
-from xda.state.transforms import Transform, deviation_on_scale
+from xda.state.transforms import Transform
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,8 @@ class Misfit:
     def _slopes(self, x: Floats, root: Floats) -> Floats:
         slopes = self.operator.along(x, root)
         for transform, rows in self._transformed():
-            slopes[rows] = deviation_on_scale(
-                transform, slopes[rows], self.operator.predict(x)[rows, None]
-            )
+            with np.errstate(all="ignore"):
+                slopes[rows] *= transform.slope(self.operator.predict(x)[rows, None])
         return self._chosen(slopes)  # type: ignore[no-any-return]
 
     def along(self, x: Floats, root: Floats) -> Floats:

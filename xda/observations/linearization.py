@@ -131,7 +131,9 @@ class LocalOperator:
                     change = part.operator.tangent(state, xr.Dataset({name: own}), part.obs)
                     G[part.rows, self.variables.index(name)] = change.values
                 if transform := self.transforms.get(part.name):
-                    G[part.rows] *= transform.slope(self._values(part, state))[:, None]
+                    changes, at = G[part.rows], self._values(part, state)[:, None]
+                    sizes = transform.deviation_on_scale(np.abs(changes), at)
+                    G[part.rows] = np.sign(changes) * sizes
         return G
 
     def _shifted(self, shift: Floats) -> Iterator[tuple[_Inputs, xr.Dataset]]:

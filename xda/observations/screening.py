@@ -86,11 +86,12 @@ class Screening:
             rows, transform = table.rows_of(name), self.transforms[name]
             with np.errstate(all="ignore"):
                 own = transform.forward(values[rows]) if key == "static" else values[rows]
-            values[rows] = deviation_in_units(transform, own.T, mean[rows]).T
+                spread = moments(own)[1] if key == "static" else own
+                ratio = deviation_in_units(transform, spread, mean[rows]) / spread
+            values[rows] = (own.T * np.where(spread == 0, 0, ratio)).T
         return values
 
     def _transformed(self, found: Observations, status: Integers) -> Observations:
-        """Errors follow by the slope at the observed value."""
         if not (names := self.transforms.keys() & found.names):
             return found
         found = found.take(np.arange(len(found)))  # a copy
@@ -98,8 +99,10 @@ class Screening:
         with np.errstate(all="ignore"):
             for name in names:
                 rows, transform = found.rows_of(name), self.transforms[name]
-                found.error[rows] *= transform.slope(found.value[rows])
-                for values in (found.value, *ensembles):
+                found.value[rows], found.error[rows] = transform.observed(
+                    found.value[rows], found.error[rows], found.predicted[rows].mean(axis=1)
+                )
+                for values in ensembles:
                     values[rows] = transform.forward(values[rows])
             possible = np.isfinite(found.value + sum(each.sum(axis=1) for each in ensembles))
         flag(status, found.row[~possible], Status.OUT_OF_RANGE)

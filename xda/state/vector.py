@@ -14,7 +14,7 @@ from xda.errors import XdaError, listing, suggestion
 from xda.state.copies import restate
 from xda.state.fields import scaled_coordinates
 from xda.state.space import StateSpace
-from xda.state.transforms import deviation_in_units, limits_in
+from xda.state.transforms import limits_in
 
 
 class StateVector:
@@ -200,7 +200,8 @@ class StateVector:
         values, slopes = self.in_units(x), np.ones(x.shape)
         for name, transform in self._transforms.items():
             own = (..., self.slices[name])
-            slopes[own] = deviation_in_units(transform, slopes[own], values[own])
+            with np.errstate(all="ignore"):
+                slopes[own] = 1 / transform.slope(values[own])
         return slopes
 
     def bound(self, x: Floats) -> Floats:
