@@ -41,6 +41,7 @@ nav:
       - covariances.md
       - results.md
       - tuning.md
+      - bounded.md
       - diagnostics.md
       - command-line.md
   - With a model:

@@ -28,7 +28,7 @@ from xda.methods.letkf import LETKF
 from xda.observations.operators import Operator
 from xda.observations.screening import Screening
 from xda.observations.table import Observations
-from xda.options import is_auto
+from xda.options import checked_limits, is_auto
 from xda.pipeline import results
 from xda.pipeline.analysis import predict, read
 from xda.pipeline.plan import check_names, make_plan
@@ -83,6 +83,7 @@ def invert(
     0.8
     """
     built = build(method, options, "invert")
+    built = built._with(bounds=built.bounds)  # so that natural bounds have to be asked for
     if not callable(forward) or not isinstance(prior, xr.Dataset | xr.DataArray):
         raise XdaError(
             "invert takes a function and then a Dataset or DataArray with members; got "
@@ -118,8 +119,9 @@ class _Inversion:
         assert isinstance(method, InverseMethod)
         for option in (each for each in _NOT_FOR_INVERT if each in method._chosen()):
             raise XdaError(f"{option} does not apply to invert. Leave it to forward, or the prior.")
-        self.method, self.estimated = method, dict[str, Any]()
-        self.vector = _vector(recognise(prior.compute(), strict=False), method)
+        space = recognise(prior.compute(), strict=False)
+        self.method, self.estimated = method._bounded(space, space.estimated(method.variables))
+        self.vector = _vector(space, self.method)
         self.background, self.is_local = self.vector.background, method._localization._is_local
         self.x = self.vector.vectors(self.background.dataset)
         if not centred(self.x.T).any():
@@ -318,7 +320,8 @@ def _vector(background: StateSpace, method: Method) -> StateVector:
             f"Nothing is left to estimate among {listing(background.dataset.data_vars)}. Give a "
             f"floating-point variable the dimension {background.member!r}."
         )
-    bounds = {name: each for name, each in (method.bounds or {}).items() if name in names}
+    limits = checked_limits(method.bounds or {}, "bounds")
+    bounds = {name: each for name, each in limits.items() if name in names}
     vector = StateVector(background.analysed_as(method.transforms, bounds), names)
     vector.check_whole()
     return vector

@@ -31,6 +31,7 @@ from xda.observations.linearization import as_matrix
 from xda.observations.matching import check_errors, with_errors, without_errors
 from xda.observations.operators import ObservationOperator
 from xda.observations.table import Observations
+from xda.options import chosen_names
 from xda.pipeline.plan import check_names, described, screening_for
 from xda.pipeline.results import deviation_field
 from xda.state.copies import restate
@@ -53,7 +54,8 @@ class CycleProblem:
         at: Any,
         until: Any,
     ) -> None:
-        self.method, self.use, self.frame, self.initial = method, use, frame, frame.initial
+        self.asked, self.use, self.frame, self.initial = method, use, frame, frame.initial
+        self.method, self.natural_bounds = method._bounded(frame.background, self._updated())
         origin = initial_time(self.initial)
         self._has_dates = origin.dtype != float
         self._check_members()
@@ -77,6 +79,19 @@ class CycleProblem:
         )
         self.pipeline = Analyses(self)
         self._kept: dict[object, Any] = {}
+
+    def _updated(self) -> list[Hashable]:
+        """What the method may change. In the pipeline, only members can move a parameter."""
+        method, background = self.asked, self.frame.background
+        asked = chosen_names(method.variables)
+        by_members = background.member and getattr(method._shown, "_ensemble", False)
+        placed_only = not (method._on_vectors or by_members)
+        return [
+            name
+            for name in background.estimable
+            if (asked is None or name in asked)
+            and not (placed_only and background.is_parameter(name))
+        ]
 
     def _check_members(self) -> None:
         method, member = self.method, self.frame.member

@@ -136,7 +136,8 @@ class Recorder:
             observations if problem.frame.placed else observations.drop_vars("x")
         )
         groups["diagnostics"] = self._diagnostics(advise).assign_coords(time)
-        return results.tree(problem.method._shown, problem.learning.record, groups)
+        estimated = problem.natural_bounds | problem.learning.record
+        return results.tree(problem.method._shown, estimated, groups)
 
     def _diagnostics(self, advise: bool) -> xr.Dataset:
         seen, sites = (self.table, self.table["cycle"]), self._problem.observer.sites

@@ -245,7 +245,7 @@ class _Fingerprint:
 
     def __init__(self, problem: CycleProblem) -> None:
         self._problem, self._observations = problem, hashlib.sha256()
-        method = problem.method
+        method = problem.asked
         self._fixed = {
             "method or options": _digest([method.name, method._shown, method.model_error]),
             "initial state": _digest(problem.initial),
@@ -268,7 +268,9 @@ class _Fingerprint:
     def parts(self) -> dict[str, str]:
         parts = {**self._fixed, "times or observations": self._observations.hexdigest()}
         if self._problem.learning.goes_on:  # naming a default keeps it from being estimated
-            named = self._problem.method._shown._given & {
+            asked = self._problem.asked._shown
+            named = asked._given & {
+                *["bounds"] * (asked.bounds is None),
                 *SPREAD_OPTIONS,
                 *LOCALIZATION_OPTIONS[1:],
                 *SCALE_OPTIONS,

@@ -3,10 +3,11 @@
 import functools
 import importlib
 import inspect
+import logging
 import pkgutil
 import re
 from collections import ChainMap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -32,6 +33,7 @@ from xda.options import (
     is_auto,
 )
 from xda.state.fields import Needs
+from xda.state.space import StateSpace
 from xda.state.transforms import chosen_transforms
 
 _REGISTRY: dict[tuple[str, str], type["Method"]] = {}  # by name and use
@@ -72,8 +74,9 @@ class Method:
         What to update.
     qc : bool, sequence or mapping, optional
         True for the standard checks, or a list of checks.
-    bounds : mapping, optional
-        The lowest and highest value allowed, by variable.
+    bounds : mapping, str or None, optional
+        The lowest and highest value allowed, by variable. "auto" takes those of rain, humidity
+        and the like, as does a call that gives no radius or scale. None turns that off.
     transforms : mapping, optional
         By variable, the scale to analyse on: "sqrt", "boxcox:0.3", "log", "log1p" or "logit".
     operators : mapping, optional
@@ -102,7 +105,7 @@ class Method:
     obs_error: float | Mapping[str, float] | None = None
     variables: str | Sequence[str] | None = None
     qc: Checks = None
-    bounds: Limits | None = None
+    bounds: Limits | str | None = None
     transforms: Mapping[str, str] | None = None
     operators: Mapping[str, Any] | None = None
     times: str = "separate"
@@ -169,7 +172,7 @@ class Method:
             object.__setattr__(self, "seed", 0)
         chosen_checks(self.qc)
         chosen_transforms(self.transforms)
-        checked_limits({} if self.bounds is None else self.bounds, "bounds")
+        checked_limits({} if self.bounds is None or is_auto(self.bounds) else self.bounds, "bounds")
         check_choice(self.times, "times", ("separate", "joint"))
         check_count(self.seed, "seed", least=0)
 
@@ -206,6 +209,23 @@ class Method:
     def _is_untuned(self) -> bool:
         """Whether no radius or length scale is given. Only then is what is left out estimated."""
         return True
+
+    @property
+    def _gives_scales(self) -> bool:
+        """A radius or a length scale; or a covariance, for a method that has neither."""
+        own = {"radius", "length_scale"} & self._options().keys() or {"background_error"}
+        return any(name in own and not is_auto(each) for name, each in self._chosen().items())
+
+    def _bounded(
+        self, background: StateSpace, names: Iterable[Hashable]
+    ) -> tuple[Self, dict[str, Any]]:
+        """With the natural bounds of these variables, if that is left to xda; and their record."""
+        is_left = self.bounds is None and "bounds" not in self._given and not self._gives_scales
+        if not (is_left or is_auto(self.bounds)):
+            return self, {}
+        if found := background.natural_bounds(names):
+            logging.getLogger("xda").info("Natural bounds: %s.", found)
+        return self._with(bounds=found or None), {"bounds": found} if found else {}
 
     def _implied(self) -> list[str]:
         """The options left out that are estimated along with those."""

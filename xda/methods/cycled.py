@@ -1,6 +1,6 @@
 """An analysis method between forecasts."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -18,6 +18,7 @@ from xda.methods.letkf import weights_and_transform
 from xda.methods.misfit import Misfit
 from xda.options import AUTO, is_auto
 from xda.solvers.gauss_newton import Linearization, gauss_newton
+from xda.state.space import StateSpace
 
 _MOST_ITERATIONS = 30
 _LEAST_WEIGHT = 0.005  # of one analysis in a learned covariance
@@ -50,6 +51,12 @@ class Cycled(Filter):
     @property
     def _shown(self) -> Method:
         return self.inner
+
+    def _bounded(
+        self, background: StateSpace, names: Iterable[Hashable]
+    ) -> tuple["Cycled", dict[str, Any]]:
+        inner, record = self.inner._bounded(background, names)
+        return Cycled.of(inner, self.model_error), record
 
     def _start(self, problem: Problem) -> Memory:
         problem.pipeline.adopt(self.inner)

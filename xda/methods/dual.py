@@ -118,6 +118,10 @@ class DualMethod(Weighted, AnalysisMethod):
     def _is_untuned(self) -> bool:
         return is_auto(self.length_scale) and not self._is_whole and super()._is_untuned
 
+    @property
+    def _gives_scales(self) -> bool:
+        return not self._is_untuned
+
     def _implied(self) -> list[str]:
         return [*super()._implied(), *self._left_out("vertical_length_scale", "time_scale")]
 

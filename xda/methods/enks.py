@@ -159,6 +159,7 @@ def _with_past(method: AnalysisMethod, past: Mapping[str, str]) -> AnalysisMetho
 
     options: dict[str, Any] = {"variables": both(method.variables or ())}
     for option, given in (("bounds", method.bounds), ("transforms", method.transforms)):
+        assert not isinstance(given, str)
         options[option] = given and {
             **given,
             **{past[name]: each for name, each in given.items() if name in past},

@@ -224,13 +224,14 @@ def screening_for(
 
 def make_plan(background: StateSpace, table: Observations, method: AnalysisMethod) -> Plan:
     check_names(method, background)
-    background = background.analysed_as(method.transforms, method.bounds)
-    static = find_static(method, background, table.names)
+    static = find_static(method, background.analysed_as(method.transforms, None), table.names)
     targets, parameters = find_targets(method, background, table, static)
+    method, found = method._bounded(background, [*(each.name for each in targets), *parameters])
+    background = background.analysed_as(method.transforms, method.bounds)
     table, H = place(
         table, background, method.operators or {}, method.window, method._needs.time_scale
     )
-    plan = Plan(method, background, table, H, targets, parameters, static)
+    plan = Plan(method, background, table, H, targets, parameters, static, estimated=found)
     _check_operator(plan)
     _check_correlation(method, table)
     method._localization._check_observed(

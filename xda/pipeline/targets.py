@@ -32,7 +32,8 @@ def find_targets(
         name for name in asked or () if name in able and name not in layouts
     ]
     known = [*layouts, *parameters]
-    for option, names in (("variables", asked), ("bounds", method.bounds)):
+    bounded = None if isinstance(method.bounds, str) else method.bounds
+    for option, names in (("variables", asked), ("bounds", bounded)):
         for name in (name for name in names or () if name not in known):
             raise XdaError(
                 f"{option} names {name!r}, which is no variable with a position. "

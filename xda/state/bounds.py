@@ -5,6 +5,8 @@ import re
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
+import xarray as xr
+
 from xda import units
 from xda.state.catalogue import text
 
@@ -84,6 +86,9 @@ _SIGNED = re.compile(
     r"|log|log10|log1p|ln|logarithm|logit|transformed|db[zr]?)\b"
 )
 _GRIB_NAMES = ("GRIB_shortName", "GRIB_cfVarName", "GRIB_name")
+# Packing and numerics take real fields a little past their bounds. More than this is meant.
+_MOST_NEGATIVE = 0.2  # as a share of the sum of the magnitudes
+_MOST_EXCESS = 1.1  # times the upper bound
 
 
 def natural_bounds(name: Hashable, attrs: Mapping[Any, Any]) -> NaturalBounds | None:
@@ -100,6 +105,18 @@ def natural_bounds(name: Hashable, attrs: Mapping[Any, Any]) -> NaturalBounds | 
     if kind is None:
         return None
     return NaturalBounds(0.0, _whole(unit) if kind.is_share else math.inf, kind.intermittent)
+
+
+def bounds_borne_out(bounds: NaturalBounds, values: xr.Variable) -> list[float | None]:
+    """[low, high], with None for a side that is open, or that these values plainly do not keep.
+
+    So anomalies, supersaturated air and a percentage that is labelled as a fraction are not cut.
+    """
+    beyond = (values > _MOST_EXCESS * bounds.high).any()
+    signed = -values.clip(max=0).sum() > _MOST_NEGATIVE * abs(values).sum()
+    found = xr.Dataset({"signed": signed, "beyond": beyond}).compute()
+    is_open = found["beyond"] or bounds.high == math.inf
+    return [None if found["signed"] else bounds.low, None if is_open else bounds.high]
 
 
 def _kind_of(name: Hashable, attrs: Mapping[Any, Any], unit: str) -> _Kind | None:

@@ -12,6 +12,7 @@ from xda.errors import XdaError, listing, suggestion
 from xda.grids.grid import Grid
 from xda.grids.space import Space
 from xda.options import Limits, checked_limits, chosen_names
+from xda.state.bounds import bounds_borne_out, natural_bounds
 from xda.state.catalogue import Basis, Catalogue
 from xda.state.copies import is_lazy
 from xda.state.horizontal import coordinate_names, find_grids
@@ -130,8 +131,20 @@ class StateSpace:
         catalogue.variables = {**catalogue.variables, **dataset.variables}
         return replace(self, catalogue=catalogue)
 
+    def natural_bounds(self, names: Iterable[Hashable]) -> dict[str, Any]:
+        """As the option `bounds` takes them. It reads the first member of those that have any."""
+        found = {}
+        for name in names:
+            variable = self.dataset.variables[name]
+            if isinstance(name, str) and (known := natural_bounds(name, variable.attrs)):
+                for mask in self.masks(name):
+                    variable = variable.where(mask)
+                first = variable.isel({self.member: 0}, missing_dims="ignore")
+                found[name] = bounds_borne_out(known, first)
+        return {name: ends for name, ends in found.items() if ends != [None, None]}
+
     def analysed_as(
-        self, transforms: Mapping[str, str] | None, bounds: Limits | None
+        self, transforms: Mapping[str, str] | None, bounds: Limits | str | None
     ) -> "StateSpace":
         """With the options of these names."""
         if not (transforms or bounds or self.transforms or self.bounds):

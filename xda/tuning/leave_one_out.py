@@ -18,7 +18,7 @@ from xda.tuning.sampling import innovations, provisional
 
 _COVERED = {
     *("length_scale", "background_error", "correlation", "smoothness", "max_obs"),
-    *("obs_error", "variables", "times", "window", "seed"),
+    *("obs_error", "variables", "times", "window", "seed", "bounds"),
 }
 
 
@@ -33,6 +33,7 @@ def has_closed_form(plan: Plan) -> bool:
     return not (
         any(field.ndim for own in provisional(plan).fields.values() for field in own.values())
         or any(plan.is_separate(each) or each.grid.moves for each in plan.targets)
+        or (plan.method.bounds and plan.method.times == "joint")
         or any(each.stencil.levels for each in plan.operator.direct)
     )
 
@@ -44,6 +45,7 @@ class Cells:
     rows: Integers
     points: Floats  # (observation, corner, 3)
     weight: Floats  # (observation, corner), over those that have a value
+    values: Floats  # (observation, corner, member), of the background
 
 
 def cells_read(plan: Plan) -> list[Cells]:
@@ -55,13 +57,13 @@ def cells_read(plan: Plan) -> list[Cells]:
         alone = Corners(time, one), Corners(level, one), Corners(node[:, None], one[:, None])
         variable = plan.background.dataset.variables[layout.name]
         values = gather(tasks, Stencil(np.arange(weight.size), *alone), layout, variable)
-        valid = np.isfinite(tasks.compute(values)[:, 0]).reshape(weight.shape)
-        weight = (weight * valid).sum(axis=(1, 2))
+        values = tasks.compute(values).reshape(*weight.shape, -1)
+        weight = (weight * np.isfinite(values[..., 0])).sum(axis=(1, 2))
         weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
         nodes = source.stencil.place.node[:, 0]
         nodes = np.where(weight > 0, nodes, np.take_along_axis(nodes, weight.argmax(1)[:, None], 1))
         points = layout.grid.points(nodes.ravel()).reshape(*nodes.shape, 3)
-        cells.append(Cells(source.rows, points, weight))
+        cells.append(Cells(source.rows, points, weight, np.nan_to_num(values[:, 0, 0])))
     return cells
 
 
@@ -74,10 +76,11 @@ def left_out(plan: Plan, cells: list[Cells], wanted: Booleans) -> Floats:
     for each in cells:
         own = found.where(found.variable == observed.variable[each.rows[0]])
         if (chosen := wanted[each.rows] & np.isin(each.rows, own.row)).any():
-            some = Cells(each.rows[chosen], each.points[chosen], each.weight[chosen])
-            result[some.rows] += (_exact if method._takes_all(len(own)) else _local)(
-                method, own, some
-            )
+            some = Cells(*(part[chosen] for part in vars(each).values()))
+            increments = (_exact if method._takes_all(len(own)) else _local)(method, own, some)
+            if ends := plan.background.bounds.get(own.names[own.variable[0]]):
+                increments = np.clip(some.values + increments, *ends) - some.values
+            result[some.rows] += np.einsum("oc,ocm->om", some.weight, increments)
     return result
 
 
@@ -105,9 +108,8 @@ def _exact(method: OI, found: Observations, cells: Cells) -> Floats:
         at_corners = covariance(cells.points[part].reshape(-1, 3)).reshape(
             len(part), -1, len(found)
         )
-        HB = np.einsum("oc,ocj->oj", cells.weight[part], at_corners)
-        share = np.einsum("oj,oj->o", HB, inverse) / inverse[np.arange(len(own)), own]
-        parts.append(HB @ alpha - share[:, None] * alpha[own])
+        share = np.einsum("ocj,oj->oc", at_corners, inverse) / inverse[:, own].diagonal()[:, None]
+        parts.append(at_corners @ alpha - share[..., None] * alpha[own, None])
     return np.vstack(parts)
 
 
@@ -116,7 +118,7 @@ def _local(method: OI, found: Observations, cells: Cells) -> Floats:
     assert method.max_obs is not None
     prepared, members = method._prepare(found.in_spatial_order()), found.predicted.shape[1]
     name, stated = found.names[found.variable[0]], found["background_error"][0]
-    result = np.empty((len(cells.rows), members))
+    result = np.empty((*cells.weight.shape, members))
     for number, (row, points) in enumerate(zip(cells.rows, cells.points, strict=True)):
         near = prepared.around(points, np.inf, method.max_obs + 1)
         corners = Observations.at(points, found.space, name).assign(
@@ -125,5 +127,5 @@ def _local(method: OI, found: Observations, cells: Cells) -> Floats:
         increments = method._update_points(
             near.where(near.row != row), corners, np.zeros((1, 1, members))
         )
-        result[number] = cells.weight[number] @ increments[:, 0]
+        result[number] = increments[:, 0]
     return result
