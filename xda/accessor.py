@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import xarray as xr
 
 from xda.io.collect import Source
+from xda.io.opening import as_background
 from xda.methods.base import Method, build
 from xda.methods.families import AnalysisMethod, analysis_method
 from xda.pipeline import results
@@ -54,7 +55,7 @@ class Accessor(Generic[Labelled]):
         """
         if not isinstance(built := build(method, options), AnalysisMethod):
             return self._like_background(self.assimilate(obs, built)["analysis"].to_dataset(), {})
-        run = analyze(self._dataset(), obs, built, tune=advised)
+        run = analyze(self._state(), obs, built, tune=advised)
         return self._like_background(
             results.analysis_state(run), results.estimates(run.plan.estimated)
         )
@@ -86,10 +87,10 @@ class Accessor(Generic[Labelled]):
         if not isinstance(built := build(method, options), AnalysisMethod):
             from xda.cycling.inversion import invert_operator
 
-            return invert_operator(self._dataset(), obs, built)
+            return invert_operator(self._state(), obs, built)
         results.check_tree_names(self._dataset())
         return results.analysis_tree(
-            analyze(self._dataset(), obs, built, tune=advised, diagnosed=True)
+            analyze(self._state(), obs, built, tune=advised, diagnosed=True)
         )
 
     def observe(self, obs: Source, *, operators: Mapping[str, Any] | None = None) -> xr.DataArray:
@@ -115,7 +116,7 @@ class Accessor(Generic[Labelled]):
         >>> ds.xda.observe(obs).values.ravel()
         array([-1.,  0.,  1.])
         """
-        return predict(self._dataset(), obs, operators or {})
+        return predict(self._state(), obs, operators or {})
 
     def cross_validate(
         self, obs: Source, method: str | Method = "letkf", *, folds: "Folds" = 5, **options: Any
@@ -147,7 +148,7 @@ class Accessor(Generic[Labelled]):
         from xda.tuning.cross_validation import cross_validate
 
         return cross_validate(
-            recognise(self._dataset()), obs, analysis_method(method, options), folds
+            recognise(self._state()), obs, analysis_method(method, options), folds
         )
 
     def tune(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Method:
@@ -175,7 +176,7 @@ class Accessor(Generic[Labelled]):
         """
         from xda.tuning.refinement import tune
 
-        return tune(recognise(self._dataset()), obs, analysis_method(method, options), options)[0]
+        return tune(recognise(self._state()), obs, analysis_method(method, options), options)[0]
 
     def describe(self) -> str:
         """Print what was recognised.
@@ -225,6 +226,9 @@ class Accessor(Generic[Labelled]):
         ('run', 'obs')
         """
         return self._like_background(assign_roles(self._dataset(), roles, periodic), {})
+
+    def _state(self) -> xr.Dataset:
+        return as_background(self._dataset())
 
     def _dataset(self) -> xr.Dataset:
         if isinstance(self._background, xr.Dataset):

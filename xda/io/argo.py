@@ -5,8 +5,9 @@ import xarray as xr
 
 from xda.arrays import Array, Booleans
 from xda.errors import XdaError
-from xda.io.cf import decoded_values, unpacked
+from xda.io.cf import decoded_values
 from xda.io.table import Column, Table, as_text, stack_kinds
+from xda.state.packing import decoded_observations
 
 _DIMS = ("N_PROF", "N_LEVELS")
 # Reference table 2: probably bad, bad, and missing.
@@ -20,7 +21,7 @@ def is_argo(dataset: xr.Dataset) -> bool:
 
 
 def read_argo(dataset: xr.Dataset, label: str) -> Table:
-    dataset = unpacked(dataset)
+    dataset = decoded_observations(dataset)
     if "N_PROF" not in dataset.sizes:  # one profile was selected
         dataset = dataset.expand_dims("N_PROF")
     parameters = [

@@ -9,13 +9,12 @@ from xda.io.dates import decode_cf_times
 from xda.io.names import usual_role
 from xda.io.request import Request
 from xda.io.table import Column, Table, as_text
+from xda.state.packing import decoded_observations
 from xda.units import convert, factor
-
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 def read_dataset(dataset: xr.Dataset, label: str, request: Request) -> Table:
-    dataset = _without_raggedness(unpacked(dataset), label)
+    dataset = _without_raggedness(decoded_observations(dataset), label)
     listed = {
         name
         for variable in dataset.variables.values()
@@ -34,14 +33,6 @@ def read_dataset(dataset: xr.Dataset, label: str, request: Request) -> Table:
     if not any(_is_latitude(name, column) for name, column in columns.items()):
         columns |= _counted_axes(dataset, request) | _projected_positions(dataset)
     return Table(columns, label, str(dataset.attrs.get("featureType", "")).lower())
-
-
-def unpacked(dataset: xr.Dataset) -> xr.Dataset:
-    """Apply fill values and scale factors, if whoever opened the file did not."""
-    if any(_PACKING.intersection(variable.attrs) for variable in dataset.variables.values()):
-        dataset = dataset.drop_encoding()
-        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-    return dataset
 
 
 def decoded_values(variable: xr.Variable) -> Array:

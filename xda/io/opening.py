@@ -10,7 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import XdaError, listing, require
+from xda.io.grib import is_grib, open_grib
+from xda.io.truncation import check_sources, check_whole
 from xda.state.assignment import Periodic, assign_roles
+from xda.state.packing import decoded_background
 from xda.state.space import Layout, StateSpace, recognise
 
 _BLOCK_BYTES = 64_000_000  # of all members and variables; a worker holds about three blocks
@@ -22,14 +25,17 @@ def open_file(path: Path) -> xr.Dataset:
     """Anything that xarray opens. Times that cannot be decoded stay as they are."""
     if not path.exists():
         raise XdaError(f"There is no file {str(path)!r}. Check the path.")
-    options = _engine(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
             try:
-                return xr.open_dataset(path, cache=False, **options)
+                return open_dataset(path)
+            except XdaError:
+                raise
             except (ValueError, OverflowError):
-                return xr.open_dataset(path, cache=False, decode_times=False, **options)
+                return open_dataset(path, decode_times=False)
+    except XdaError:
+        raise
     except (OSError, ValueError, KeyError, EOFError, RuntimeError) as error:
         raise XdaError(
             f"{str(path)!r} cannot be opened ({str(error).splitlines()[0][:200]}). A background "
@@ -37,18 +43,24 @@ def open_file(path: Path) -> xr.Dataset:
         ) from error
 
 
-def _engine(path: Path) -> dict[str, Any]:
+def open_dataset(path: Path, **options: Any) -> xr.Dataset:
+    """A background or a product, in the format that its content shows, if it is all there."""
+    options["cache"] = False
     if path.is_dir():
         require("zarr", "zarr", "Reading Zarr")
-        return {"engine": "zarr", "consolidated": False}
+        return xr.open_dataset(path, engine="zarr", consolidated=False, **options)
     if is_netcdf(path):
-        return {"engine": "netcdf4"}
+        check_whole(path)
+        return xr.open_dataset(path, engine="netcdf4", **options)
     with path.open("rb") as file:
         start = file.read(128)
-    if b"GRIB" in start:
-        require("cfgrib", "grib", "Reading GRIB")
-        return {"engine": "cfgrib", "indexpath": "", "errors": "raise"}  # no index beside the input
-    return {}
+    return open_grib(path, **options) if is_grib(start) else xr.open_dataset(path, **options)
+
+
+def as_background(dataset: xr.Dataset) -> xr.Dataset:
+    """A Dataset that its user opened, with the values that its file means."""
+    check_sources(dataset)
+    return decoded_background(dataset)
 
 
 def open_background(
@@ -62,7 +74,7 @@ def open_background(
     chunks = choose_chunks(first, len(files))
     for path, file in zip(paths[1:], files[1:], strict=True):
         _check_alike(first, file, paths[0], path)
-    files = [_chunked(file, chunks) for file in files]
+    files = [decoded_background(_chunked(file, chunks)) for file in files]
     return files[0] if len(files) == 1 else _join_members(first, files)
 
 

@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import xarray as xr
 from xda.arrays import Array
 from xda.errors import XdaError, require, warn
 from xda.io.opening import is_netcdf, is_zarr_store
+from xda.state.packing import RANGES, is_unsigned, scale_and_offset, stated_range
 
 _MEMBER = re.compile(r"\{member(?::0?(\d)d?)?\}")
 
@@ -119,30 +120,38 @@ def overwrite_copy(
 def _encoded(stored: Any, values: Array) -> Array:
     """The numbers to store. Where the analysis has no value, the input's own mark stays."""
     raw, present = np.asarray(stored[...]), ~np.isnan(values)
-    scale, offset = getattr(stored, "scale_factor", 1), getattr(stored, "add_offset", 0)
-    packed = (values[present].astype(np.float64) - offset) / scale
+    attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
+    own = values[present].astype(np.float64)
+    scale, offset = scale_and_offset(attrs)
+    packed = (own - offset) / scale
     if raw.dtype.kind in "iu":
-        if str(getattr(stored, "_Unsigned", "")).lower() == "true":
-            raw = raw.view(raw.dtype.str.replace("i", "u"))
-        low, high = _free_range(stored, raw.dtype)
+        raw = raw.view(raw.dtype.str.replace("i", "u")) if is_unsigned(attrs) else raw
+        low, high = _free_range(attrs, raw.dtype, stored.dtype)
         if packed.size and not (low <= np.round(packed.min()) and np.round(packed.max()) <= high):
-            packed = _repack(stored, values[present].astype(np.float64), low, high)
+            packed = _repack(stored, own, low, high)
         packed = np.round(packed)
     raw[present] = packed
+    if own.size and raw.dtype.kind == "f":
+        _widen_range(stored, attrs, raw[present])
+    elif own.size and not stated_range(attrs, stored.dtype)[2]:
+        _widen_range(stored, attrs, own)
     return raw.view(stored.dtype) if raw.dtype.kind in "iu" else raw
 
 
-def _free_range(stored: Any, dtype: np.dtype[Any]) -> tuple[int, int]:
+def _free_range(
+    attrs: Mapping[str, Any], dtype: np.dtype[Any], stored: np.dtype[Any]
+) -> tuple[int, int]:
     """The widest run of integers that are valid and mark nothing as missing."""
     import netCDF4
 
     limits = np.iinfo(dtype)
-    low, high = getattr(stored, "valid_range", (limits.min, limits.max))
-    low, high = int(getattr(stored, "valid_min", low)), int(getattr(stored, "valid_max", high))
-    fill = getattr(stored, "_FillValue", netCDF4.default_fillvals[dtype.str[1:]])
-    marks = np.append(getattr(stored, "missing_value", []), fill)
-    marks = marks[(marks >= low) & (marks <= high)].astype(np.int64).tolist()
-    ends = sorted([max(low, limits.min) - 1, min(high, limits.max) + 1, *marks])
+    low, high, are_stored = stated_range(attrs, stored)
+    low = int(max(low, limits.min)) if are_stored else limits.min
+    high = int(min(high, limits.max)) if are_stored else limits.max
+    fill = attrs.get("_FillValue", netCDF4.default_fillvals[dtype.str[1:]])
+    marks = np.append(attrs.get("missing_value", []), fill).astype(np.float64)
+    marks = np.where(marks < 0, marks + 2.0**limits.bits, marks) if is_unsigned(attrs) else marks
+    ends = sorted([low - 1, high + 1, *map(int, marks[(marks >= low) & (marks <= high)])])
     widest = int(np.diff(np.array(ends, dtype=float)).argmax())
     return ends[widest] + 1, ends[widest + 1] - 1
 
@@ -153,3 +162,13 @@ def _repack(stored: Any, values: Array, low: int, high: int) -> Array:
     offset = float(values.min()) - low * scale
     stored.setncatts({"scale_factor": scale, "add_offset": offset})
     return (values - offset) / scale
+
+
+def _widen_range(stored: Any, attrs: Mapping[str, Any], values: Array) -> None:
+    """Readers would mask the values beyond it."""
+    low, high, _ = stated_range(attrs, stored.dtype)
+    if values.min() < low or values.max() > high:
+        warn(f"The analysis of {stored.name!r} goes beyond its valid range, which is widened.")
+        ends = np.array([min(low, values.min()), max(high, values.max())], values.dtype)
+        limits = zip(RANGES, (ends, *ends), strict=True)
+        stored.setncatts({key: each for key, each in limits if key in attrs})

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -19,10 +19,12 @@ from xda.io.argo import is_argo, read_argo
 from xda.io.cf import read_dataset
 from xda.io.dart import is_binary_dart, is_dart, read_dart
 from xda.io.delimited import read_delimited
+from xda.io.grib import is_grib
 from xda.io.ioda import is_ioda, read_ioda
-from xda.io.opening import is_zarr_store
+from xda.io.opening import is_zarr_store, open_dataset
 from xda.io.request import Request
 from xda.io.table import Table, read_frame
+from xda.io.truncation import check_sources
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _FOREIGN = {
@@ -117,6 +119,7 @@ def read_source(source: object, request: Request) -> Table:
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name="value" if source.name is None else source.name)
     if isinstance(source, xr.Dataset):
+        check_sources(source)
         return _read_any_dataset(source, "the Dataset", request)
     if not isinstance(source, str | os.PathLike):
         raise XdaError(
@@ -185,16 +188,17 @@ def _read_registered(reader: str, read: Callable[[Path], object], file: _File) -
 def _read_folder(file: _File) -> Table:
     if not is_zarr_store(file.path):
         raise XdaError(f"{file.label} is a folder. Pass a file in it, or a list of them.")
-    return _read_with_xarray(file, engine="zarr")
+    return _read_with_xarray(file)
 
 
-def _read_with_xarray(file: _File, **options: Any) -> Table:
+def _read_with_xarray(file: _File) -> Table:
     try:
-        dataset = xr.open_dataset(file.path, decode_times=False, decode_timedelta=False, **options)
-    except (ValueError, ImportError) as error:
+        dataset = open_dataset(file.path, decode_times=False, decode_timedelta=False)
+    except XdaError:
+        raise
+    except ValueError as error:
         raise XdaError(
-            f"xarray cannot open {file.label} ({error}). GRIB and Zarr need the extras of those "
-            "names. Open it yourself and pass the Dataset."
+            f"xarray cannot open {file.label} ({error}). Open it yourself and pass the Dataset."
         ) from None
     with dataset:
         return _read_any_dataset(dataset, file.label, file.request)
@@ -221,13 +225,8 @@ _FORMATS = {
     ),
     "DART": _Format(lambda file: is_dart(file.text), lambda file: read_dart(file.text, file.label)),
     "foreign": _Format(_foreign_kind, _refuse),
-    "GRIB": _Format(
-        lambda file: file.start.startswith(b"GRIB") and file.start[7:8] in (b"\x01", b"\x02"),
-        partial(_read_with_xarray, engine="cfgrib", indexpath=""),
-    ),
-    "NetCDF": _Format(
-        lambda file: file.start.startswith(_NETCDF), partial(_read_with_xarray, engine="netcdf4")
-    ),
+    "GRIB": _Format(lambda file: is_grib(file.start), _read_with_xarray),
+    "NetCDF": _Format(lambda file: file.start.startswith(_NETCDF), _read_with_xarray),
     "IODA": _Format(
         lambda file: file.start.startswith(_NETCDF) and is_ioda(file.path),
         lambda file: read_ioda(file.path, file.label),

@@ -16,6 +16,7 @@ from xda.arrays import Array
 from xda.io.saving import is_zarr
 
 _STORAGE = ("chunks", "shards", "preferred_chunks", "chunksizes", "original_shape", "contiguous")
+_CODECS = ("compressor", "compressors", "filters", "serializer")  # each Zarr format has its own
 _OPENING = threading.Lock()  # HDF5 must not open one file while it reads another
 
 
@@ -87,7 +88,8 @@ def _for_netcdf(value: Any) -> Any:
 
 def _writable(variable: xr.Variable) -> dict[Any, Any]:
     """The input's encoding, less what xarray can read but not write."""
-    encoding = {key: value for key, value in variable.encoding.items() if key not in _STORAGE}
+    dropped = (*_STORAGE, *(() if "serializer" in variable.encoding else _CODECS))
+    encoding = {key: value for key, value in variable.encoding.items() if key not in dropped}
     if variable.chunks and (encoding.get("zlib") or "chunksizes" in variable.encoding):
         # One task for each stored chunk: otherwise it would be compressed again and again.
         lengths = [sizes[0] for sizes in variable.chunks]

@@ -19,13 +19,12 @@ from xda.observations.operators import Operator
 from xda.observations.table import Observations, flag_attributes, is_used
 from xda.pipeline.analysis import Analysis
 from xda.pipeline.plan import Case
+from xda.state.packing import as_updated
 from xda.state.space import Layout
 from xda.state.tasks import Promise
 
 FORMAT_VERSION = 1
 _LONGEST_HISTORY = 1001
-_PACKING = ("dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
-_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
 
 COLUMNS = ("status", "error", "background", "analysis", "background_spread", "analysis_spread")
@@ -103,14 +102,9 @@ def analysed(
 
 
 def _unpack(variable: xr.Variable) -> None:
-    """The background's packing fits only the background's range, so saving would wrap around."""
-    encoding = variable.encoding
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
-    if stored.kind != "f" or "scale_factor" in encoding or "add_offset" in encoding:
-        # Ranges of a packed variable are in packed units, and readers mask what lies beyond them.
-        variable.attrs = {key: each for key, each in variable.attrs.items() if key not in _RANGES}
-        encoding = {key: each for key, each in encoding.items() if key not in _PACKING}
-    variable.encoding = {key: each for key, each in encoding.items() if key not in _ROUNDING}
+    new = as_updated(variable)
+    variable.attrs = new.attrs
+    variable.encoding = {key: each for key, each in new.encoding.items() if key not in _ROUNDING}
 
 
 def observation_table(table: Observations, columns: Mapping[str, Any], **words: str) -> xr.Dataset:

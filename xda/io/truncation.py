@@ -1,0 +1,110 @@
+"""Finding classic NetCDF files that were cut short, whose missing part would be read as zeros.
+
+The layout is that of the NetCDF User's Guide, "File Format Specifications". HDF5 and ecCodes
+notice a missing end by themselves.
+"""
+
+import math
+import os
+from pathlib import Path
+from typing import BinaryIO
+
+import xarray as xr
+
+from xda.errors import XdaError
+
+_ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))  # by the type's number
+
+
+def check_whole(path: Path) -> None:
+    with path.open("rb") as file:
+        mark = file.read(4)
+        if mark not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+            return
+        header = _Header(file, mark[3])
+        try:
+            needed = header.data_end()
+        except (EOFError, LookupError):
+            raise cut_short(path, "its header is incomplete") from None
+    if header.size < needed:
+        raise cut_short(path, f"it has {header.size:,} bytes of {needed:,}")
+
+
+def check_sources(dataset: xr.Dataset) -> None:
+    """For a Dataset that its user opened."""
+    encodings = [dataset.encoding, *(each.encoding for each in dataset.variables.values())]
+    for source in {str(each["source"]) for each in encodings if "source" in each}:
+        if os.path.isfile(source) and os.access(source, os.R_OK):
+            check_whole(Path(source))
+
+
+def cut_short(path: Path, reason: str) -> XdaError:
+    return XdaError(
+        f"{str(path)!r} is cut short or damaged: {reason}. Copy the whole file again, or wait "
+        "until it has been written."
+    )
+
+
+class _Header:
+    def __init__(self, file: BinaryIO, version: int) -> None:
+        self._file, self.size = file, os.fstat(file.fileno()).st_size
+        self._count_bytes, self._offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
+
+    def data_end(self) -> int:
+        """Where the last value ends."""
+        records = self._number()
+        records = 0 if records == 256**self._count_bytes - 1 else records  # a stream states none
+        lengths = [self._dimension() for _ in self._list()]
+        self._skip_attributes()
+        variables = [self._variable(lengths) for _ in self._list()]
+        sizes = [size for _, size, by_record in variables if by_record]
+        record = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
+        ends = (
+            start + size + by_record * (records - 1) * record
+            for start, size, by_record in variables
+            if records or not by_record
+        )
+        return max(ends, default=0)
+
+    def _dimension(self) -> int:
+        self._skip(self._number())
+        return self._number()
+
+    def _variable(self, lengths: list[int]) -> tuple[int, int, bool]:
+        """Its start, its bytes (in one record), and whether it has records."""
+        self._skip(self._number())
+        shape = [lengths[self._number()] for _ in self._repeats(most=1024)]
+        self._skip_attributes()
+        item = _ITEM_BYTES[self._number(4)]
+        self._number()  # its size, which overflows for a large variable
+        size = item * math.prod(length or 1 for length in shape)
+        return self._number(self._offset_bytes), size, shape[:1] == [0]
+
+    def _skip_attributes(self) -> None:
+        for _ in self._list():
+            self._skip(self._number())
+            self._skip(_ITEM_BYTES[self._number(4)] * self._number())
+
+    def _list(self) -> range:
+        self._number(4)  # what it is a list of
+        return self._repeats(most=self.size)
+
+    def _repeats(self, most: int) -> range:
+        if (count := self._number()) > most:
+            raise EOFError
+        return range(count)
+
+    def _number(self, width: int = 0) -> int:
+        width = width or self._count_bytes
+        if len(data := self._file.read(width)) < width:
+            raise EOFError
+        return int.from_bytes(data, "big")
+
+    def _skip(self, count: int) -> None:
+        if count > self.size:
+            raise EOFError
+        self._file.seek(_padded(count), os.SEEK_CUR)
+
+
+def _padded(count: int) -> int:
+    return count + -count % 4
