@@ -199,9 +199,7 @@ def test_any_numbers_survive_any_dialect(read_text, rows, dialect):
     assert np.c_[found.lat, found.lon, found.value] == pytest.approx(np.array(rows) / 100)
 
 
-@pytest.mark.filterwarnings("ignore:.* cells are read as missing")
-@pytest.mark.filterwarnings("ignore:The last row of .* is taken for a summary")
-@pytest.mark.filterwarnings("ignore:The column .* (is kept as text|holds times of day)")
+@pytest.mark.filterwarnings("ignore::xda.XdaWarning")
 @_SETTINGS
 @given(st.text('0123,,,;.\n\n "-:/#eT', max_size=40))
 def test_garbage_is_read_or_refused_but_never_crashes(read_text, garbage):

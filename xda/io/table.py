@@ -19,6 +19,8 @@ ZONED = "zoned"
 # Marks a column whose header occurs again, which matters only if the column is used.
 REPEATED = "repeated_header"
 
+MOST_COLUMNS = 5_000
+
 
 @dataclass(frozen=True)
 class Column:
@@ -64,6 +66,20 @@ class Table:
     # Riding columns with `further` dimensions than the observed values, and their coordinates.
     arrays: dict[str, Column] = field(default_factory=dict)
     further: frozenset[str] = frozenset()
+
+
+def check_size(rows: int, columns: int, label: str, filled: int | None = None) -> None:
+    """Refuse a table that is too wide, or that would be far larger than its `filled` cells."""
+    if columns > MOST_COLUMNS:
+        raise XdaError(
+            f"{label} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. Give each "
+            "station or time a row of its own, as pandas.melt does."
+        )
+    if filled is not None and rows * columns > 20 * filled + 2_000_000:
+        raise XdaError(
+            f"{label} would make {rows:,} rows of {columns:,} columns, nearly all of them empty or "
+            "repeated. Keep only the columns that you need, or name them with variables=[...]."
+        )
 
 
 def dimension_sizes(columns: Iterable[Column]) -> dict[str, int]:
