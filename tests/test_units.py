@@ -99,3 +99,18 @@ convert([1], "W m**-2", "W/m2"), convert([1], "degC", "K")
 sys.exit("pint" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "tenths",
+    ["0.1 degC", "0.1degC", "1e-1 °C", "degC/10", "1/10 °C", "tenths of degrees C", "°C (tenths)"],
+)
+def test_a_scaled_temperature_keeps_its_zero_point(tenths):
+    assert convert([215], tenths, "K") == pytest.approx([294.65])
+    assert convert([294.65], "K", tenths) == pytest.approx([215])
+    assert convert([5], tenths, "K", difference=True) == pytest.approx([0.5])
+
+
+def test_a_zero_point_may_be_stated_and_a_rate_has_none():
+    assert convert([20], "K @ 273.15", "degF") == pytest.approx([68])
+    assert convert([10], "0.1 degC/h", "K/h") == pytest.approx([1])

@@ -74,20 +74,43 @@ _EVERYDAY = {
 }
 _WORDS = {word: unit for words, unit in _EVERYDAY.items() for word in words.split()}
 
-_DEGREE = r"(?:°|\b(?:degrees?|deg|grad))[ _.]?"
+_DEGREE = r"(?:°|(?<![^\W\d])(?:degrees?|deg|grad))[ _.]?"
 _TEMPERATURE = re.compile(_DEGREE + r"(cel[sc]ius|centigrade|kelvin|fahrenheit|[ckf])\b", re.I)
 _BEARING = re.compile(_DEGREE + r"(?:north|east|true|[net])\b", re.I)
 _TERM = re.compile(
     r"[ .*]*(?:(?P<number>\d+\.?\d*(?:[eE][-+]?\d{1,2})?)(?:\^(?P<decades>[-+]?\d{1,2}))?(?!\d)"
     r"|(?P<word>[^\W\d]+|[%°‰])\^?(?P<power>[-+]?\d)?(?!\d))"
 )
+_PARTS = {"tenth": "0.1", "hundredth": "0.01", "thousandth": "0.001"}
+_PART = rf"({'|'.join(_PARTS)})s?"
+_OF_WATER = re.compile(
+    r"[ _]?(?:[ _]of)?[ _](?:liquid[ _])?(?:water(?:[ _]equivalent)?|w\.?e\.?|lwe|h2o)(?=$|[ /])",
+    re.I,
+)
 _LONGEST = 80
+_WATER_DENSITY = 1000.0  # kg m-3
+
+# Searched for in a quantity's names, with spaces between their words.
+_DIFFERENCE = re.compile(
+    r"anomal|\b(anom|ssta|difference|depression|increment|departure|tendency|change over time"
+    r"|standard (error|deviation)|diurnal (temperature )?range)\b"
+)
+_WATER = re.compile(
+    r"precip|rain|water|runoff|evapo|moisture|discharge|streamflow"
+    r"|\b(lwe|swe|pr|tp|prcp|apcp|prate|rr|tcwv|pwat|pwv|iwv)\b"
+)
+_FROZEN = re.compile(r"snow|\bice\b|graupel|hail")
+_MELTED = re.compile(r"water equivalent|\b(lwe|swe)\b")
+_DEPTH = re.compile(r"depth|thickness|height|\bsnwd\b")
 
 
 def convert(
-    values: ArrayLike, source: str, target: str, *, difference: bool = False
+    values: ArrayLike, source: str, target: str, *, difference: bool = False, water: bool = False
 ) -> NDArray[np.float64]:
-    """`values` in other units. A `difference`, such as an error, ignores the zero points."""
+    """`values` in other units. A `difference`, such as an error, ignores the zero points.
+
+    Of `water`, a depth or a volume converts to a mass, and so do their rates.
+    """
     numbers = np.asarray(values, dtype=np.float64)
     if _equivalent(source, target):
         return numbers
@@ -98,6 +121,10 @@ def convert(
             "is not a known unit. Spell it like 'K', 'degC', 'hPa' or 'm s-1', in the `units` "
             "attribute or with units={variable: unit}."
         )
+    if water and _weighed(old).powers == new.powers:
+        old = _weighed(old)
+    elif water and _weighed(new).powers == old.powers:
+        new = _weighed(new)
     if old.powers != new.powers:
         raise XdaError(
             f"Cannot convert from {source!r} to {target!r}: they measure different things. If "
@@ -121,6 +148,42 @@ def factor(unit: str, target: str) -> float | None:
     return 1.0 if _equivalent(unit, target) else old.scale / new.scale
 
 
+def is_difference(*names: str) -> bool:
+    """Whether a quantity of these names has no zero point, so that 1 °C of it is 1 K."""
+    return any(_DIFFERENCE.search(_spaced(name)) for name in names)
+
+
+def is_water(source: str, target: str, *names: str) -> bool:
+    """Whether these units are a depth or volume and a mass of liquid water, going by its names."""
+    old, new = _parse(source), _parse(target)
+    if old is None or new is None or old.powers == new.powers:
+        return False
+    if _weighed(old).powers != new.powers and _weighed(new).powers != old.powers:
+        return False
+    bulk = source if _weighed(old).powers == new.powers else target
+    words = [_spaced(name) for name in names]
+    if _OF_WATER.search(bulk):
+        return True
+    if any(_FROZEN.search(w) and _DEPTH.search(w) and not _MELTED.search(w) for w in words):
+        return False
+    said = _MELTED if any(map(_FROZEN.search, words)) else _WATER
+    # Nothing but water is given both in millimetres and in kg m-2.
+    return any(map(said.search, words)) or bool(re.search(r"mm|millimet", bulk))
+
+
+def _spaced(name: str) -> str:
+    return re.sub(r"[\W_]+", " ", name.lower())
+
+
+def _weighed(unit: _Unit) -> _Unit:
+    """The mass of so much water, if the unit is a depth, a volume or a rate of one."""
+    powers = dict(unit.powers)
+    if powers.get("meter") not in (1, 3) or powers.keys() - {"meter", "second"}:
+        return unit
+    powers |= {"meter": powers["meter"] - 3, "kilogram": 1}
+    return _Unit(unit.scale * _WATER_DENSITY, frozenset(each for each in powers.items() if each[1]))
+
+
 def _equivalent(source: str, target: str) -> bool:
     """Whether the spelling alone shows that the numbers stay as they are."""
     first, second = _tidy(source), _tidy(target)
@@ -140,7 +203,17 @@ def _tidy(text: str) -> str:
     if text[:1] + text[-1:] in ("()", "[]"):
         text = text[1:-1]
     text = re.sub(r"\^[({]([-+]?\d)[)}]", r"^\1", text)
+    text = _with_decimal_scale(_OF_WATER.sub("", text))
     return _TEMPERATURE.sub(lambda found: " " + found[1], _BEARING.sub("degree", text)).strip()
+
+
+def _with_decimal_scale(text: str) -> str:
+    """ "tenths of mm", "mm (tenths)" and "1/10 mm" are all "0.1 mm"."""
+    if found := re.fullmatch(rf"{_PART}[ _](?:of[ _])?(?:an?[ _])?(.+)", text, re.I):
+        return f"{_PARTS[found[1].lower()]} {found[2]}"
+    if found := re.fullmatch(rf"(.+?),? \(?(?:in |to )?{_PART}\)?", text, re.I):
+        return f"{_PARTS[found[2].lower()]} {found[1]}"
+    return re.sub(r"^1[/⁄]1(0{1,9}) ?(?=[^\W\d]|[°%])", lambda at: f"1e-{len(at[1])} ", text)
 
 
 def _squeeze(text: str) -> str:
@@ -150,6 +223,9 @@ def _squeeze(text: str) -> str:
 @lru_cache(maxsize=512)
 def _parse(text: str) -> _Unit | None:
     text = _tidy(text)
+    if shifted := re.fullmatch(r"([^@]+?) ?@ ?([-+]?\d{1,9}(?:\.\d*)?)", text):  # as in UDUNITS
+        unit = _parse(shifted[1])
+        return unit and unit._replace(offset=unit.offset + float(shifted[2]) * unit.scale)
     whole = _everyday(text.replace(" ", "").replace("_", ""))
     if whole is not None and not re.fullmatch(r"\w \w", text):  # "m m" is not "mm"
         return whole
@@ -164,7 +240,10 @@ def _parse(text: str) -> _Unit | None:
         scale *= unit.scale**power
         powers.update({base: own * power for base, own in unit.powers})
     kept = frozenset(item for item in powers.items() if item[1])
-    return _Unit(scale, kept) if 0 < scale < math.inf else None
+    # Tenths of a degree start where degrees do. A rate, such as °C per day, has no zero point.
+    words = [term for term in terms if not term[0][0].isdigit()]
+    alone = _everyday(words[0][0]) if len(words) == 1 and words[0][1] == 1 else None
+    return _Unit(scale, kept, alone.offset if alone else 0.0) if 0 < scale < math.inf else None
 
 
 def _terms(text: str) -> list[tuple[str, int]] | None:

@@ -1,7 +1,10 @@
 """Bringing a table's variables, units and errors into line with a background."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,7 +44,7 @@ def match(
         flag(status, rejected.astype(bool), Status.REJECTED_BY_PROVIDER)
     # An operator's result may carry the units of its inputs, so they cannot be trusted.
     targets = {
-        str(name): text(background.dataset.variables[name].attrs, "units")
+        str(name): background.dataset.variables[name].attrs
         for name in background.layouts
         if name not in derived
     }
@@ -79,7 +82,10 @@ def with_errors(
     return table.assign(error=np.where(np.isnan(errors), table.error, errors))
 
 
-def _in_units(table: Observations, source: xr.Dataset, targets: Mapping[str, str]) -> Observations:
+def _in_units(
+    table: Observations, source: xr.Dataset, targets: Mapping[str, Mapping[Any, Any]]
+) -> Observations:
+    """`targets` are the attributes of the background's variables."""
     stated = table.reported("units")
     if stated is None:
         return table
@@ -88,13 +94,28 @@ def _in_units(table: Observations, source: xr.Dataset, targets: Mapping[str, str
     for pair in np.unique(table.variable * len(spellings) + codes):
         variable, code = divmod(pair, len(spellings))
         name, unit = table.names[variable], str(spellings[code])
-        target = targets.get(name, "")
-        if unit and target and unit != target and _convertible(name, unit, target):
-            rows = (table.variable == variable) & (codes == code)
-            table.value[rows] = units.convert(table.value[rows], unit, target)
-            table.error[rows] = units.convert(table.error[rows], unit, target, difference=True)
+        target = text(attrs := targets.get(name, {}), "units")
+        if not (unit and target and unit != target):
+            continue
+        rows = (table.variable == variable) & (codes == code)
+        meanings = table.take(np.flatnonzero(rows)[:1]).reported("standard_name")
+        names = [name, text(attrs, "standard_name"), text(attrs, "long_name")]
+        names += [] if meanings is None else [str(meanings[0])]
+        water = units.is_water(unit, target, *names)
+        if water or _convertible(name, unit, target):
+            convert = partial(units.convert, source=unit, target=target, water=water)
+            table.value[rows] = convert(table.value[rows], difference=_is_difference(attrs, names))
+            table.error[rows] = convert(table.error[rows], difference=True)
             stated[rows] = target
     return replace(table, source=source.assign(units=("obs", stated)))
+
+
+def _is_difference(attrs: Mapping[Any, Any], names: Sequence[str]) -> bool:
+    stated = text(attrs, "units_metadata")  # CF 1.11
+    if "on_scale" in stated:
+        return False
+    is_spread = re.search(r": (standard_deviation|range)\b", text(attrs, "cell_methods"))
+    return bool(is_spread) or units.is_difference(stated, *names)
 
 
 def _convertible(name: str, source: str, target: str) -> bool:
