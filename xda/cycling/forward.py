@@ -75,8 +75,10 @@ class Forward:
         ours, theirs = ensemble.indexes.get(self.member), result.indexes.get(self.member)
         labelled = ours is not None and theirs is not None and theirs.is_unique and ours.is_unique
         if labelled and theirs.isin(ours).all():  # type: ignore[union-attr]
-            result = result.reindex({self.member: ours})  # one that is left out has failed
-        for dim in (dim for dim in result.indexes if dim != self.member):
+            order = theirs.get_indexer(ours)  # type: ignore[union-attr]
+            ran = xr.Variable(self.member, order >= 0)  # one that is left out has failed
+            result = result.isel({self.member: order}).where(ran)
+        for dim in (dim for dim in result.dims if dim != self.member and dim in result.indexes):
             column = self.table.get("reported_obs" if dim == "obs" else dim)
             labels = result.indexes[dim]
             if column is not None and labels.is_unique and column.size == len(labels):

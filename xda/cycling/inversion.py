@@ -34,6 +34,7 @@ from xda.pipeline.analysis import predict, read
 from xda.pipeline.plan import check_names, make_plan
 from xda.pipeline.results import COLUMNS, analysed, observation_table
 from xda.solvers.gauss_newton import History
+from xda.state.copies import labels_along
 from xda.state.space import StateSpace, recognise
 from xda.state.vector import StateVector
 from xda.tuning.estimation import estimate
@@ -289,7 +290,7 @@ class _Inversion:
         }
         return xr.Dataset(
             {name: (*each[:2], {"long_name": each[2]}) for name, each in meanings.items()},
-            {name: each.variable for name, each in prior.coords.items() if each.dims == (member,)},
+            labels_along(prior, member),
         )
 
     def _tree(

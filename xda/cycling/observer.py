@@ -13,8 +13,9 @@ from xda.cycling.frame import Frame
 from xda.io.collect import Source
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
+from xda.observations.interpolation import Sampler
 from xda.observations.matching import match
-from xda.observations.operators import ObservationOperator, Operator, Sampler
+from xda.observations.operators import ObservationOperator, Operator
 from xda.observations.placement import place
 from xda.observations.table import Observations, label
 from xda.pipeline.plan import Plan, make_plan, tasks_for
@@ -113,4 +114,5 @@ def _holds(plan: Plan) -> bool:
 
 
 def _placed_like(table: Observations, known: Observations) -> Observations:
-    return replace(table.assign(**{name: known[name] for name in _PLACED}), source=known.source)
+    placed = table.assign(**{name: known[name] for name in _PLACED})
+    return replace(placed, source=known.source, shared=known.shared)

@@ -13,7 +13,7 @@ import json
 import numbers
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,7 @@ from xda.methods.base import Method
 from xda.methods.in_time import Memory, Report, Step
 from xda.observations.operators import Operator, operator_columns
 from xda.pipeline.lazy_files import lazy_series, open_plain
-from xda.state.copies import has_lazy, settled
+from xda.state.copies import has_lazy, labels_along, settled
 from xda.tuning.localization import LOCALIZATION_OPTIONS
 from xda.tuning.scales import SCALE_OPTIONS
 
@@ -203,7 +203,9 @@ class Store:
                     variable.load()
                 else:
                     variable.data = variable.chunk(dict(like.chunksizes)).data
-            return settled(state)
+            stacked = [dim for dim in _stacked(initial) if dim in state.dims]
+            state = state.set_index({dim: [*initial.indexes[dim].names] for dim in stacked})
+            return settled(state.assign_coords(labels_along(initial, *stacked)))
 
     def series(self, group: str, count: int) -> xr.Dataset:
         changes, paths = self._changes[group], [self._path(group, each) for each in range(count)]
@@ -215,7 +217,7 @@ class Store:
 
 def _write(state: xr.Dataset, path: Path) -> None:
     """Without loss, and with a time dimension so that `xr.open_mfdataset` joins the files."""
-    plain = state.drop_encoding()
+    plain = state.reset_index(_stacked(state)).drop_encoding()
     plain = (
         plain.expand_dims("time") if "time" in plain.coords and not plain["time"].ndim else plain
     )
@@ -224,6 +226,11 @@ def _write(state: xr.Dataset, path: Path) -> None:
         variable.attrs = _writable(variable.attrs)
         variable.encoding = {"_FillValue": None} if variable.dtype.kind == "f" else {}
     plain.to_netcdf(path, engine="netcdf4")
+
+
+def _stacked(state: xr.Dataset) -> list[Hashable]:
+    """The dimensions with a MultiIndex, which NetCDF holds only as its levels."""
+    return [dim for dim in state.dims if getattr(state.indexes.get(dim), "nlevels", 1) > 1]
 
 
 def _writable(attrs: dict[Any, Any]) -> dict[Any, Any]:
@@ -293,7 +300,8 @@ def _enter(digest: Any, value: Any) -> None:
         for part in value if value.chunks and value.ndim > 2 else [value]:  # not all at once
             _enter(digest, part.values)
     elif isinstance(value, np.ndarray):
-        digest.update((value.astype(str) if value.dtype == object else value).tobytes())
+        texts = np.array([*map(str, value.flat)]) if value.dtype == object else value
+        digest.update(texts.tobytes())
     elif isinstance(value, Method):  # so that a later release may add options
         _enter(digest, value._chosen())
     elif isinstance(value, Operator):

@@ -11,15 +11,14 @@ import xarray as xr
 
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError
+from xda.observations.interpolation import Interpolation, Sampler
 from xda.observations.operators import (
     AtObservations,
     DerivedField,
-    Interpolation,
     ObservationOperator,
     Operator,
     Part,
     PointFunction,
-    Sampler,
     apply_operator,
     call_operator,
 )

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError, listing
-from xda.observations.gathering import gather
-from xda.observations.stencils import Stencil
+from xda.observations.gaps import with_gaps
+from xda.observations.interpolation import Interpolation, Sampler
 from xda.options import chosen_names
+from xda.state.copies import labels_along
 from xda.state.space import Layout
 from xda.state.tasks import Promise, Tasks
 
@@ -176,77 +178,6 @@ def operator_columns(operators: Mapping[str, Any] | None) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """A state to be observed, in memory or in a graph."""
-
-    tasks: Tasks
-    state: xr.Dataset
-    member: Hashable | None
-
-    @property
-    def members(self) -> int:
-        return self.state.sizes.get(self.member, 1)
-
-    def interpolate(self, stencil: Stencil, layout: Layout, variable: xr.Variable) -> Promise:
-        """(observation, member or 1), of a variable that broadcasts against the layout's."""
-        member = self.member if self.member in variable.dims else None
-        sizes = self.state.sizes
-        if lacking := {
-            dim: sizes[dim] for dim in layout.dims[1:] if dim in sizes and dim not in variable.dims
-        }:
-            variable = variable.set_dims({**lacking, **variable.sizes})
-        if (
-            (levels := stencil.levels)
-            and member != layout.member
-            and layout.member in levels.coordinate.dims
-        ):
-            first = levels.coordinate.isel({layout.member: 0})
-            stencil = replace(stencil, levels=replace(levels, load=lambda: first))
-        return gather(self.tasks, stencil, replace(layout, member=member), variable)
-
-    def collect(
-        self, rows: Sequence[Integers], parts: list[Promise], shape: tuple[int, int]
-    ) -> Promise:
-        """The parts in these rows of one array, which is NaN elsewhere."""
-        result = self.tasks.add("collect", _collect, shape, tuple(rows), parts)
-        self.tasks.close()
-        return result
-
-
-def _collect(shape: tuple[int, int], rows: tuple[Integers, ...], parts: list[Floats]) -> Floats:
-    if len(parts) == 1 and parts[0].shape == shape:
-        return parts[0]
-    result = np.full(shape, np.nan)
-    for own, part in zip(rows, parts, strict=True):
-        result[own] = part
-    return result
-
-
-@dataclass(frozen=True)
-class Interpolation:
-    """H of a variable that is observed itself."""
-
-    stencil: Stencil
-    layout: Layout
-
-    @property
-    def rows(self) -> Integers:
-        return self.stencil.rows
-
-    @property
-    def inputs(self) -> Sequence["Interpolation"]:
-        """The interpolation of each variable that it reads."""
-        return [self]
-
-    def observe(self, sampler: Sampler) -> Promise:
-        """H (row, member)."""
-        return self.sample(sampler, sampler.state.variables[self.layout.name])
-
-    def sample(self, sampler: Sampler, variable: xr.Variable) -> Promise:
-        return sampler.interpolate(self.stencil, self.layout, variable)
-
-
-@dataclass(frozen=True)
 class DerivedField(Interpolation):
     """A function of the state that gives a field, which is then interpolated."""
 
@@ -261,10 +192,19 @@ class DerivedField(Interpolation):
         ]
 
     def observe(self, sampler: Sampler) -> Promise:
-        state, field = self.known
-        if sampler.state is not state:
-            field = call_operator(str(self.layout.name), self.function, sampler.state)
-        return self.sample(sampler, field.variable)
+        state, function = (
+            sampler.state,
+            partial(call_operator, str(self.layout.name), self.function),
+        )
+        read = [each for each in self.read if each.grid is self.layout.grid]
+        # What lies below the sea floor must not enter a sum or a mean over the levels.
+        for each in self.read:
+            for mask in (mask for mask in each.masks.values() if set(each.rows) & set(mask.dims)):
+                state = state.assign({each.name: state.variables[each.name].where(mask)})
+        field = self.known[1] if state is self.known[0] else function(state)
+        # A fixed field, such as the layers' thickness, has values over land too.
+        names = [each.name for each in [each for each in read if each.member] or read]
+        return self.sample(sampler, with_gaps(field.variable, state, names, function))
 
 
 @dataclass(frozen=True)
@@ -296,9 +236,7 @@ class AtObservations:
             own |= {each.kind: (name, each.coordinate) for each in moving if each.kind not in own}
         parts = [self._sampled(sampler, *each) for each in own.values()]
         parts += [_whole(sampler.tasks, variables[name]) for name in self.parameters]
-        coords = sampler.state.coords.items()
-        dims = [(dim,) for dim in (sampler.member, *self.profiles.values())]
-        labels = xr.Coordinates({key: each.variable for key, each in coords if each.dims in dims})
+        labels = labels_along(sampler.state, sampler.member, *self.profiles.values())
         return sampler.tasks.add("inputs", _as_dataset, (*own, *self.parameters), parts, labels)
 
     def _sampled(self, sampler: Sampler, name: Hashable, variable: xr.Variable) -> Promise:
@@ -333,11 +271,8 @@ def _as_dataset(
     names: tuple[Hashable, ...], parts: list[xr.Variable], labels: xr.Coordinates
 ) -> xr.Dataset:
     dims = {dim for each in parts for dim in each.dims}
-    coords = {
-        key: each.variable
-        for key, each in labels.items()
-        if key not in names and each.dims[0] in dims
-    }
+    others = [key for key, each in labels.items() if key in names or each.dims[0] not in dims]
+    coords = labels.to_dataset().drop_vars(others).coords
     return xr.Dataset(dict(zip(names, parts, strict=True)), coords)
 
 
@@ -345,13 +280,16 @@ def apply_operator(
     name: str, operator: Operator, obs: xr.Dataset, member: Hashable | None, state: xr.Dataset
 ) -> Floats:
     """H (observation, member or 1), checked."""
-    result = call_operator(name, lambda own: operator.apply(own, obs.copy()), state)
+    function = partial(call_operator, name, lambda own: operator.apply(own, obs.copy()))
+    result = function(state)
     if result.sizes.get("obs") != state.sizes["obs"] or set(result.dims) - {"obs", member}:
         raise XdaError(
             f"The operator for {name!r} gave sizes {dict(result.sizes)}. It must give one value "
             f"for each of the {state.sizes['obs']} observations along 'obs', and for each member."
         )
-    return np.array(result.transpose("obs", ...), np.float64).reshape(state.sizes["obs"], -1)
+    read = [key for key, each in state.data_vars.items() if "obs" in each.dims]
+    values = with_gaps(result.variable, state, read, function).transpose("obs", ...)
+    return np.array(values, np.float64).reshape(state.sizes["obs"], -1)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Placing observations on a background, from coordinates alone. That gives H."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +11,11 @@ from xda import lengths
 from xda.arrays import Floats, Integers
 from xda.errors import XdaError, suggestion
 from xda.grids.grid import Grid
+from xda.observations.interpolation import Interpolation
 from xda.observations.operators import (
     AtObservations,
     DerivedField,
     Function,
-    Interpolation,
     ObservationOperator,
     Operator,
     Part,
@@ -68,7 +68,28 @@ def place(
         elapsed=timing.elapsed,
         slot=timing.slot,
     )
-    return placed, ObservationOperator(parts, len(table))
+    return placed.sharing(lying=_lying(parts)), ObservationOperator(parts, len(table))
+
+
+def _lying(parts: Sequence[Part]) -> dict[str, tuple[Hashable, int | None]]:
+    """By derived quantity, a variable that lies as high as it does, and on which of its levels."""
+    found: dict[str, tuple[Hashable, int | None]] = {}
+    for part in parts:
+        if isinstance(part, DerivedField) and not part.layout.has_levels:
+            name, read, coords = str(part.layout.name), part.read, dict(part.known[1].coords)
+        elif isinstance(part, AtObservations) and part.inputs:
+            name, read, coords = part.name, [each.layout for each in part.inputs], {}
+        else:
+            continue
+        if not any(each.has_levels for each in read):
+            found[name] = read[0].name, None
+        for layout in read:
+            for levels in (each for each in layout.levels.values() if each.dim):
+                # Selecting a level leaves its coordinate behind, as one number.
+                if levels.name in coords and not coords[levels.name].ndim and not levels.by_column:
+                    apart = np.abs(levels.coordinate.values - coords[levels.name].values)
+                    found[name] = layout.name, int(apart.argmin())
+    return found
 
 
 def _located(table: Observations, operators: Mapping[str, Any]) -> Observations:
@@ -275,8 +296,9 @@ def _supplied_values(
     if isinstance(given, xr.DataArray) and background.member in given.dims:
         labels = background.dataset.indexes.get(background.member)
         own = given.indexes.get(background.member)
-        if labels is not None and own is not None and own.is_unique and own.isin(labels).all():
-            given = given.reindex({background.member: labels}) if len(own) == len(labels) else given
+        if labels is not None and own is not None and own.is_unique and len(own) == len(labels):
+            order = own.get_indexer(labels)
+            given = given.isel({background.member: order}) if (order >= 0).all() else given
         given = given.transpose(background.member, ...)
     try:
         values = np.atleast_2d(np.asarray(given, dtype=np.float64))

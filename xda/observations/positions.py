@@ -1,6 +1,6 @@
 """Observations' horizontal and vertical positions and their times, in the background's terms."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -219,9 +219,24 @@ def scaled_position(
         layout = background.layouts.get(name)
         if layout is not None and not layout.has_levels:
             position[rows] = scale.of_variable(layout).values.item()
+        elif name in table.shared.get("lying", ()):
+            like, level = table.shared["lying"][name]
+            own = _height_of(like, level, scale, background)
+            position[rows] = np.where(np.isnan(position[rows]), own, position[rows])
         elif layout is not None and name not in quiet and np.isnan(position[rows]).all():
             warn(
                 f"The observations of {name!r} have no {scale.reference.kind}, so {option} does "
                 "not limit them. Give it in the coordinate that they have."
             )
     return np.where(np.isfinite(position), position, np.nan)
+
+
+def _height_of(
+    name: Hashable, level: int | None, scale: VerticalScale, background: StateSpace
+) -> float:
+    """Of a variable without levels, or of one of its levels."""
+    layout = background.layouts[name]
+    if level is not None and scale.reference.kind not in layout.levels:
+        return np.nan
+    own = scale.of_variable(layout).values
+    return float(own.ravel()[level or 0]) if own.ndim <= 1 else np.nan

@@ -13,14 +13,16 @@ from xda.io.collect import Source, collect_observations
 from xda.io.request import expected_by
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
+from xda.observations.interpolation import Sampler
 from xda.observations.matching import match
-from xda.observations.operators import Sampler, Supplied, operator_columns
+from xda.observations.operators import Supplied, operator_columns
 from xda.observations.placement import place
 from xda.observations.screening import Screening
 from xda.observations.table import Observations
 from xda.pipeline.observing import Prior, inflate, observe
 from xda.pipeline.plan import Case, Plan, make_plan, tasks_for
 from xda.pipeline.updating import Fields, update
+from xda.state.copies import labels_along
 from xda.state.space import StateSpace, recognise
 from xda.state.tasks import Promise, Tasks
 
@@ -128,13 +130,13 @@ def predict(dataset: xr.Dataset, source: Source, operators: Mapping[str, Any]) -
     tasks, member = tasks_for(background), background.member
     values = H(Sampler(tasks, dataset, member))
     data = tasks.join({(0, 0): values}, ((H.size,), (background.members,)), np.float64).T
-    labels = ("variable", "lat", "lon", "x", "y", "z", "pressure", "depth", "height", "time")
+    columns = ("variable", "lat", "lon", "x", "y", "z", "pressure", "depth", "height", "time")
     coords: dict[Hashable, xr.Variable] = {
         key: column
         for key, column in table.variables.items()
-        if key in labels and column.dims == ("obs",)
+        if key in columns and column.dims == ("obs",)
     }
     if member is None:
         return xr.DataArray(xr.Variable("obs", data[0]), coords)
-    coords |= {key: each.variable for key, each in dataset.coords.items() if each.dims == (member,)}
-    return xr.DataArray(xr.Variable((member, "obs"), data), coords)
+    labels = labels_along(dataset, member)
+    return xr.DataArray(xr.Variable((member, "obs"), data), coords).assign_coords(labels)

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats
+from xda.observations.interpolation import Sampler
 from xda.observations.linearization import LocalOperator, check_derivative
-from xda.observations.operators import ObservationOperator, Sampler, Supplied
+from xda.observations.operators import ObservationOperator, Supplied
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
 from xda.pipeline.targets import STATIC

@@ -25,6 +25,13 @@ def restate(state: xr.Dataset, arrays: Mapping[Hashable, Any], time: Any = None)
     return result
 
 
+def labels_along(state: xr.Dataset, *dims: Hashable) -> xr.Coordinates:
+    """The coordinates along one of these dimensions, with their indexes, even a MultiIndex."""
+    coords = state.coords.to_dataset()
+    wanted = [(dim,) for dim in dims]
+    return coords.drop_vars([k for k, v in coords.variables.items() if v.dims not in wanted]).coords
+
+
 def is_lazy(variable: xr.Variable) -> bool:
     """Asking for chunks is slow, and a cycled run asks thousands of times."""
     return (

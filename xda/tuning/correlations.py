@@ -16,7 +16,7 @@ from xda.grids.grid import Corners
 from xda.kernels.distance import distances
 from xda.kernels.members import centred
 from xda.kernels.tiles import spatial_order
-from xda.observations.operators import Sampler
+from xda.observations.interpolation import Sampler
 from xda.observations.stencils import Stencil
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan

@@ -14,7 +14,7 @@ from xda.grids.grid import Grid
 from xda.io.collect import Source
 from xda.kernels.members import moments
 from xda.methods.families import AnalysisMethod
-from xda.observations.operators import Interpolation, Sampler
+from xda.observations.interpolation import Interpolation, Sampler
 from xda.observations.table import Status, flag, is_used
 from xda.pipeline.analysis import analyze, read
 from xda.pipeline.plan import Plan, make_plan

@@ -11,7 +11,8 @@ from xda.errors import XdaError
 from xda.kernels.distance import distances
 from xda.kernels.tiles import spatial_order
 from xda.methods.dual import STAND_INS
-from xda.observations.operators import Interpolation, ObservationOperator
+from xda.observations.interpolation import Interpolation
+from xda.observations.operators import ObservationOperator
 from xda.observations.placement import with_nearest
 from xda.observations.quality import groups_by
 from xda.observations.table import Observations, label
