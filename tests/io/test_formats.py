@@ -147,3 +147,19 @@ def test_dart_on_the_sphere(read_text):
 def test_dart_from_a_model_with_no_calendar(read_text):
     found = read_text(dart((8, 0, 0, "loc1d\n 0.25", -3, "43200 2")))
     assert [found[name].item() for name in ("x", "time", "state_index")] == [0.25, 2.5, 3]
+
+
+@pytest.mark.parametrize(
+    ("marks", "expected"),
+    [
+        ({"PreQC": [0, -1, -2147483643]}, [False, True, True]),
+        ({"PreQC": [-2147483643] * 3}, [False] * 3),
+        ({"PreQC": [0] * 3, "EffectiveQC": [0, 12, 19]}, [False, True, True]),
+        ({"EffectiveQC0": [0, 0, 19], "EffectiveQC1": [0, 12, 0]}, [False, True, False]),
+    ],
+)
+def test_ioda_marks(tmp_path, marks, expected):
+    variables = {name: [1.0, 2, 3] for name in ("MetaData/latitude", "MetaData/longitude")}
+    variables |= {f"{group}/t": np.int32(each) for group, each in marks.items()}
+    path = write_ioda(tmp_path / "a", variables | {"ObsValue/t": [1.0, 2, 3]})
+    assert list(read_observations(path).rejected.values) == expected

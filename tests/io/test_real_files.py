@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xda import XdaError, read_observations
+from xda import XdaError, XdaWarning, read_observations
 from xda.io import collect_observations
 from xda.io.request import Expected
 
@@ -39,7 +39,8 @@ def assert_times(found, expected):
 def test_tables(real, path, name, lat, lon, time, pattern):
     with (real / path).open() as file:
         rows = [row for row in csv.DictReader(file) if row[name].strip()]
-    found = rows_of(read_observations(real / path), name)
+    flags = {"QcFlag": []} if "metars" in path else None
+    found = rows_of(read_observations(real / path, reject=flags), name)
     expected = [[float(row[each]) for each in (name, lat, lon)] for row in rows]
     assert_allclose(np.c_[found.value, found.lat, found.lon], expected, rtol=1e-14)
     assert_times(found, [datetime.strptime(row[time], pattern) for row in rows])
@@ -134,3 +135,35 @@ def test_every_result_can_be_saved_and_read_again(real, tmp_path):
             found = read_observations(path).isel(obs=slice(300))
             found.to_netcdf(tmp_path / "saved.nc")
             xr.testing.assert_identical(read_observations(tmp_path / "saved.nc"), found)
+
+
+def valid(found, variable):
+    found = rows_of(found, variable)
+    return found.isel(obs=~found.rejected.values)
+
+
+def test_isd(real):
+    with pytest.warns(XdaWarning, match="suspect"):
+        found = valid(read_observations(real / "providers/00702699999.csv", variables="TMP"), "TMP")
+    assert (found.sizes["obs"], found.value[0], found.value.mean().round(2)) == (6840, 2, 20.23)
+
+
+def test_bottles(real):
+    found = rows_of(read_observations(real / "providers/33RR20080204_mini_hy1.csv"), "OXYGEN")
+    assert found.pressure[0] == 9.2 and "depth" not in found
+    assert sorted(found.value.values[found.rejected.values]) == [170.2, 191.1]
+
+
+def test_ghrsst(real):
+    path = real / "providers/SS_MODIS_A-JPL-L2P-v2014.0.nc"
+    found = rows_of(read_observations(path), "sea_surface_temperature")
+    delay = found.time.max() - xr.load_dataset(path, decode_timedelta=False).time[0]
+    assert (found.sizes["obs"], delay) == (8427, np.timedelta64(177, "s"))
+    found = valid(found, "sea_surface_temperature")
+    assert (found.sizes["obs"], found.value.mean().round(2)) == (7999, 295.14)
+
+
+def test_copernicus(real):
+    found = valid(read_observations(real / "providers/AR_TS_MO_Draugen_20230821.nc"), "VAVH")
+    means = [found[name].mean().round(3).item() for name in ("value", "lat", "lon")]
+    assert (found.sizes["obs"], means) == (42, [0.763, 64.352, 7.779])

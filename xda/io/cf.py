@@ -14,7 +14,7 @@ from xda.units import convert, factor
 
 
 def read_dataset(dataset: xr.Dataset, label: str, request: Request) -> Table:
-    dataset = _without_raggedness(decoded_observations(dataset), label)
+    dataset = _without_raggedness(_with_track_on_time(decoded_observations(dataset)), label)
     listed = {
         name
         for variable in dataset.variables.values()
@@ -32,7 +32,26 @@ def read_dataset(dataset: xr.Dataset, label: str, request: Request) -> Table:
     }
     if not any(_is_latitude(name, column) for name, column in columns.items()):
         columns |= _counted_axes(dataset, request) | _projected_positions(dataset)
-    return Table(columns, label, str(dataset.attrs.get("featureType", "")).lower())
+    feature = str(dataset.attrs.get("featureType", "")).lower()
+    return Table(columns, label, feature, attrs=dataset.attrs)
+
+
+def _with_track_on_time(dataset: xr.Dataset) -> xr.Dataset:
+    """OceanSITES gives the position at each time on dimensions that nothing else has."""
+    dims = {usual_role(str(dim))[0] or str(dim).lower(): dim for dim in dataset.sizes}
+    if not {"lat", "lon", "time"} <= dims.keys():
+        return dataset
+    own = {dims[role] for role in ("lat", "lon", "position") if role in dims}
+    if any(each.ndim > 1 and own.intersection(each.dims) for each in dataset.variables.values()):
+        return dataset
+    moved = {}
+    for name, variable in dataset.variables.items():
+        if own.intersection(variable.dims) and variable.size == dataset.sizes[dims["time"]]:
+            moved[name] = xr.Variable(dims["time"], variable.values, variable.attrs)
+        elif own.intersection(variable.dims) and variable.size == 1:
+            moved[name] = xr.Variable((), variable.values[0], variable.attrs)
+    declared = [name for name in moved if name in dataset.coords]
+    return dataset.drop_vars(moved).assign(moved).set_coords(declared)
 
 
 def decoded_values(variable: xr.Variable) -> Array:

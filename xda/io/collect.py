@@ -1,6 +1,7 @@
 """The way in: from any sources to one long form."""
 
 import os
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -11,8 +12,10 @@ import xarray as xr
 from xda.arrays import Array
 from xda.errors import XdaError
 from xda.io.dates import calendar_of
+from xda.io.depths import with_sea_floor_apart
 from xda.io.longform import as_dataset, flatten, long_form, with_roles
 from xda.io.names import POSITION
+from xda.io.providers import with_conventions
 from xda.io.request import Expected, Request
 from xda.io.sources import read_source
 from xda.io.table import Column, as_text, dimension_sizes, is_blank, relabel
@@ -22,6 +25,7 @@ _Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.Dat
 Source: TypeAlias = _Single | Sequence[_Single]
 
 _Form = dict[str, Column]
+_Marks: TypeAlias = str | float | Iterable[str | float]
 
 
 def read_observations(
@@ -35,6 +39,8 @@ def read_observations(
     decimal: str | None = None,
     encoding: str | None = None,
     calendar: str | None = None,
+    reject: Mapping[str, _Marks] | None = None,
+    explain: bool = False,
 ) -> xr.Dataset:
     """Read observations into the long form: a Dataset with one row on `obs` for each value.
 
@@ -42,8 +48,8 @@ def read_observations(
     ----------
     source
         A path, a DataFrame, a Dataset or a DataArray, or a list of these. A file may be a text
-        table, NetCDF (CF points, series, profiles or grids; Argo; IODA), a DART sequence, or in a
-        format added by `register_reader`.
+        table, a workbook, Parquet, JSON, GeoJSON, NetCDF (CF points, series, profiles or grids;
+        Argo; IODA), BUFR, a DART sequence, or in a format added by `register_reader`.
     rename
         New names for columns and variables, as in ``{"Temp": "t2m"}``.
     units
@@ -61,6 +67,11 @@ def read_observations(
         The encoding of a text file that is not Unicode.
     calendar
         The CF calendar of dates that do not state one, as in ``"360_day"``.
+    reject
+        For a column of flags, those that mark a bad value, as in ``{"t2m_qc": [3, 4]}``. They
+        replace what xda would make of that column.
+    explain
+        Print what each column was taken to be, and why.
 
     Returns
     -------
@@ -99,6 +110,8 @@ def read_observations(
         decimal=decimal,
         encoding=encoding,
         calendar=calendar,
+        reject=reject,
+        explain=explain,
     )
 
 
@@ -114,9 +127,13 @@ def collect_observations(
     decimal: str | None = None,
     encoding: str | None = None,
     calendar: str | None = None,
+    reject: Mapping[str, _Marks] | None = None,
+    explain: bool = False,
     needs_position: bool = True,
 ) -> xr.Dataset:
     """`read_observations`, guided by what the background holds."""
+    if not isinstance(reject, Mapping | None):
+        raise XdaError("`reject` maps columns to their bad flags, as in reject={'qc': [3, 4]}.")
     request = Request(
         expected=expected,
         rename=rename or {},
@@ -128,16 +145,26 @@ def collect_observations(
         encoding=encoding,
         calendar=calendar,
         needs_position=needs_position,
+        reject={str(name): _several(marks) for name, marks in (reject or {}).items()},
     )
     sources = source if isinstance(source, list | tuple) else [source]
     if not sources:
         raise XdaError("The list of observation sources is empty. Give one file or table or more.")
-    forms = []
-    for each in sources:
-        table = relabel(read_source(each, request), request)
-        forms += [long_form(*flat, request) for flat in flatten(*with_roles(table, request))]
+    forms = [form for each in sources for form in _read(each, request)]
+    if explain:
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        print("\n".join(request.account.lines).encode(encoding, "replace").decode(encoding))
     request.report_unmet()
     return as_dataset(_concatenate(forms))
+
+
+def _read(source: object, request: Request) -> list[_Form]:
+    table = with_conventions(read_source(source, request), request)
+    table = with_sea_floor_apart(relabel(table, request), request)
+    flat = flatten(*with_roles(table, request), request)
+    forms = [long_form(*each, request) for each in flat]
+    request.account.close(table.label, table.columns)
+    return forms
 
 
 def _several(given: object) -> tuple[Any, ...]:

@@ -20,25 +20,20 @@ from xda.arrays import Array, Booleans, Integers
 from xda.errors import XdaError, warn
 from xda.io.numbers import is_missing
 from xda.io.request import STANDARD_CALENDARS, Request
+from xda.io.zones import HOURS, ZONE
 
 MICROSECONDS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000}
-# Only abbreviations that mean one thing. CST, IST and BST do not.
-_ZONES = {"z": 0, "utc": 0, "ut": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2}
-_ZONES |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
-_ZONE = (
-    rf"(?P<zone>{'|'.join(_ZONES)})? ?"
-    r"(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?(?: utc)?"
-)
 _CLOCK = (
     r"(?P<hour>\d\d?)(?:[:_.h]?(?P<minute>\d\d)(?:[:_.]?(?P<second>\d\d)"
-    rf"(?:[.,](?P<fraction>\d{{1,6}})\d*)?)?)? ?(?:(?P<half>[ap])\.?m\.?)? ?{_ZONE}"
+    rf"(?:[.,](?P<fraction>\d{{1,6}})\d*)?)?)? ?(?:(?P<half>[ap])\.?m\.?)? ?{ZONE}"
 )
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DATES = (
-    r"(?P<year>\d{4})[-/._ ](?P<month>\d\d?)[-/._ ](?P<day>\d\d?)(?!\d)",
+    r"(?P<year>\d{4})[-/._: ](?P<month>\d\d?)[-/._: ](?P<day>\d\d?)(?!\d)",
+    r"(?P<first>\d\d)(?P<mark>:)(?P<middle>\d\d):(?P<year>\d{4})(?!\d)",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
     r"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<middle>\d\d?)[-/.] ?(?P<year>\d{4}|\d\d)(?!\d)",
     rf"{_WEEKDAY}(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?{_NAME},?[-/ ]?"
@@ -96,16 +91,6 @@ def parse_clocks(texts: Array, where: str, request: Request) -> tuple[Integers, 
 
 def is_clock(text: str) -> bool:
     return re.fullmatch(_CLOCK, text.strip().lower()) is not None
-
-
-def zone_offset(text: str) -> int | None:
-    """Microseconds ahead of UTC for a zone such as "CET" or "UTC+05:30"."""
-    found = re.fullmatch(_ZONE, text.strip().lower())
-    if found is None:
-        return None
-    minutes = 60 * int(found["zone_hour"] or 0) + int(found["zone_minute"] or 0)
-    minutes = 60 * _ZONES.get(found["zone"], 0) + (-minutes if found["sign"] == "-" else minutes)
-    return minutes * MICROSECONDS["minute"]
 
 
 class _Cells(NamedTuple):
@@ -175,7 +160,7 @@ def _microseconds(cells: _Cells, texts: Array, where: str) -> Integers:
         raise XdaError(f"{texts[wrong][0]!r} in {where} has no such time of day. Correct it.")
     if cells.text("half"):
         hour = hour % 12 + (12 if cells.text("half") == "p" else 0)
-    minute += 60 * (hour - _ZONES.get(cells.text("zone"), 0))
+    minute += 60 * (hour - HOURS.get(cells.text("zone"), 0))
     if cells.text("sign"):
         ahead = 60 * cells.number("zone_hour") + cells.number("zone_minute")
         minute += ahead if cells.text("sign") == "-" else -ahead

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -23,6 +24,8 @@ from xda.io.numbers import (
     is_missing,
     looks_like_number,
 )
+from xda.io.preamble import with_preamble
+from xda.io.providers import is_coded
 from xda.io.request import Request
 from xda.io.table import (
     Column,
@@ -59,7 +62,10 @@ def read_delimited(data: bytes, label: str, request: Request, separator: str = "
         if header or not (is_blank(arrays[place]).all() or _is_row_number(arrays[place], place)):
             headers.append(header or f"column_{place + 1}")
             columns.append(replace(parsed[place], attrs={"units": unit} if unit else {}))
-    return without_empty_rows(replace(table, columns=keyed_by_header(headers, columns)))
+    table = without_empty_rows(replace(table, columns=keyed_by_header(headers, columns)))
+    parts = "" if separator else f"Its cells are parted by {layout.separator!r}. "
+    request.account.remark(f"{parts}Its header is line {layout.header_line + 1}.")
+    return with_preamble(table, lines[: layout.header_line], layout.separator, request)
 
 
 def _head(data: bytes) -> list[bytes]:
@@ -256,15 +262,18 @@ def _read_csv(
 
 
 def _is_text(place: int, layout: Layout, request: Request) -> bool:
-    if place < len(layout.headers) and is_identifier(layout.headers[place]):
-        return True
-    cells = {row[place] for row in layout.sample if place < len(row)}
-    if any(map(has_leading_zero, cells)):
+    header = layout.headers[place] if place < len(layout.headers) else ""
+    cells = set(_cells(place, layout))
+    if is_identifier(header) or any(map(has_leading_zero, cells)) or is_coded(header, cells):
         return True
     filled = [cell for cell in cells if not is_missing(cell, request)][:50]
     if {cell.lower() for cell in filled} <= {"true", "false"}:
         return False
     return 2 * sum(map(looks_like_number, filled)) < len(filled)
+
+
+def _cells(place: int, layout: Layout) -> Iterator[str]:
+    return (row[place] for row in layout.sample if place < len(row))
 
 
 def _text(texts: Array, padded: bool) -> Column:
@@ -301,6 +310,8 @@ def _check_widths(arrays: list[Array], body: bytes, layout: Layout, label: str) 
 
 def _decimal_mark(layout: Layout) -> str:
     """The mark that most of the clear numbers have. Semicolons are there to free the comma."""
+    if any(is_coded(each, _cells(place, layout)) for place, each in enumerate(layout.headers)):
+        return "."
     cells = {cell for row in layout.sample[:300] for cell in row}
     votes = Counter(decimal_marks(cell) for cell in cells)
     if votes[","] == votes["."] == 0 and layout.separator == ";":

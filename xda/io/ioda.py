@@ -11,7 +11,7 @@ from xda.errors import XdaError
 from xda.io.table import Column, Table, as_text, stack_kinds
 
 _Groups = dict[str, dict[str, Any]]
-# Marks up to 3 pass in NCEP's scheme, and in JEDI's usual filter.
+# Marks from 0 to 3 pass in NCEP's scheme, and in JEDI's usual filter.
 _WORST_PASSING = 3
 # Column, the units that the conventions prescribe, and its names in versions 3 and 2.
 _PLACING = (
@@ -77,6 +77,10 @@ def _kinds(name: str, groups: _Groups) -> Iterator[dict[str, Any]]:
     value = _numbers(variable)
     error = _companion(name, ("ObsError",), groups, value)
     mark = _companion(name, ("PreQC", "QualityMarker"), groups, value)
+    bad = (mark > _WORST_PASSING) | (mark < 0) | (np.isnan(mark) & ~np.isnan(mark).all())
+    # JEDI's own verdict, after the last of its outer loops.
+    loops = sorted(group for group in groups if group.startswith("EffectiveQC"))
+    bad |= np.nan_to_num(_companion(name, ("EffectiveQC", *loops[::-1]), groups, value)) != 0
     channels = _channels(variable, groups) if value.ndim == 2 else [None]
     for place, channel in enumerate(channels):
         part = np.s_[:] if channel is None else np.s_[:, place]
@@ -86,7 +90,7 @@ def _kinds(name: str, groups: _Groups) -> Iterator[dict[str, Any]]:
             "error": error[part],
             "units": _units(variable),
             "standard_name": _STANDARD_NAMES.get(name, "") if channel is None else "",
-            "rejected": mark[part] > _WORST_PASSING,
+            "rejected": bad[part],
             "preqc": mark[part],
         }
 

@@ -51,6 +51,7 @@ class _Evidence(NamedTuple):
     splits_cleanly: bool
     uncommented: bool
     known_names: int
+    in_last_block: bool
     delimited: bool
     names: int
     # Below a title of as many words, or above rows that describe the columns.
@@ -148,8 +149,13 @@ def _headers(lines: list[str], separator: str, known: set[str]) -> Iterator[tupl
     numeric = _numeric_places(data)
     clean = 2 * sum(any(map(_JOINED.search, row[:_CELLS])) for row in data) <= len(data)
     places = [place for place, row in rows.items() if _is_wordy(row, numeric)]
-    start = next((place for place, row in rows.items() if data and row is data[0]), 0)
-    last = max((place for place in places if place < start and not comments[place]), default=-1)
+    # The last row of words above the data, other than a header that joined files repeat.
+    end = next((place for place, row in rows.items() if data and row is data[-1]), 0)
+    firsts = {tuple(rows[place]): place for place in reversed(places)}.values()
+    last = max((place for place in firsts if place < end and not comments[place]), default=-1)
+    block, wordy = last, set(places)
+    while block > 0 and (block - 1 in wordy or comments[block - 1] or not lines[block - 1].strip()):
+        block -= 1
     for place in places:
         row = rows[place]
         agrees = any(
@@ -169,9 +175,10 @@ def _headers(lines: list[str], separator: str, known: set[str]) -> Iterator[tupl
             fits and clean,
             fits and not comments[place] and not described,
             count,
+            fits and place >= block,
             separator != WHITESPACE,
             len(names),
-            place if separator == WHITESPACE and fits and place < start else -place,
+            place if separator == WHITESPACE and fits and place < end else -place,
         )
         yield evidence, place
 
@@ -200,7 +207,7 @@ def _usual_rows(data: list[Row]) -> tuple[int, list[Row]]:
     """The width that holds most of the last rows' values, and the rows of that width."""
     votes: Counter[int] = Counter()
     for row in data[-_ROWS:]:
-        votes[len(row)] += min(3, sum(bool(_VALUE.match(cell)) for cell in row[:_CELLS])) ** 2
+        votes[len(row)] += min(2, sum(bool(_VALUE.match(cell)) for cell in row[:_CELLS])) ** 2
     width = max(votes, key=votes.__getitem__, default=0)
     return width, [row for row in data if len(row) == width][-_ROWS:]
 
@@ -213,7 +220,7 @@ def _numeric_places(data: list[Row]) -> list[int]:
 
 
 def _is_wordy(row: Row, numeric: list[int]) -> bool:
-    """Whether a row has words where the data have numbers. Years or depths may head some columns."""
+    """Whether a row has words where the data have numbers. Years may head some columns."""
     cells = [row[place] for place in numeric if place < len(row)] if numeric else row[:_CELLS]
     words = sum(map(_is_word, cells))
     return words > min(1, sum(bool(_VALUE.match(cell)) for cell in cells))

@@ -4,6 +4,7 @@
 `long_form` gives one row for each value, with its position and the columns that ride along.
 """
 
+from collections import ChainMap
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
@@ -12,12 +13,15 @@ import xarray as xr
 
 from xda.arrays import Array, Booleans
 from xda.errors import XdaError, listing
+from xda.io.depths import warn_of_unplaced_levels
 from xda.io.names import DATE_PARTS, POSITION, RESERVED, key, netcdf_name, unused_name
 from xda.io.numbers import measurements, numbers
+from xda.io.offsets import with_offsets
 from xda.io.request import Request
-from xda.io.roles import Roles, find_roles
-from xda.io.table import Column, Table, dimension_sizes, is_blank
+from xda.io.roles import Roles, find_roles, reason
+from xda.io.table import OFFSET, Column, Table, dimension_sizes, is_blank
 from xda.io.times import read_time
+from xda.io.universal_time import with_zones_spent
 from xda.io.values import read_long, read_wide
 from xda.state.catalogue import VERTICAL
 from xda.units import convert
@@ -60,7 +64,7 @@ def _single_dims(table: Table, roles: Roles) -> set[str]:
     return {dim for dim, size in sizes.items() if size == 1}
 
 
-def flatten(table: Table, roles: Roles) -> Iterator[tuple[Table, Roles]]:
+def flatten(table: Table, roles: Roles, request: Request) -> Iterator[tuple[Table, Roles]]:
     """One flat table for each set of dimensions that observed variables have."""
     shapes = {column.dims for column in table.columns.values()}
     if len(shapes) == 1 and len(shapes.pop()) == 1 and not table.arrays:
@@ -70,6 +74,7 @@ def flatten(table: Table, roles: Roles) -> Iterator[tuple[Table, Roles]]:
     single = _single_dims(table, roles)
     names = _placed_only(names, single, table, roles)
     names = _samples_only(names, single, table, roles) if roles.inferred else names
+    warn_of_unplaced_levels(names, table, roles, request)
     groups: dict[frozenset[str], list[str]] = {}
     for name in names:
         groups.setdefault(frozenset(table.columns[name].dims) | single, []).append(name)
@@ -104,6 +109,7 @@ def _samples_only(names: list[str], single: set[str], table: Table, roles: Roles
     """Leave out what describes a whole station, and what has a dimension that nothing places."""
     dims = {name: set(table.columns[name].dims) - single for name in names}
     placed = _dims_of((*POSITION, "time", *DATE_PARTS), table, roles)
+    placed |= {dim for each in table.columns.values() if OFFSET in each.attrs for dim in each.dims}
     least = _dims_of(("lat", "lon", "time"), table, roles)
     least = (placed if "profile" in table.feature else least) - single
     most = max(map(len, dims.values()))
@@ -162,11 +168,15 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
     if time is not None:
         request.met.add("time")
         placing["time"] = time
+        table = with_zones_spent(table, roles.columns, request)
+    placing, offsets = with_offsets(placing, table, request)
+    used += offsets
     columns = {name: Column(array) for name, array in values.columns.items()}
     if _is_inferred(table, roles, request):
         columns["variable"] = Column(columns["variable"].values, {"inferred": 1})
     also_riding = set(request.expected.riding).difference(RESERVED)
     riders = _riders(table, {*used, *values.used, *set(time_columns) - also_riding}, placing)
+    _explain(table, roles, {*used, *values.used, *time_columns}, request)
     for name, column in (placing | riders).items():
         columns[name] = column.holding(column.values.take(values.rows))
     for name, array in table.arrays.items():
@@ -179,6 +189,25 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
         kept = (*_KEPT_ATTRIBUTES, "standard_name", "positive")
         columns[name] = _savable(replace(array, values=own), kept)
     return columns
+
+
+def _explain(table: Table, roles: Roles, used: Collection[str], request: Request) -> None:
+    note = request.account.column
+    for role, name in roles.columns.items():
+        if name in used and not (role.startswith("error") and request.account.knows(name)):
+            note(name, f"{role}{_in(name, table, request)}, {reason(name, role, table, request)}")
+    why = "as numbers with no other role" if roles.inferred else "as asked for"
+    for name, variable in roles.observed.items():
+        note(name, f"values of {variable!r}{_in(name, table, request)}, {why}")
+    for name in (*table.columns, *table.arrays):
+        if not request.account.knows(name):
+            note(name, "part of the position" if name in used else "rides along")
+
+
+def _in(name: str, table: Table, request: Request) -> str:
+    column = table.columns[name]
+    unit = request.units_of(name, column.origin) or column.attribute("units")
+    return f" in {unit!r}" if unit else ""
 
 
 def as_dataset(columns: Mapping[str, Column]) -> xr.Dataset:
@@ -206,14 +235,14 @@ def _is_inferred(table: Table, roles: Roles, request: Request) -> bool:
     return "inferred" in table.columns[roles.columns["variable"]].attrs
 
 
-def _riders(table: Table, used: Collection[str], taken: Collection[str]) -> dict[str, Column]:
+def _riders(table: Table, used: Collection[str], taken: dict[str, Column]) -> dict[str, Column]:
     """The other columns, with names and types that NetCDF can hold."""
     riders: dict[str, Column] = {}
     for name, column in table.columns.items():
         if name in used or (name == "obs" and _counts_rows(column.values)):
             continue
         label = f"reported_{name}" if name in (*RESERVED, "obs") else netcdf_name(name)
-        riders[unused_name(label, {*taken, *riders})] = _savable(column, _KEPT_ATTRIBUTES)
+        riders[unused_name(label, ChainMap(riders, taken))] = _savable(column, _KEPT_ATTRIBUTES)
     return riders
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Container
 from functools import lru_cache
 
+from xda.io.zones import mentioned_zone, without_zone, zone_offset
 from xda.state.catalogue import VERTICAL
 from xda.units import is_known
 
@@ -13,9 +14,11 @@ RESERVED = (*POSITION, "time", "variable", "value", "error", "units", "standard_
 # Spellings as `key` leaves them, the most telling first.
 _ROLES = {
     "lat": "lat latitude lats latitudes latitud latitudine breite breitengrad geobreite "
-    "decimallatitude stationlatitude stationlat obslat navlat xlat latn",
+    "decimallatitude stationlatitude stationlat obslat navlat xlat latn "
+    "sitelatitude sitelat latitudedd latdd",
     "lon": "lon longitude long lng lons longitudes longitud longitudine länge laenge längengrad "
-    "geolaenge decimallongitude stationlongitude stationlon obslon navlon xlong lone",
+    "geolaenge decimallongitude stationlongitude stationlon obslon navlon xlong lone "
+    "sitelongitude sitelon longitudedd londd",
     "x": "x easting xcoord xcoordinate",
     "y": "y northing ycoord ycoordinate",
     "z": "z",
@@ -34,6 +37,7 @@ _ROLES = {
     "hour": "hour hr hh stunde",
     "minute": "minute min mn",
     "second": "second sec ss",
+    "zone": "timezone tz tzcd tzname tzone zeitzone utcoffset gmtoffset utcoffsetseconds",
     "variable": "variable variablename varname var parameter param element quantity",
     "value": "value values obsvalue observedvalue observation observed obs val wert",
     "error": "error errors obserror observationerror err obserr errorstd standarderror "
@@ -67,6 +71,23 @@ _METADATA_WORDS = frozenset(
 _BRACKETED = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.S)
 _TRAILING = re.compile(r"(\w.{0,80}?)(_|,? in |,? )(°[CFK]|deg_?[CFK]|%|m/s|km/h)")
 _SUFFIXED = re.compile(r"(.+)[ _](hpa|pa|mb|mbar|dbar|m|km|ft|deg|degrees|rad|utc|gmt|local)", re.I)
+# Units at the end of a name, and the words that it needs for them to mean nothing else.
+_ENDINGS = [
+    (re.compile(rf"(.*?[^\W\d])[ _/]+({units})", re.I), re.compile(words, re.I))
+    for units, words in {
+        r"[hk]pa|mbar|dbar|inhg|mps|kmh|kph|mph|knots|pp[mb]v?|psu|pct|percent|celsius|kelvin"
+        r"|fahrenheit|(?:°|deg(?:rees?)?[ _]?)[cfk]"
+        r"|[a-zµ]{1,4}/(?:s|hr?|d|day|k?g|l|mol|m[23²³])": "",
+        "[cfk]": "temp|dew|sst|tair|tm(ax|in|ean)",
+        "(?-i:K)": r"^t$",
+        "[mck]?m|ft|in": r"height|depth|elev|alt|level|stage|precip|prcp|rain|snow|vis",
+        "pa|mb": "pres|slp",
+        "kts?": "wind|speed|spd|gust",
+    }.items()
+]
+# Units anywhere in a header, unless they follow a number, as in "T 850 hPa".
+_WITHIN = re.compile(r"(?<!\d) [(\[]?(°[CF]|deg ?[CF]|m/s|km/h|(?<=[(\[])(?:K|hPa|mm|%))[)\]]? ")
+_LONGEST_HEADER = 300
 
 
 @lru_cache(maxsize=4096)
@@ -75,9 +96,16 @@ def key(name: str) -> str:
     return re.sub(r"[\s_.\-]", "", name.casefold())
 
 
+@lru_cache(maxsize=4096)
 def usual_role(name: str) -> tuple[str, int]:
     """The role that a name suggests, or "", and how far down the list of spellings it is."""
-    return _SPELLINGS.get(key(name), ("", 0))
+    if found := _SPELLINGS.get(key(name)):
+        return found
+    if len(name) <= _LONGEST_HEADER and (zone := mentioned_zone(name)):
+        role, rank = _SPELLINGS.get(key(without_zone(name.partition("(")[0])), ("", 0))
+        if role in ("time", "date", "hour"):  # of a time in two zones, UTC is beyond doubt
+            return role, rank + (30 if zone_offset(zone) == 0 else 60)
+    return "", 0
 
 
 def is_identifier(name: str) -> bool:
@@ -97,8 +125,14 @@ def is_metadata(name: str) -> bool:
 def split_header(header: str) -> tuple[str, str]:
     """The name and the units in a header such as "T (°C)" or "depth_m"."""
     header = header.strip()
+    if len(header) > _LONGEST_HEADER:
+        return header, ""
     if found := _BRACKETED.fullmatch(header):
         name, note = found[1].rstrip("_"), (found[2] or found[3] or "").strip()
+        if stated := re.fullmatch(r"units? ?[=:] ?[\"']?(.*?)[\"']?", note, re.I):
+            return name, stated[1]
+        if note.startswith("in ") and is_known(note[3:]):
+            return name, note[3:]
         # "T (2m)" and "T (max)" tell which temperature it is.
         qualifier = note == "min" or re.match(r"(?!1$|1e|10\^|10\*)\d", note)
         placed = usual_role(name)[0] in ("lat", "lon", "time", *DATE_PARTS)
@@ -111,7 +145,22 @@ def split_header(header: str) -> tuple[str, str]:
     found = _SUFFIXED.fullmatch(header)
     if found and usual_role(found[1])[0] in (*POSITION, "time", "date", "hour"):
         return found[1], found[2]
-    return header, ""
+    if found := _WITHIN.search(header):
+        return header, found[1]
+    return header, _ending(header)[1]
+
+
+def without_unit(name: str) -> str:
+    """The "temp" of "temp_C", after which its error and its flags may be named."""
+    return _ending(name)[0]
+
+
+@lru_cache(maxsize=4096)
+def _ending(name: str) -> tuple[str, str]:
+    for form, words in _ENDINGS if len(name) <= _LONGEST_HEADER else ():
+        if (found := form.fullmatch(name)) and words.search(found[1]) and is_known(found[2]):
+            return found[1], found[2]
+    return name, ""
 
 
 def unused_name(name: str, taken: Container[str]) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from xda.arrays import Array, Floats
 from xda.errors import XdaError, warn
 from xda.io.request import Request
-from xda.io.table import Column, Table, holds_cftime
+from xda.io.table import MISSING_MARKS, Column, Table, holds_cftime
 
 _MARKS = (
     "NA N/A n.a. NaN -NaN NaT <NA> null None nil missing M MM - -- --- ---- – — . ? * ** *** / // "
@@ -76,7 +76,7 @@ def measurements(name: str, table: Table, request: Request, *, angle: bool = Fal
         capped = np.clip(values[suspects], -1e37, 1e37).astype(np.float32)
         suspects[suspects] = np.isin(capped, marks) | (size[suspects] > 9.9e36)
         values[suspects] = np.nan
-    for mark in request.missing:
+    for mark in (*request.missing, *table.columns[name].attrs.get(MISSING_MARKS, ())):
         number = _reading(mark, ".") if isinstance(mark, str) else mark
         if number is not None:
             values[(values == number) | (values == float(np.float32(number)))] = np.nan

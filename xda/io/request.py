@@ -1,12 +1,13 @@
 """What one call asks of the readers: its options, and the variables that its background has."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from xda.arrays import Array
 from xda.errors import XdaError, listing, suggestion, warn
+from xda.io.account import Account
 from xda.io.names import key, split_header
 from xda.state.catalogue import VERTICAL, text
 from xda.state.horizontal import own_axes
@@ -79,6 +80,9 @@ class Request:
     encoding: str | None
     calendar: str | None
     needs_position: bool
+    # For a column of flags, those that mark a bad value.
+    reject: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    account: Account = field(default_factory=Account)
     # The names met so far in any source, to tell a misspelt option from one for another file.
     met: set[str] = field(default_factory=set)
 
@@ -115,8 +119,17 @@ class Request:
         loose = {key(name): unit for name, unit in given.items() if name not in self.met}
         return next(iter(exact + [loose[key(name)] for name in names if key(name) in loose]), None)
 
+    def rejects(self, flag: str) -> Sequence[object] | None:
+        return next((marks for name, marks in self.reject.items() if key(name) == key(flag)), None)
+
     def report_unmet(self) -> None:
         met = {key(name) for name in self.met}
+        for name in self.reject:
+            if key(name) not in met:
+                raise XdaError(
+                    f"`reject` names {name!r}, which the observations do not hold. "
+                    + suggestion(name, sorted(self.met))
+                )
         for name in self.variables or ():
             if key(name) not in met:
                 raise XdaError(

@@ -7,7 +7,8 @@ from xda.errors import XdaError, listing, warn
 from xda.io.names import ALTITUDES, DATE_PARTS, RESERVED, is_metadata, key, split_header, usual_role
 from xda.io.numbers import is_numeric, stray_text
 from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
-from xda.io.table import REPEATED, Column, Table, holds_cftime
+from xda.io.table import DESCRIPTIVE, OFFSET, REPEATED, Column, Table, holds_cftime
+from xda.io.zones import mentioned_zone
 from xda.state.catalogue import VERTICAL
 from xda.units import factor
 
@@ -16,7 +17,7 @@ _Candidates = dict[str, list[tuple[int, str]]]
 
 # The lower the rank, the better the evidence. Usual spellings follow from _USUAL on.
 _VALID_TIME, _CANONICAL, _ATTRIBUTES, _BACKGROUND, _USUAL = range(5)
-_LAST_RESORT = 100
+_LAST_RESORT = 200
 
 _STANDARD_NAMES = {
     "latitude": "lat",
@@ -183,7 +184,9 @@ def _inferred_roles(candidates: _Candidates, table: Table, request: Request) -> 
 def _is_quantity(name: str, table: Table, request: Request) -> bool:
     column = table.columns[name]
     counts_rows = name == "obs" and column.values.dtype.kind in "iu"
-    described = {"flag_meanings", "cf_role"}.intersection(column.attrs)
+    described = {"flag_meanings", "cf_role", DESCRIPTIVE, OFFSET}.intersection(column.attrs)
+    if request.rejects(name) is not None:
+        return False
     if counts_rows or described or column.declared or is_metadata(name) or _is_error(name, table):
         return False
     return is_numeric(name, table, request)
@@ -204,8 +207,8 @@ def _without_stray_text(names: list[str], table: Table, request: Request) -> lis
 
 def _is_error(name: str, table: Table) -> bool:
     meaning = table.columns[name].attribute("standard_name")
-    return meaning.endswith(("standard_error", "status_flag", "number_of_observations")) or any(
-        key(name) == f"{key(other)}sigma" for other in table.columns
+    return meaning.endswith(("standard_error", "status_flag", "number_of_observations")) or (
+        key(name).endswith("sigma") and key(name).removesuffix("sigma") in table.by_key
     )
 
 
@@ -247,9 +250,24 @@ def _check(roles: Roles, table: Table, request: Request) -> None:
             )
 
 
+def reason(name: str, role: str, table: Table, request: Request) -> str:
+    """Why a column has its role."""
+    ranks = [rank for rank, each in _possible_roles(name, table, request) if each == role]
+    if name != table.columns[name].origin and name in request.rename.values():
+        return "by `rename`"
+    reasons = {
+        _ATTRIBUTES: "by its attributes",
+        _BACKGROUND: "as in the background",
+        _LAST_RESORT: "by its name and what the table holds",
+    }
+    return reasons.get(min(ranks, default=_LAST_RESORT), "by its name")
+
+
 def _possible_roles(name: str, table: Table, request: Request) -> list[tuple[int, str]]:
     """(rank, role) for each role that the column could play."""
     column = table.columns[name]
+    if name == column.origin and {DESCRIPTIVE, OFFSET}.intersection(column.attrs):
+        return []
     found = []
     definite = name in RESERVED and name not in _VAGUE
     if not definite and name == column.origin and (role := _described_role(name, column)):
@@ -288,6 +306,9 @@ def _contextual_role(name: str, table: Table) -> str:
             return ""
         second_mm = key(name) == "mm" and keys.index("mm") < list(table.columns).index(name)
         return "minute" if second_mm else _SHORT_PARTS[key(name)]
+    if key(name) == "zone":
+        first = str(next(iter(table.columns[name].values.flat), ""))
+        return "zone" if first and mentioned_zone(first) == first else ""
     if not _is_timestamp(name, table):
         return ""
     rivals = (

@@ -1,16 +1,18 @@
 """What every reader hands over: named columns whose meaning is not yet settled."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xda.arrays import Array, Booleans, Integers
-from xda.errors import XdaError, listing
-from xda.io.names import key, split_header, unused_name
+from xda.errors import XdaError, listing, warn
+from xda.io.names import key, split_header, unused_name, without_unit
 from xda.io.request import Request
 
 # Among a column's attributes, marks times that knew their zone and are now in UTC.
@@ -18,6 +20,18 @@ ZONED = "zoned"
 
 # Marks a column whose header occurs again, which matters only if the column is used.
 REPEATED = "repeated_header"
+
+# Marks a column that only rides along, whatever its name suggests.
+DESCRIPTIVE = "descriptive"
+
+# Says that a column is to be added to the time or the depth, as in "+time" or "-depth".
+OFFSET = "offset_of"
+
+# The numbers that stand for no value in a column, by the file's own account.
+MISSING_MARKS = "missing_marks"
+
+# Among a table's attributes, the zone that its title gives for its times.
+TIME_ZONE = "stated_time_zone"
 
 MOST_COLUMNS = 5_000
 
@@ -66,6 +80,21 @@ class Table:
     # Riding columns with `further` dimensions than the observed values, and their coordinates.
     arrays: dict[str, Column] = field(default_factory=dict)
     further: frozenset[str] = frozenset()
+    # What the source says of itself: global attributes, or the entries above a header.
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def by_key(self) -> dict[str, list[str]]:
+        """The columns' names, without the differences that people do not mean."""
+        names: dict[str, list[str]] = {}
+        for name in self.columns:
+            names.setdefault(key(name), []).append(name)
+        return names
+
+    def constant(self, text: str) -> Column:
+        """A column that says the same in each row of a flat table."""
+        size = next(iter(self.columns.values())).values.size
+        return Column(np.full(size, text, dtype=object), all_text=True)
 
 
 def check_size(rows: int, columns: int, label: str, filled: int | None = None) -> None:
@@ -141,15 +170,31 @@ def relabel(table: Table, request: Request) -> Table:
     wanted = {header: renamed(request, present, header, parts[header][0]) for header in parts}
     _refuse_collisions(wanted, table.label)
     columns: dict[str, Column] = {}
+    targets = set(wanted.values())
     for header, column in table.columns.items():
         stem, unit = parts[header]
         name = wanted[header] or stem
-        if not wanted[header] and name in wanted.values():
+        if not wanted[header] and name in targets:
             name = unused_name(f"reported_{name}", present)
+        if wanted[header] and not (unit or column.attribute("units")):
+            _warn_of_unknown_units(header, name, table.label, request)
         attrs = {"units": unit, **column.attrs} if unit else column.attrs
         columns[name] = replace(column, attrs=attrs, origin=stem)
     request.met.update(present, columns)
     return replace(table, columns=columns)
+
+
+def _warn_of_unknown_units(header: str, name: str, label: str, request: Request) -> None:
+    found = re.search(
+        r"\((?!\d)([^()]*(?:[/°%^²³]|\bdeg|\bgrad|[a-z]-\d|tenth)[^()]*|0\.1 ?[^()]+)\)",
+        header[:300],
+        re.I,
+    )
+    if found and request.units_of(name, header) is None:
+        warn(
+            f"{found[1]!r} in the header {header!r} of {label} is not a known unit, so the numbers "
+            f"are taken as they are. Give units={{{name!r}: ...}} to have them converted."
+        )
 
 
 def renamed(request: Request, present: Collection[str], *spellings: str) -> str | None:
@@ -168,6 +213,11 @@ def _split_headers(table: Table, request: Request) -> dict[str, tuple[str, str]]
     whole = {*request.expected.variables, *request.expected.coordinates}
     parts = {name: (name, "") if name in whole else split_header(name) for name in table.columns}
     counts = Counter(stem for stem, _ in parts.values())
+    keys = table.by_key
+    for header, (stem, unit) in parts.items():  # beside "temp_b", "temp_c" is a third sensor
+        if unit.lower() in ("c", "f", "k") and stem == header:
+            before = key(without_unit(header)) + chr(ord(unit.lower()) - 1)
+            parts[header] = (stem, "" if before in keys else unit)
     return {
         header: (stem if counts[stem] == 1 else header, unit)
         for header, (stem, unit) in parts.items()

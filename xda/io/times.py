@@ -1,7 +1,6 @@
 """The time of each row, from one column or several."""
 
 import re
-import zoneinfo
 from dataclasses import replace
 
 import numpy as np
@@ -19,12 +18,12 @@ from xda.io.dates import (
     is_clock,
     parse_clocks,
     parse_dates,
-    zone_offset,
 )
 from xda.io.names import key, usual_role
 from xda.io.numbers import is_missing, looks_like_number, measurements
 from xda.io.request import Request
 from xda.io.table import ZONED, Column, Table, as_text, holds_cftime
+from xda.io.universal_time import in_utc, is_zone, with_stated_zone
 from xda.units import factor
 
 _YEAR_2100 = 4_102_444_800  # in Unix time
@@ -37,9 +36,9 @@ def read_time(
     dated = "date" in roles or {"year", "month", "day"} <= roles.keys()
     dated |= {"year", "dayofyear"} <= roles.keys()
     if "time" in roles and not _is_time_of_day(table.columns[roles["time"]], dated, request):
-        return _read_whole(roles["time"], table, request), [roles["time"]]
+        return _read_whole(roles["time"], table, roles, request), [roles["time"]]
     if "date" in roles and not {"time", "hour"}.intersection(roles):
-        return _read_whole(roles["date"], table, request), [roles["date"]]
+        return _read_whole(roles["date"], table, roles, request), [roles["date"]]
     if not dated:
         if "time" in roles:
             warn(
@@ -52,33 +51,51 @@ def read_time(
         clock, present, more = _read_time_of_day(table, roles, request)
         dates = dates._replace(microseconds=clock, present=dates.present & present)
         used += more
-    return _finish(dates, used, table, request), used
+        if more and re.search(
+            r"\d ?([-+]\d|[a-z]{3}|z)", _first_text(table.columns[more[0]], request), re.I
+        ):
+            dates = dates._replace(zoned=True)
+    return _finish(dates, used, table, roles, request), used
 
 
-def _read_whole(name: str, table: Table, request: Request) -> Column:
+def _read_whole(name: str, table: Table, roles: dict[str, str], request: Request) -> Column:
     """The time from a single column. Stations share their times, which are then read once."""
     column = table.columns[name]
     sample = column.values[:2000]
-    if not column.all_text or 2 * len(set(sample)) > sample.size:
-        return _finish(_read_column(name, table, request), [name], table, request)
+    if not column.all_text or 2 * len(set(sample)) > sample.size or "zone" in roles:
+        return _finish(_read_column(name, table, request), [name], table, roles, request)
     codes, texts = pd.factorize(column.values)
     table = replace(table, columns={**table.columns, name: column.holding(texts)})
-    time = _finish(_read_column(name, table, request), [name], table, request)
+    time = _finish(_read_column(name, table, request), [name], table, roles, request)
     return time.holding(time.values[codes])
 
 
-def _finish(time: Dates | Array, used: list[str], table: Table, request: Request) -> Column:
+def _finish(
+    time: Dates | Array, used: list[str], table: Table, roles: dict[str, str], request: Request
+) -> Column:
     where, note = _where(used[0], table), _note(used, table, request)
     if not isinstance(time, Dates) and time.dtype.kind == "f":
         return Column(time, {"units": note} if note else {})
     source = table.columns[used[0]]
     counted = source.values.dtype.kind != "M"  # from an origin, such as Unix time
     zoned = time.zoned if isinstance(time, Dates) else counted or ZONED in source.attrs
-    if not zoned and _is_zone(note):
-        time = _in_utc(time if isinstance(time, Dates) else decompose(time), note, where)
+    if not zoned and is_zone(note):
+        time = in_utc(time if isinstance(time, Dates) else decompose(time), note, where)
+        request.account.column(used[0], f"in the zone {note!r}")
+    elif not zoned and " since " not in note and _has_clock(time, used, table, roles, request):
+        time = with_stated_zone(time, used, note, table, roles.get("zone"), request)
     if isinstance(time, Dates):
         return Column(compose(time, request.model_calendar, where))
     return Column(in_calendar(time, request.model_calendar, where))
+
+
+def _has_clock(
+    time: Dates | Array, used: list[str], table: Table, roles: dict[str, str], request: Request
+) -> bool:
+    """Bare dates name days, which a zone must not move to the evening before."""
+    if not isinstance(time, Dates) or (len(used) > 1 and {"time", "hour"}.intersection(roles)):
+        return True
+    return ":" in _first_text(table.columns[used[0]], request)[8:] or bool(time.microseconds.any())
 
 
 def _where(name: str, table: Table) -> str:
@@ -90,7 +107,7 @@ def _note(names: list[str], table: Table, request: Request) -> str:
     columns = [table.columns[name] for name in names]
     given = request.units_of("time", *names, *(column.origin for column in columns))
     stated = [column.attribute("units") for column in columns]
-    return given or next(filter(_is_zone, stated), stated[0])
+    return given or next(filter(is_zone, stated), stated[0])
 
 
 def _first_text(column: Column, request: Request) -> str:
@@ -122,6 +139,11 @@ def _read_column(name: str, table: Table, request: Request) -> Dates | Array:
         )
     if values.dtype.kind in "fiu" or looks_like_number(_first_text(column, request)):
         return _read_numbers(name, table, request)
+    order = re.search(
+        r"\b(dd\Wmm|mm\Wdd)\Wyy", f"{column.origin} {column.attribute('units')}".lower()
+    )
+    if order and request.dayfirst is None:
+        request = replace(request, dayfirst=order[1].startswith("dd"))
     return parse_dates(column.texts(), _where(name, table), request)
 
 
@@ -260,31 +282,3 @@ def _clock_from_numbers(values: Floats, digits: int, where: str) -> Floats:
         raise XdaError(f"The {where} is neither hours, HHMM nor HHMMSS. Write it like 12:30.")
     clock: Floats = (3600 * hour + 60 * minute + second) * MICROSECONDS["second"]
     return clock
-
-
-def _is_zone(note: str) -> bool:
-    """Whether a note on the time names a zone other than UTC, and not a format or a unit."""
-    if (offset := zone_offset(note)) is not None:
-        return offset != 0
-    local = r"(?i:local.*|l[sd]?t|ortszeit)|[A-Z]{1,3}[SD]T|[A-Z][a-z]{2,}/[A-Z][\w/+-]{2,}"
-    return re.fullmatch(local, note) is not None
-
-
-def _in_utc(dates: Dates, zone: str, where: str) -> Dates:
-    if (offset := zone_offset(zone)) is not None:
-        return dates._replace(microseconds=dates.microseconds - offset)
-    try:
-        rules = zoneinfo.ZoneInfo(zone)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise XdaError(
-            f"The {where} is in the time zone {zone!r}, which could be several. Name it, as in "
-            "units={'time': 'Europe/Berlin'} or units={'time': 'UTC-6'}."
-        ) from None
-    local = pd.DatetimeIndex(compose(dates, None, where))
-    times = local.tz_localize(rules, ambiguous="NaT", nonexistent="NaT").tz_convert(None)
-    if (lost := times.isna() & dates.present).any():
-        warn(
-            f"Clocks in {zone} changed at {local[lost][0]}, so {lost.sum()} times in {where} are "
-            "read as missing. Write them with their offsets to use them."
-        )
-    return decompose(times.to_numpy())

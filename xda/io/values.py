@@ -1,23 +1,25 @@
 """The observed values of a long or a wide table, with their errors, units and flags."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from xda.arrays import Array, Booleans, Floats, Integers
-from xda.errors import XdaError
-from xda.io.names import key
+from xda.errors import XdaError, listing
+from xda.io.companions import ancillaries, companion, is_ancillary
+from xda.io.flags import rejected
+from xda.io.names import is_metadata, key
 from xda.io.numbers import measurements, warn_of_doubtful_marks
 from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
 from xda.io.roles import Roles
-from xda.io.table import Column, Table, renamed
+from xda.io.table import Column, Table, check_size, renamed
 from xda.state.catalogue import VERTICAL
 from xda.units import convert, factor
 
 _ERROR_SUFFIXES = ("error", "err", "obserror", "standarderror", "errorstd", "uncertainty", "sigma")
 _ERROR_NAMES = (*("{}" + suffix for suffix in _ERROR_SUFFIXES), "error{}", "err{}")
-_BAD_WORDS = {"bad", "fail", "failed", "rejected", "erroneous", "invalid"}
+# NumPy gives each row the room of the longest text.
+_LONGEST_NAME = 300
 
 
 @dataclass
@@ -35,11 +37,19 @@ def read_wide(table: Table, roles: Roles, request: Request) -> Values:
     request.met.update(roles.observed.values())
     used = list(roles.observed)
     parts = [_read_variable(name, table, roles, request, used) for name in roles.observed]
+    unstated = any(not part["units"].ndim and not part["units"].item() for part in parts)
+    if (units := roles.columns.get("units")) and units not in used and unstated:
+        request.account.warn_once(
+            f"The column {units!r} of {table.label} does not say whose units it gives, among "
+            f"{listing(roles.observed, most=5)}. Choose one with `variables`, or give `units`."
+        )
     kept = ~np.isnan(np.stack([part["value"] for part in parts], axis=1))  # (rows, variables)
     if not table.padded:
         kept[:, 0] |= ~kept.any(axis=1)
     rows, which = np.divmod(np.flatnonzero(kept), len(parts))
-    columns = {"variable": np.array(list(roles.observed.values())).take(which)}
+    riders = len(table.columns) - len(set(used))
+    check_size(rows.size, riders, table.label, filled=len(kept) * len(table.columns))
+    columns = {"variable": _names(list(roles.observed.values()), table).take(which)}
     for name in parts[0]:
         arrays = np.broadcast_arrays(*(part[name] for part in parts))
         if arrays[0].ndim:
@@ -67,15 +77,17 @@ def read_long(table: Table, roles: Roles, positions: dict[str, Column], request:
         if (given := request.units_of(*spellings)) is not None:
             units = np.where(codes == code, given, units)
     used = [
-        names[role] for role in ("variable", "value", "units", "standard_name") if role in names
+        names[role]
+        for role in ("variable", "value", "units", "standard_name", "rejected")
+        if role in names
     ]
     columns = {
-        "variable": np.array(final, dtype=str)[codes],
+        "variable": _names(final, table)[codes],
         "value": value,
         "error": _errors(names["value"], stated, table, roles, request, used),
         "units": units,
         "standard_name": meanings,
-        "rejected": _rejected(names["value"], value, table, roles, used),
+        "rejected": rejected(names["value"], value, table, roles, request),
     }
     kept = ~np.isnan(value) if table.padded else np.ones(value.size, dtype=bool)
     if request.variables:
@@ -113,9 +125,11 @@ def _read_variable(
     value = measurements(name, table, request)
     warn_of_doubtful_marks(value, name)
     shared = roles.columns if len(roles.observed) == 1 else {}
-    units_column = _companion(name, ["{}units", "{}unit"], table) or shared.get("units")
+    units_column = companion(name, ["{}units", "{}unit"], table) or shared.get("units")
     meaning_column = shared.get("standard_name")
-    used += filter(None, (units_column, meaning_column))
+    used += filter(None, (units_column, meaning_column, roles.columns.get("rejected")))
+    if units_column:
+        request.account.column(units_column, f"the units of {name!r}")
     stated = _texts(units_column, name, "units", table)
     given = request.units_of(roles.observed[name], name, table.columns[name].origin)
     return {
@@ -123,7 +137,7 @@ def _read_variable(
         "error": _errors(name, stated, table, roles, request, used),
         "units": stated if given is None else np.array(given),
         "standard_name": _texts(meaning_column, name, "standard_name", table),
-        "rejected": _rejected(name, value, table, roles, used),
+        "rejected": rejected(name, value, table, roles, request),
     }
 
 
@@ -131,51 +145,41 @@ def _texts(name: str | None, owner: str, attribute: str, table: Table) -> Array:
     """The column `name` as text, with the attribute of `owner` where that says nothing."""
     default = table.columns[owner].attribute(attribute)
     if name is None:
-        return np.array(default)
+        return _names([default], table)[0, ...]
     codes, texts = table.columns[name].distinct()
     texts = [text.strip() or default for text in texts]
-    return np.array(texts, dtype=str)[codes] if any(texts) else np.array("")
+    return _names(texts, table)[codes] if any(texts) else np.array("")
 
 
-def _companion(name: str, patterns: Iterable[str], table: Table) -> str | None:
-    """The column that is named after `name`, as it is called now or was before `rename`."""
-    stems = (name, table.columns[name].origin)
-    for wanted in (key(pattern.format(stem)) for stem in stems for pattern in patterns):
-        found = [other for other in table.columns if key(other) == wanted]
-        # "t_error" does not belong to "T" where there is a "t".
-        rivals = [other for other in table.columns if other != name and key(other) == key(name)]
-        found = [
-            other
-            for other in found
-            if not rivals or name in (other[: len(name)], other[-len(name) :])
-        ]
-        if found:
-            return found[0]
-    return None
-
-
-def _ancillaries(name: str, table: Table) -> list[str]:
-    listed = table.columns[name].attribute("ancillary_variables").split()
-    return [other for other, column in table.columns.items() if column.origin in listed]
+def _names(texts: list[str], table: Table) -> Array:
+    if long := next((text for text in texts if len(text) > _LONGEST_NAME), ""):
+        raise XdaError(
+            f"{long[:40]!r}... in {table.label} is too long for the name of a variable or a unit: "
+            f"the limit is {_LONGEST_NAME} characters. Look for a quote that is not closed."
+        )
+    return np.array(texts, dtype=str)
 
 
 def _errors(
     name: str, units: Array, table: Table, roles: Roles, request: Request, used: list[str]
 ) -> Array:
-    riding = set(request.expected.riding) - {name}
-    others = replace(table, columns={k: v for k, v in table.columns.items() if k not in riding})
+    riding = set(request.expected.riding)
     described = (
         other
-        for other in _ancillaries(name, others)
-        if table.columns[other].attribute("standard_name").endswith("standard_error")
+        for other in ancillaries(name, table)
+        if other not in riding
+        and table.columns[other].attribute("standard_name").endswith("standard_error")
     )
-    deviation = _companion(name, _ERROR_NAMES, others) or next(described, None)
-    variance = _companion(name, ["{}errorvariance", "{}errorvar"], others)
+    deviation = companion(name, _ERROR_NAMES, table, riding) or next(described, None)
+    variance = companion(name, ["{}errorvariance", "{}errorvar"], table, riding)
     if not deviation and not variance:
-        deviation, variance = roles.columns.get("error"), roles.columns.get("error_variance")
+        deviation, variance = (
+            _shared_error(role, name, table, roles, request) for role in ("error", "error_variance")
+        )
     if not (source := deviation or variance):
         return np.array(np.nan)
     used.append(source)
+    request.account.column(source, f"the error{' variance' * (not deviation)} of {name!r}")
     errors = measurements(source, table, request)
     if not deviation:  # a negative variance stays negative, for the checks to find
         return np.asarray(np.sign(errors) * np.sqrt(np.abs(errors)))
@@ -183,6 +187,47 @@ def _errors(
     if own and (given := request.units_of(roles.observed.get(name, name), name)):
         units = units if units.ndim == 0 and own == units.item() else np.array(given)
     return _in_units_of_value(errors, own, units, source) if own else errors
+
+
+def _shared_error(role: str, name: str, table: Table, roles: Roles, request: Request) -> str | None:
+    """The column with a name such as "error", unless it shows that it is another variable's."""
+    source = roles.columns.get(role)
+    if source is None or not roles.observed or source != table.columns[source].origin:
+        return source
+    if is_ancillary(source, table):
+        return source if source in ancillaries(name, table) else None
+    others = [
+        other
+        for other, column in table.columns.items()
+        if column.values.dtype.kind in "fiu" and not column.declared and not is_metadata(other)
+        if other not in roles.columns.values()
+    ]
+    own = table.columns[source]
+    meaning = own.attribute("standard_name").removesuffix("standard_error").strip()
+    units = {other: table.columns[other].attribute("units") for other in others}
+    named = [
+        each
+        for each in others
+        if meaning and table.columns[each].attribute("standard_name") == meaning
+    ]
+    fitting = [each for each in others if _are_alike(own.attribute("units"), units[each])]
+    if owners := named or (fitting if role == "error" else []):
+        return source if name in owners or name not in others else None
+    stated = [units[each] for each in roles.observed if units.get(each)]
+    order = [each for each in table.columns if each == source or each in units]
+    place = order.index(source)
+    between = 0 < place < len(order) - 1 and order[place - 1] != name
+    if between or not all(_are_alike(stated[0], each) for each in stated):
+        doubt = "stands between them" if between else "their units differ"
+        request.account.warn_once(
+            f"The column {source!r} of {table.label} is taken for the error of every variable, "
+            f"but {doubt}. Name an error after its variable, as in '{order[place - 1]}_error'."
+        )
+    return source
+
+
+def _are_alike(unit: str, other: str) -> bool:
+    return bool(unit and other) and (unit == other or factor(unit, other) is not None)
 
 
 def _in_units_of_value(errors: Floats, own: str, units: Array, source: str) -> Floats:
@@ -196,41 +241,3 @@ def _in_units_of_value(errors: Floats, own: str, units: Array, source: str) -> F
             rows = np.broadcast_to(units == unit, errors.shape)
             errors[rows] = convert(errors[rows], own, unit, difference=True)
     return errors
-
-
-def _rejected(name: str, value: Floats, table: Table, roles: Roles, used: list[str]) -> Array:
-    """What the provider calls bad: by a column of ours, by CF flags or by a valid range."""
-    verdicts = _outside_valid_range(table.columns[name], value)
-    if own := roles.columns.get("rejected"):
-        used.append(own)
-        verdicts.append(_truths(table.columns[own].values))
-    flags = [*_ancillaries(name, table), _companion(name, ["{}qc", "{}flag"], table)]
-    for column in (table.columns[other] for other in flags if other):
-        codes = np.ravel(column.attrs.get("flag_values", []))
-        meanings = column.attribute("flag_meanings").lower().split()
-        if codes.dtype.kind in "fiu" and codes.size == len(meanings) > 0:
-            bad = [bool(_BAD_WORDS.intersection(meaning.split("_"))) for meaning in meanings]
-            verdicts.append(np.isin(column.values, codes[bad]))
-    return np.logical_or.reduce(verdicts) if verdicts else np.array(False)
-
-
-def _outside_valid_range(column: Column, value: Floats) -> list[Array]:
-    attrs = column.attrs
-    limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    if np.shape(limits) != (2,):
-        return []
-    # Whole-number limits may be those of the packed values, which are gone by now.
-    outside = [
-        beyond(value, limit)
-        for beyond, limit in zip((np.less, np.greater), limits, strict=True)
-        if isinstance(limit, float | np.floating)
-    ]
-    return [rows for rows in outside if rows.any()]
-
-
-def _truths(values: Array) -> Array:
-    if values.dtype.kind in "bfiu":
-        return np.asarray(np.nan_to_num(values) != 0)
-    codes, texts = Column(values).distinct()
-    true = [text.strip().lower() in ("true", "yes", "y", "t", "1") for text in texts]
-    return np.array(true, dtype=bool)[codes]
