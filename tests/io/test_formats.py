@@ -6,8 +6,9 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
+from tests.io.samples import STATIONS, binary_dart
 from xda import XdaError, read_observations
 
 nan = np.nan
@@ -163,3 +164,36 @@ def test_ioda_marks(tmp_path, marks, expected):
     variables |= {f"{group}/t": np.int32(each) for group, each in marks.items()}
     path = write_ioda(tmp_path / "a", variables | {"ObsValue/t": [1.0, 2, 3]})
     assert list(read_observations(path).rejected.values) == expected
+
+
+@pytest.mark.parametrize(
+    ("tag", "axes"), [("loc2D", "xy"), ("loc3D", "xyz"), ("loc3Dxyz", "xyz"), ("loc3Dchan", "xyz")]
+)
+def test_dart_cartesian_locations(read_text, tag, axes):
+    numbers = [0.25, 0.5, 0.75][: len(axes)]
+    found = read_text(dart((8, 0, 0, f"{tag}\n {' '.join(map(str, numbers))}", 5, "0 2")))
+    assert [found[axis].item() for axis in axes] == numbers
+    assert "lat" not in found
+
+
+@pytest.mark.parametrize(
+    "kind", ["TEMPERATURE", "FERRYBOX_TEMPERATURE", "BATS_OXYGEN", "XBT_TEMPERATURE"]
+)
+@pytest.mark.parametrize("height", [100, -100])
+def test_dart_ocean_kinds_have_depths(read_text, kind, height):
+    text = dart((8, 0, 0, f"loc3d\n 1 1 {height} 3", 7, "0 2"))
+    assert read_text(text.replace("ARGO_SALINITY", kind)).depth.item() == 100
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("real", "df")
+@pytest.mark.parametrize("extra", [(), [("3ri", 1, 1, 1, 3), ("2i", 1, 2), ("r", 1), ("i", 7)]])
+def test_binary_dart(read_text, order, real, extra):
+    found = read_text(data := binary_dart(order, real, extra=extra))
+    assert_allclose([found.lat, found.lon, found.value], list(STATIONS.values()), rtol=1e-6)
+    assert_array_equal([found.error, found.pressure, found.rejected], [[2, 2], [85e3] * 2, [0, 1]])
+    assert found.time.values[1] == np.datetime64("2021-03-04T06")
+    assert list(read_text(binary_dart(order, real, ("r", 0.25))).x.values) == [0.25] * 2
+    for length in range(20, len(data), 37):
+        with pytest.raises(XdaError, match="cut short"):
+            read_text(data[:length])

@@ -167,3 +167,11 @@ def test_copernicus(real):
     found = valid(read_observations(real / "providers/AR_TS_MO_Draugen_20230821.nc"), "VAVH")
     means = [found[name].mean().round(3).item() for name in ("value", "lat", "lon")]
     assert (found.sizes["obs"], means) == (42, [0.763, 64.352, 7.779])
+
+
+def test_synop_in_bufr(real):
+    pytest.importorskip("eccodes")
+    found = rows_of(read_observations(real / "providers/syn_new.bufr"), "airTemperature")
+    assert list(found.value.values) == [300.45, 269.25, 276.35]
+    assert (found.lat[1].round(3), found.lon[1].round(3)) == (49.777, 17.542)
+    assert_times(found, ["2020-03-15"] * 3)

@@ -1,9 +1,9 @@
 """Observations from tables and files, in the one long form.
 
-`sources` picks a format, whose reader (`cf`, `delimited`, `argo`, `ioda`, `dart`) returns a `Table`
-of named columns. The rest is shared: `roles` says what each column is, `longform` builds the result
-with `values` and `times`, and `collect` joins several. `opening` and `saving` handle the files of
-backgrounds and results.
+`sources` picks a format, whose reader (`cf`, `delimited`, `bufr` and so on) returns a `Table` of
+named columns. The rest is shared: `providers` adds what a file leaves to its manual, `roles` says
+what each column is, `longform` builds the result with `values`, `flags` and `times`, and `collect`
+joins several. `opening` and `saving` handle the files of backgrounds and results.
 """
 
 from xda.io.collect import Source, collect_observations, read_observations

@@ -13,6 +13,7 @@ from xda.arrays import Array
 from xda.errors import XdaError
 from xda.io.dates import calendar_of
 from xda.io.depths import with_sea_floor_apart
+from xda.io.geometry import with_points
 from xda.io.longform import as_dataset, flatten, long_form, with_roles
 from xda.io.names import POSITION
 from xda.io.providers import with_conventions
@@ -159,7 +160,7 @@ def collect_observations(
 
 
 def _read(source: object, request: Request) -> list[_Form]:
-    table = with_conventions(read_source(source, request), request)
+    table = with_conventions(with_points(read_source(source, request), request), request)
     table = with_sea_floor_apart(relabel(table, request), request)
     flat = flatten(*with_roles(table, request), request)
     forms = [long_form(*each, request) for each in flat]

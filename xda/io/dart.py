@@ -6,6 +6,8 @@ location's type and numbers, "kind" and its number, any lines peculiar to that k
 """
 
 import re
+import struct
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +30,11 @@ _VERTICALS = {
 }
 # The ocean models use DART's height as a depth, positive down.
 _OCEAN = re.compile(
-    r"^(ARGO|ADCP|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[XD]?CTD|T?CTD|STD|[XMD]BT|APB)_"
-    r"|SALINITY|CURRENT_COMPONENT"
+    r"^(ARGO|ADCP|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[XT]?CTD|STD|[XMD]BT|APB|HFRADAR|FERRYBOX|BATS)_"
+    r"|SALINITY|CURRENT_COMPONENT|SEA_SURFACE|^SATELLITE_(\w+_SST|SS[HS])$|^(TEMPERATURE|OCEAN_COLOR)$"
 )
+# The types of location that are plain coordinates. Case matters: "loc3d" is on the sphere.
+_CARTESIAN = {"loc1d": "x", "loc2D": "xy", "loc3D": "xyz", "loc3Dxyz": "xyz", "loc3Dchan": "xyz"}
 _ALOFT = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|SAT|PROFILER)"
 _MEANINGS = {
     f"{_ALOFT}_TEMPERATURE": ("air_temperature", "K"),
@@ -40,51 +44,68 @@ _MEANINGS = {
 }
 
 
-class _Header(NamedTuple):
+class Header(NamedTuple):
     kinds: dict[int, str]
     copies: list[str]
     qualities: list[str]
     count_of_records: int
 
 
+class Sequence(NamedTuple):
+    """The numbers of a file, one for each observation."""
+
+    header: Header
+    # By their place among the copies and the quality values.
+    copies: dict[int, Floats]
+    geometry: str
+    locations: Floats  # (observation, 4)
+    kinds: Floats
+    seconds: Floats
+    days: Floats
+    variances: Floats
+
+
 def is_dart(data: bytes) -> bool:
     return data[:200].lstrip().startswith(b"obs_sequence")
 
 
-def is_binary_dart(start: bytes) -> bool:
-    return b"obs_sequence" in start[:24] and b"\0" in start[:8]
-
-
 def read_dart(data: bytes, label: str) -> Table:
-    head, *records = re.split(r"\n[ \t]*OBS[ \t]*\d+[ \t]*(?=\n)", data.decode())
+    return sequence_table(lambda: _read_text(data.decode()), label)
+
+
+def sequence_table(read: Callable[[], Sequence], label: str) -> Table:
     try:
-        header = _read_header(head)
-        if len(records) != header.count_of_records:
-            raise ValueError(f"{len(records)} of {header.count_of_records} observations are there")
-        columns = _read_records(records, header)
-    except (ValueError, IndexError) as error:
+        return Table(_columns(read()), label)
+    except (ValueError, IndexError, struct.error) as error:
         raise XdaError(
-            f"{label} starts like a DART observation sequence but is damaged or cut short "
-            f"({error}). Write it again with DART's obs_sequence_tool."
+            f"{label} starts like a DART observation sequence but is damaged, cut short or of an "
+            f"unusual kind ({error}). Write it again, as text, with DART's obs_sequence_tool."
         ) from None
-    return Table(columns, label)
 
 
-def _read_header(head: str) -> _Header:
+def wanted_copies(header: Header) -> list[int]:
+    """The members of an ensemble are by far the most lines, and are not wanted."""
+    labels = header.copies + header.qualities
+    return [place for place, name in enumerate(labels) if "member" not in name.lower()]
+
+
+def _read_header(head: str) -> Header:
     found = re.search(r"num_copies:\s*(\d+)\s+num_qc:\s*(\d+)\s+num_obs:\s*(\d+).*\n", head)
     if found is None:
         raise ValueError("no num_copies, num_qc and num_obs")
     copies, qualities, count = map(int, found.groups())
-    kinds = re.findall(r"(?m)^\s*(\d+)[ \t]+(\S+)", head[: found.start()])
+    kinds = re.findall(r"(?m)^[ \t]*(\d+)[ \t]+(\S{1,100})", head[: found.start()])
     labels = [" ".join(line.split()) for line in head[found.end() :].split("\n")]
     names = {int(number): name for number, name in kinds}
-    return _Header(names, labels[:copies], labels[copies : copies + qualities], count)
+    return Header(names, labels[:copies], labels[copies : copies + qualities], count)
 
 
-def _read_records(records: list[str], header: _Header) -> dict[str, Column]:
-    labels = header.copies + header.qualities
-    # The members of an ensemble are by far the most lines, and are not wanted.
-    wanted = [place for place, name in enumerate(labels) if "member" not in name.lower()]
+def _read_text(text: str) -> Sequence:
+    head, *records = re.split(r"\n[ \t]*OBS[ \t]*\d+[ \t]*(?=\n)", text)
+    header = _read_header(head)
+    if len(records) != header.count_of_records:
+        raise ValueError(f"{len(records)} of {header.count_of_records} observations are there")
+    labels, wanted = header.copies + header.qualities, wanted_copies(header)
     rows: list[list[str]] = []
     locations, geometry = [], "loc3d"
     for record in records:
@@ -97,20 +118,34 @@ def _read_records(records: list[str], header: _Header) -> dict[str, Column]:
         rows.append([*(cells[each] for each in wanted), tail[0], *tail[-3:]])
         locations.append(place + ["nan"] * (4 - len(place)))
     *copies, kind, seconds, days, variance = _numbers(rows, len(wanted) + 4).T
-    columns = _kinds(kind.astype(int), header)
-    columns |= _copies(dict(zip(wanted, copies, strict=True)), header, len(rows))
-    columns["error"] = Column(np.sign(variance) * np.sqrt(np.abs(variance)))
-    columns |= _positions(geometry.lower(), _numbers(locations, 4), columns["variable"].values)
-    return columns | {"time": _time(days, seconds)}
+    by_place = dict(zip(wanted, copies, strict=True))
+    return Sequence(
+        header, by_place, geometry, _numbers(locations, 4), kind, seconds, days, variance
+    )
 
 
 def _numbers(rows: list[list[str]], width: int) -> Floats:
     cells = [float(cell.replace("D", "E")) for row in rows for cell in row]
-    values = np.array(cells).reshape(len(rows), width)
-    return np.where(values == _MISSING, np.nan, values)
+    return np.array(cells).reshape(len(rows), width)
 
 
-def _kinds(numbers: Array, header: _Header) -> dict[str, Column]:
+def _columns(sequence: Sequence) -> dict[str, Column]:
+    def known(values: Floats) -> Floats:
+        return np.where(values == _MISSING, np.nan, values)
+
+    whole = np.array([sequence.kinds, sequence.days, sequence.seconds])
+    if not (np.abs(whole) < 2**31).all():
+        raise ValueError("a kind or a time is no integer")
+    copies = {place: known(values) for place, values in sequence.copies.items()}
+    variance = known(sequence.variances)
+    columns = _kinds(sequence.kinds.astype(int), sequence.header)
+    columns |= _copies(copies, sequence.header, variance.size)
+    columns["error"] = Column(np.sign(variance) * np.sqrt(np.abs(variance)))
+    columns |= _positions(sequence.geometry, known(sequence.locations), columns["variable"].values)
+    return columns | {"time": _time(sequence.days, sequence.seconds)}
+
+
+def _kinds(numbers: Array, header: Header) -> dict[str, Column]:
     """A negative kind observes the element of the state vector with that index."""
     distinct, codes = np.unique(numbers.clip(-1), return_inverse=True)
     names = [
@@ -132,7 +167,7 @@ def _kinds(numbers: Array, header: _Header) -> dict[str, Column]:
     return columns
 
 
-def _copies(copies: dict[int, Floats], header: _Header, size: int) -> dict[str, Column]:
+def _copies(copies: dict[int, Floats], header: Header, size: int) -> dict[str, Column]:
     labels = header.copies + header.qualities
     observed = (place for place, name in enumerate(header.copies) if "obs" in name.lower())
     main = next(observed, 0 if header.copies else None)
@@ -149,17 +184,22 @@ def _copies(copies: dict[int, Floats], header: _Header, size: int) -> dict[str, 
 
 
 def _positions(geometry: str, locations: Floats, kinds: Array) -> dict[str, Column]:
-    if geometry in ("loc1d", "loc3dxyz"):
-        axes = "x" if geometry == "loc1d" else "xyz"
+    if axes := _CARTESIAN.get(geometry):
         return {axis: Column(locations[:, place]) for place, axis in enumerate(axes)}
-    if geometry not in ("loc3d", "loc2s"):
-        raise ValueError(f"locations of the type {geometry!r} are not supported")
-    lon, lat, vertical, which = locations.T
-    columns = {"lat": Column(np.degrees(lat)), "lon": Column(np.degrees(lon))}
+    if geometry == "loc1c":  # a single column
+        vertical, which = locations.T[:2]
+        columns = {}
+    elif geometry in ("loc3d", "loc2s"):
+        lon, lat, vertical, which = locations.T
+        columns = {"lat": Column(np.degrees(lat)), "lon": Column(np.degrees(lon))}
+    else:
+        raise ValueError(f"locations of the type {geometry[:20]!r} are not supported")
     ocean = np.isin(kinds, [kind for kind in np.unique(kinds) if _OCEAN.search(kind)])
     groups = {each: which == code for code, each in _VERTICALS.items()}
     groups["depth", "m"] = groups["height", "m"] & ocean
     groups["height", "m"] &= ~ocean
+    if not (vertical[groups["depth", "m"]] > 0).any():  # some ocean models count upward
+        vertical = np.where(groups["depth", "m"], np.abs(vertical), vertical)
     for (name, unit), rows in groups.items():
         if rows.any():
             columns[name] = Column(

@@ -1,10 +1,6 @@
-"""Telling a source's format and encoding from its content, with the one table of formats."""
+"""Telling a source's format from its content, with the one table of formats."""
 
-import codecs
-import gzip
 import os
-import re
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,33 +10,25 @@ from typing import NamedTuple
 import pandas as pd
 import xarray as xr
 
-from xda.errors import XdaError, warn
+from xda.errors import XdaError
 from xda.io.argo import is_argo, read_argo
+from xda.io.bufr import is_bufr, read_bufr
 from xda.io.cf import read_dataset
-from xda.io.dart import is_binary_dart, is_dart, read_dart
+from xda.io.dart import is_dart, read_dart
+from xda.io.dart_binary import is_binary_dart, read_binary_dart
+from xda.io.decoding import as_utf8, decompressed
 from xda.io.delimited import read_delimited
 from xda.io.grib import is_grib
 from xda.io.ioda import is_ioda, read_ioda
 from xda.io.opening import is_zarr_store, open_dataset
+from xda.io.parquet import read_parquet
+from xda.io.records import is_json, read_json
 from xda.io.request import Request
 from xda.io.table import Table, read_frame
 from xda.io.truncation import check_sources
+from xda.io.workbook import is_workbook, read_workbook
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_FOREIGN = {
-    b"PK\x03\x04": "a workbook or a zip archive. Save it as CSV, or pass pandas.read_excel(path)",
-    b"\xd0\xcf\x11\xe0": "a workbook. Save it as CSV, or pass pandas.read_excel(path)",
-    b"PAR1": "Parquet. Pass pandas.read_parquet(path)",
-    b"BUFR": "BUFR. Convert it to a table first, as with pdbufr",
-}
-
-# UTF-32 comes first, because its mark starts like that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -54,10 +42,14 @@ class _File:
     piped: bytes | None = None
 
     @cached_property
+    def data(self) -> bytes:
+        return decompressed(
+            self.path.read_bytes() if self.piped is None else self.piped, self.label
+        )
+
+    @cached_property
     def text(self) -> bytes:
-        data = self.path.read_bytes() if self.piped is None else self.piped
-        data = gzip.decompress(data) if self.start.startswith(b"\x1f\x8b") else data
-        return _as_utf8(data, self.request.encoding, self.label)
+        return as_utf8(self.data, self.request.encoding, self.label)
 
 
 class _Format(NamedTuple):
@@ -130,12 +122,12 @@ def read_source(source: object, request: Request) -> Table:
     label = repr(str(path))
     try:
         file = _open(path, label, request)
-        return next(each for each in reversed(_FORMATS.values()) if each.recognises(file)).read(
-            file
-        )
+        name = next(name for name in reversed(_FORMATS) if _FORMATS[name].recognises(file))
+        request.account.remark(f"Format: {name}.")
+        return _FORMATS[name].read(file)
     except FileNotFoundError:
         raise XdaError(f"There is no file {label}. Check the path of the observations.") from None
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError) as error:
         raise XdaError(
             f"Cannot read {label} ({error}). Check that it is whole and readable."
         ) from None
@@ -204,27 +196,32 @@ def _read_with_xarray(file: _File) -> Table:
         return _read_any_dataset(dataset, file.label, file.request)
 
 
-def _foreign_kind(file: _File) -> str | None:
-    """What a file that xda does not read is, and how to convert it."""
-    if is_binary_dart(file.start):
-        return (
-            "a binary DART sequence. Write it as text with obs_sequence_tool and "
-            "write_binary_obs_sequence = .false"
-        )
-    return None if file.start.decode("latin-1").isprintable() else _FOREIGN.get(file.start[:4])
-
-
-def _refuse(file: _File) -> Table:
-    raise XdaError(f"{file.label} is {_foreign_kind(file)}.")
-
-
 # The last format that recognises a file reads it, so the most general comes first.
 _FORMATS = {
     "text table": _Format(
         lambda file: True, lambda file: read_delimited(file.text, file.label, file.request)
     ),
     "DART": _Format(lambda file: is_dart(file.text), lambda file: read_dart(file.text, file.label)),
-    "foreign": _Format(_foreign_kind, _refuse),
+    "JSON": _Format(
+        lambda file: is_json(file.text), lambda file: read_json(file.text, file.label, file.request)
+    ),
+    "BUFR": _Format(
+        lambda file: is_bufr(file.data[:512]),
+        lambda file: read_bufr(file.data, file.label, file.request),
+    ),
+    "binary DART": _Format(
+        lambda file: is_binary_dart(file.data), lambda file: read_binary_dart(file.data, file.label)
+    ),
+    "Parquet": _Format(
+        lambda file: (
+            file.data.startswith(b"PAR1") and not file.data[:8].decode("latin-1").isprintable()
+        ),
+        lambda file: read_parquet(file.data, file.label),
+    ),
+    "workbook": _Format(
+        lambda file: is_workbook(file.data),
+        lambda file: read_workbook(file.data, file.label, file.request),
+    ),
     "GRIB": _Format(lambda file: is_grib(file.start), _read_with_xarray),
     "NetCDF": _Format(lambda file: file.start.startswith(_NETCDF), _read_with_xarray),
     "IODA": _Format(
@@ -233,68 +230,3 @@ _FORMATS = {
     ),
     "Zarr": _Format(lambda file: file.path.is_dir(), _read_folder),
 }
-
-
-def _as_utf8(data: bytes, encoding: str | None, label: str) -> bytes:
-    encoding = _marked_encoding(data) or encoding
-    if encoding is None and data[:4096].rstrip(b"\0").count(b"\0") > 4:
-        raise XdaError(
-            f"{label} is neither text nor NetCDF. Open it with a library for its format, and pass "
-            "the DataFrame or Dataset."
-        )
-    if encoding is None and not _is_utf8(data):
-        data = _from_legacy(data, label)
-    if encoding is not None:
-        try:
-            data = data.decode(encoding).encode()
-        except (LookupError, UnicodeError) as error:
-            raise XdaError(
-                f"Cannot read {label} as {encoding!r} ({error}). Give its `encoding`, such as "
-                "'cp1252', or save it as UTF-8."
-            ) from None
-    # pandas would end a cell at a zero byte, and read "12\\05" as 12.
-    data = data.removeprefix(codecs.BOM_UTF8).replace(b"\0", b" ")
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
-    for pattern, encoding in ((rb"([^\0]\0){8}", "utf-16-le"), (rb"(\0[^\0]){8}", "utf-16-be")):
-        if re.match(pattern, data):
-            return encoding
-    return "utf-8" if data.startswith(codecs.BOM_UTF8) else None
-
-
-def _is_utf8(data: bytes) -> bool:
-    try:
-        return data.isascii() or bool(data.decode())
-    except UnicodeDecodeError:
-        return False
-
-
-def _from_legacy(data: bytes, label: str) -> bytes:
-    """Numbers read the same in all code pages, but names do not."""
-    sample = b"\n".join([line for line in data.splitlines() if not line.isascii()][:500])
-    encoding = _guess(sample)
-    if re.search(rb"[^\x00-\x7f\xa0\xb0\xb1\xb5]", sample):  # these signs are the same in most
-        warn(
-            f"{label} is not valid UTF-8 and is read as {encoding}. If its names look wrong, give "
-            "its `encoding` to read_observations."
-        )
-    return data.decode(encoding, errors="replace").encode()
-
-
-def _guess(sample: bytes) -> str:
-    text = sample.decode(errors="replace")
-    if 2 * text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", text)):
-        return "utf-8"  # with a stray byte
-    # Lone accented letters give a detector too little to go on, and are mostly Western.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le"]).best()
-    return best.encoding if best else "latin-1"

@@ -30,6 +30,9 @@ OFFSET = "offset_of"
 # The numbers that stand for no value in a column, by the file's own account.
 MISSING_MARKS = "missing_marks"
 
+# The coordinate system of a column of points, or None where it has none.
+CRS = "coordinate_system"
+
 # Among a table's attributes, the zone that its title gives for its times.
 TIME_ZONE = "stated_time_zone"
 
@@ -279,7 +282,9 @@ def plain_array(cells: "pd.Series[Any] | pd.Index[Any]") -> Array:
 
 
 def _column(cells: "pd.Series[Any] | pd.Index[Any]") -> Column:
-    attrs = {ZONED: 1} if isinstance(cells.dtype, pd.DatetimeTZDtype) else {}
+    attrs: dict[str, Any] = {ZONED: 1} if isinstance(cells.dtype, pd.DatetimeTZDtype) else {}
+    if cells.dtype.name == "geometry":  # of geopandas
+        attrs[CRS] = getattr(cells.array, "crs", None)
     return Column(plain_array(cells), attrs, all_text=isinstance(cells.dtype, pd.StringDtype))
 
 
