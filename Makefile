@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs wheel bench accuracy
+.PHONY: demo test lint docs wheel bench accuracy skill
 
 demo: .venv/with-core
 	$(BIN)/python examples/demo.py
@@ -28,6 +28,9 @@ bench: .venv/with-bench
 accuracy: .venv/with-bench
 	$(BIN)/python -m benchmarks.accuracy $(ROWS)
 	$(if $(ROWS),,$(BIN)/python -m benchmarks.sweeps)
+
+skill: .venv/with-bench
+	$(BIN)/python -m benchmarks.skill $(CASES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

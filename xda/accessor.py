@@ -7,14 +7,15 @@ import xarray as xr
 
 from xda.io.collect import Source
 from xda.io.opening import as_background
-from xda.methods.base import Method, build
+from xda.methods.base import DEFAULT, Method, build, or_default
 from xda.methods.families import AnalysisMethod, analysis_method
+from xda.observations.heights import LapseRate
 from xda.pipeline import results
 from xda.pipeline.analysis import analyze, predict
 from xda.state.assignment import Holder, Periodic, assign_roles
 from xda.state.description import describe
 from xda.state.space import recognise
-from xda.tuning.estimation import advised
+from xda.tuning.estimation import advised, tune
 
 if TYPE_CHECKING:
     from xda.tuning.folds import Folds
@@ -28,7 +29,7 @@ class Accessor(Generic[Labelled]):
     def __init__(self, background: Labelled) -> None:
         self._background: Labelled = background
 
-    def analyze(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Labelled:
+    def analyze(self, obs: Source, method: str | Method = DEFAULT, **options: Any) -> Labelled:
         """Update the background with observations.
 
         Parameters
@@ -36,7 +37,7 @@ class Accessor(Generic[Labelled]):
         obs : path, pandas.DataFrame, xarray.Dataset or list
             Observations, wide or long.
         method : str or Method
-            A name, such as "letkf" or "oi", or a method object.
+            A name or a method object. By default "letkf" with members, and "oi" without.
         **options
             The method's options; see ``help(xda.LETKF)``. Those left out are estimated.
 
@@ -53,7 +54,9 @@ class Accessor(Generic[Labelled]):
         >>> ds.xda.analyze(obs, "letkf", radius=2).t.mean("member").values.round(3)
         array([1.   , 0.345])
         """
-        if not isinstance(built := build(method, options), AnalysisMethod):
+        if not isinstance(
+            built := build(or_default(method, self._dataset()), options), AnalysisMethod
+        ):
             return self._like_background(self.assimilate(obs, built)["analysis"].to_dataset(), {})
         run = analyze(self._state(), obs, built, tune=advised)
         return self._like_background(
@@ -61,7 +64,7 @@ class Accessor(Generic[Labelled]):
         )
 
     def assimilate(
-        self, obs: Source, method: str | Method = "letkf", **options: Any
+        self, obs: Source, method: str | Method = DEFAULT, **options: Any
     ) -> xr.DataTree:
         """Analyse, and tell what became of each observation.
 
@@ -84,7 +87,9 @@ class Accessor(Generic[Labelled]):
         >>> fit["background"].values, fit["analysis"].values.round(3), fit["used"].values
         (array([0.]), array([1.]), array([ True]))
         """
-        if not isinstance(built := build(method, options), AnalysisMethod):
+        if not isinstance(
+            built := build(or_default(method, self._dataset()), options), AnalysisMethod
+        ):
             from xda.cycling.inversion import invert_operator
 
             return invert_operator(self._state(), obs, built)
@@ -93,7 +98,13 @@ class Accessor(Generic[Labelled]):
             analyze(self._state(), obs, built, tune=advised, diagnosed=True)
         )
 
-    def observe(self, obs: Source, *, operators: Mapping[str, Any] | None = None) -> xr.DataArray:
+    def observe(
+        self,
+        obs: Source,
+        *,
+        operators: Mapping[str, Any] | None = None,
+        lapse_rate: LapseRate = "auto",
+    ) -> xr.DataArray:
         """Give H(x), the background at the observations.
 
         Parameters
@@ -102,6 +113,9 @@ class Accessor(Generic[Labelled]):
             Observations, wide or long.
         operators : mapping, optional
             By observed quantity, a function of the Dataset or an `Operator`.
+        lapse_rate : float, str, mapping or None
+            Moves the field to the stations' heights, as in `Method`. "auto" takes the rate that an
+            analysis estimated and wrote to its attributes, if there is one.
 
         Returns
         -------
@@ -116,10 +130,10 @@ class Accessor(Generic[Labelled]):
         >>> ds.xda.observe(obs).values.ravel()
         array([-1.,  0.,  1.])
         """
-        return predict(self._state(), obs, operators or {})
+        return predict(self._state(), obs, operators or {}, lapse_rate)
 
     def cross_validate(
-        self, obs: Source, method: str | Method = "letkf", *, folds: "Folds" = 5, **options: Any
+        self, obs: Source, method: str | Method = DEFAULT, *, folds: "Folds" = 5, **options: Any
     ) -> xr.Dataset:
         """Predict each observation from an analysis made without its fold.
 
@@ -148,10 +162,13 @@ class Accessor(Generic[Labelled]):
         from xda.tuning.cross_validation import cross_validate
 
         return cross_validate(
-            recognise(self._state()), obs, analysis_method(method, options), folds
+            recognise(self._state()),
+            obs,
+            analysis_method(or_default(method, self._dataset()), options),
+            folds,
         )
 
-    def tune(self, obs: Source, method: str | Method = "letkf", **options: Any) -> Method:
+    def tune(self, obs: Source, method: str | Method = DEFAULT, **options: Any) -> Method:
         """Fit a method's options to withheld observations.
 
         Parameters
@@ -174,9 +191,13 @@ class Accessor(Generic[Labelled]):
         >>> method.name, 3 < method.length_scale < 30
         ('oi', True)
         """
-        from xda.tuning.refinement import tune
 
-        return tune(recognise(self._state()), obs, analysis_method(method, options), options)[0]
+        return tune(
+            recognise(self._state()),
+            obs,
+            analysis_method(or_default(method, self._dataset()), options),
+            options,
+        )[0]
 
     def describe(self) -> str:
         """Print what was recognised.

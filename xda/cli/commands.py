@@ -12,6 +12,7 @@ from xda.cli.console import plain_messages, progress_bar, summary_lines
 from xda.cli.tuning import cross_validate, tune
 from xda.errors import printable
 from xda.io.saving import check_outputs, replacing
+from xda.methods.base import or_default
 from xda.methods.families import analysis_method
 from xda.pipeline import results
 from xda.state.description import describe
@@ -43,7 +44,7 @@ def inspect(file: Sequence[Path], **given: Any) -> None:
     metavar="PATH",
     help="A .nc or .zarr path; or for one file a member, a folder/ or a name with {member}.",
 )
-@click.option("--method", default="letkf", show_default=True, help=flags.METHOD_NAMES)
+@click.option("--method", help=flags.METHOD_HELP)
 @click.option("--diagnostics", type=flags.PATH, help="Also save all that assimilate returns.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster.")
 @click.option("--quiet", is_flag=True, help="Show no progress and no summary.")
@@ -54,7 +55,7 @@ def analyze(
     background: Sequence[Path],
     obs: Sequence[Path],
     output: str,
-    method: str,
+    method: str | None,
     diagnostics: Path | None,
     scheduler: str | None,
     quiet: bool,
@@ -70,7 +71,7 @@ def analyze(
     with plain_messages():
         reading, dataset = flags.pop_reading(given), flags.pop_background(background, given)
         options = flags.method_options(given)
-        built = analysis_method(method, options)
+        built = analysis_method(or_default(method, dataset), options)
         paths = Paths(background, obs, output, diagnostics, flags.files_named(given))
         with progress_bar(hidden=quiet) as progress:
             summary = analyze_files(dataset, paths, reading, built, advised, scheduler, progress)

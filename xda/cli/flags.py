@@ -1,5 +1,6 @@
 """The flags that commands share: the methods' options, made from the methods, and the inputs."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from xda.methods.families import AnalysisMethod
 
 METHODS = [kind for kind in registered("analyze") if issubclass(kind, AnalysisMethod)]
 METHOD_NAMES = ", ".join(kind.name for kind in METHODS)
+METHOD_HELP = f"{METHOD_NAMES}. By default letkf with members, and oi without."
 _ONLY_IN_PYTHON = ("operators",)
 # Where the last method's own description would not do for all.
 _HELP = {
@@ -32,7 +34,7 @@ def parse(text: str) -> Any:
     if "=" in text:
         key, _, value = text.partition("=")
         return {key.strip(): parse(value)}
-    if ":" in text and not text.startswith("boxcox:"):
+    if ":" in text and not re.match(r"(boxcox|sqrt|log|log1p|logit):", text):
         return tuple(parse(part or "none") for part in text.split(":"))
     for number in (int, float):
         try:
@@ -45,7 +47,11 @@ def parse(text: str) -> Any:
 def merge(values: Sequence[Any]) -> Any:
     """What a repeated flag means."""
     if all(isinstance(value, dict) for value in values):
-        return {key: each for value in values for key, each in value.items()}
+        merged: dict[str, Any] = {}
+        for key, each in (item for value in values for item in value.items()):
+            is_nested = isinstance(each, dict) and isinstance(merged.get(key), dict)
+            merged[key] = merged[key] | each if is_nested else each
+        return merged
     flat = [each for value in values for each in (value if isinstance(value, list) else [value])]
     return flat[0] if len(flat) == 1 else flat
 

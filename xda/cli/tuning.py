@@ -14,23 +14,23 @@ from xda.errors import printable
 from xda.io import collect_observations
 from xda.io.request import expected_by
 from xda.io.saving import check_outputs, replacing
+from xda.methods.base import or_default
 from xda.methods.families import AnalysisMethod, analysis_method
 from xda.state.space import StateSpace, recognise
-from xda.tuning import cross_validation, refinement
+from xda.tuning import cross_validation, estimation
 
 
 def _with_problem_flags(command: flags.Command) -> flags.Command:
     command = flags.with_reading_flags(flags.with_role_flags(flags.with_method_flags(command)))
-    names = flags.METHOD_NAMES
-    command = click.option("--method", default="letkf", show_default=True, help=names)(command)
+    command = click.option("--method", help=flags.METHOD_HELP)(command)
     return click.argument("background", nargs=-1, required=True, type=flags.PATH)(command)
 
 
 def _opened(
-    paths: Sequence[Path], obs: Sequence[Path], method: str, given: dict[str, Any]
+    paths: Sequence[Path], obs: Sequence[Path], method: str | None, given: dict[str, Any]
 ) -> tuple[StateSpace, xr.Dataset, AnalysisMethod]:
     reading, background = flags.pop_reading(given), recognise(flags.pop_background(paths, given))
-    built = analysis_method(method, flags.method_options(given))
+    built = analysis_method(or_default(method, background.dataset), flags.method_options(given))
     return (
         background,
         collect_observations(
@@ -52,7 +52,7 @@ def _opened(
 def cross_validate(
     background: Sequence[Path],
     obs: Sequence[Path],
-    method: str,
+    method: str | None,
     folds: str,
     output: Path | None,
     **given: Any,
@@ -82,11 +82,11 @@ def _save(result: xr.Dataset, path: Path, suffix: str) -> None:
 
 @click.command()
 @_with_problem_flags
-def tune(background: Sequence[Path], obs: Sequence[Path], method: str, **given: Any) -> None:
+def tune(background: Sequence[Path], obs: Sequence[Path], method: str | None, **given: Any) -> None:
     """Fit the options that are left out, and print them as flags for `xda analyze`."""
     with plain_messages():
         recognised, table, built = _opened(background, obs, method, given)
-        tuned, values = refinement.tune(
+        tuned, values = estimation.tune(
             recognised, table, built, [name for name in given if given[name]]
         )
     click.echo(printable(shlex.join(["--method", tuned.name, *_as_flags(values)])))
@@ -96,9 +96,15 @@ def _as_flags(values: Mapping[str, Any]) -> Iterator[str]:
     for option, value in values.items():
         yield f"--{option.replace('_', '-')}"
         if isinstance(value, Mapping):
-            yield ",".join(f"{name}={_as_text(each)}" for name, each in value.items())
+            yield ",".join(_as_pairs(value))
         else:
             yield str(value)
+
+
+def _as_pairs(values: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in values.items():
+        own = _as_pairs(value) if isinstance(value, Mapping) else [_as_text(value)]
+        yield from (f"{name}={each}" for each in own)
 
 
 def _as_text(value: Any) -> str:

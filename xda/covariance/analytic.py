@@ -4,43 +4,40 @@ G   (observation, variable) ∂H/∂variable times its error, so that H B Hᵀ =
 α   (observation, variable, member) the control: an increment is the error times Σ correlation × α
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
-from functools import partial
-from typing import Any, TypeAlias
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda import lengths
-from xda.arrays import Booleans, Entries, Floats, Integers
+from xda.arrays import Booleans, Entries, Floats
+from xda.covariance.axes import ACROSS, Anisotropy, Covariate, CovariateScale, covariates
 from xda.covariance.base import BackgroundCovariance
 from xda.covariance.correlations import Correlation, Curve
 from xda.covariance.ensemble import EnsembleCovariance, MatrixCovariance
 from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.roots import Root, check_size, eigenvectors
+from xda.covariance.spreading import Estimate, spread
 from xda.errors import XdaError
 from xda.grids.space import Space
 from xda.kernels.dense import explained_variance
 from xda.kernels.distance import distances
 from xda.kernels.products import weighted_sums
-from xda.kernels.search import LEAF, Neighbours, Tree
-from xda.kernels.sweep import neighbourhoods, sweep
-from xda.kernels.tiles import grid_tiles, spatial_order
+from xda.kernels.search import LEAF, Neighbours
+from xda.kernels.tiles import spatial_order
 from xda.observations.linearization import check_derivative
 from xda.observations.table import Observations
 from xda.options import FieldOption, check_number, is_auto
-from xda.state.block import Block, Field, Layer
+from xda.state.block import Block, Field
 from xda.state.fields import Needs, resolve_field
 from xda.state.vector import StateVector
 
 _SCALES = ("vertical_length_scale", "time_scale")
 _TRIED = np.geomspace(1e-2, 1e3, 20_000)  # values of r
-# For tiles of columns, from their observations and the variable's number: the increment per unit of
-# background error (tile, member, lane), the share of the variance explained, and the DFS.
-Estimate: TypeAlias = tuple[Floats, Floats | float, Floats | float]
-Estimator: TypeAlias = Callable[[Neighbours, Observations], Estimate]
 
 
 @dataclass(frozen=True)
@@ -68,8 +65,16 @@ class Covariance(BackgroundCovariance):
     covariate : str or xarray.DataArray, optional
         A variable or a field, such as elevation, whose differences decorrelate too. Observations
         take the table's column of its name, or else the field at their place.
-    covariate_scale : float, optional
-        The difference in the covariate, in its units, that counts as one length scale.
+    covariate_scale : float or mapping, optional
+        The difference in the covariate, in its units, that counts as one length scale. A mapping
+        from variables to such differences gives several covariates, in place of `covariate`.
+    anisotropy : mapping, optional
+        The length_scale holds along "azimuth", in degrees from north, and is "ratio" times shorter
+        across it. On Earth, "lat" and "lon" say where that direction is meant.
+    long_scale : float or str, optional
+        A second, longer scale, of the same shape and with all other scales longer in proportion.
+    long_share : float
+        The share of the variance that has the long_scale.
 
     Examples
     --------
@@ -92,7 +97,10 @@ class Covariance(BackgroundCovariance):
     vertical_length_scale: lengths.Length | None = None
     time_scale: lengths.Duration | None = None
     covariate: str | xr.DataArray | None = None
-    covariate_scale: float | None = None
+    covariate_scale: CovariateScale = None
+    anisotropy: Mapping[str, float] | None = None
+    long_scale: lengths.Length | None = None
+    long_share: float = 0.5
 
     def __post_init__(self) -> None:
         lengths.horizontal(self.length_scale, "length_scale")
@@ -100,13 +108,14 @@ class Covariance(BackgroundCovariance):
         Correlation(self.correlation, self.smoothness)
         for option, value in self._scales.items():
             lengths.split(value, option, '"500 m" or "6 h"')
-        if self.covariate is not None or self.covariate_scale is not None:
-            if not isinstance(self.covariate, str | xr.DataArray):
-                raise XdaError("covariate must be a variable's name, or a DataArray on the grid.")
-            check_number(self.covariate_scale, "covariate_scale", "in the covariate's units")
+        self._covariates, self._anisotropy  # noqa: B018  (building them checks them)
+        check_number(self.long_share, "long_share", most=1)
+        if self.long_scale is not None:
+            lengths.horizontal(self.long_scale, "long_scale")
 
     def __repr__(self) -> str:
-        own = ((each.name, getattr(self, each.name)) for each in fields(self))
+        shown = (each.name for each in fields(self) if each.name != "long_share" or self.long_scale)
+        own = ((name, getattr(self, name)) for name in shown)
         given = (f"{name}={value!r}" for name, value in own if value is not None)
         return f"Covariance({', '.join(given)})"
 
@@ -180,25 +189,44 @@ class Covariance(BackgroundCovariance):
     def _scales(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _SCALES if getattr(self, name) is not None}
 
+    @cached_property
+    def _covariates(self) -> list[Covariate]:
+        return covariates(self.covariate, self.covariate_scale)
+
+    @cached_property
+    def _anisotropy(self) -> Anisotropy | None:
+        return None if self.anisotropy is None else Anisotropy.of(self.anisotropy)
+
     @property
     def _needs(self) -> Needs:
         fields = {"background_error": self.deviation}
-        fields |= {} if self.covariate is None else {"covariate": self.covariate}
-        name = self.covariate.name if isinstance(self.covariate, xr.DataArray) else self.covariate
-        return Needs(fields, list(fields), self._scales, [] if name is None else [str(name)])
+        fields |= {each.key: each.field for each in self._covariates}
+        names = [each.name for each in self._covariates if each.name is not None]
+        return Needs(fields, list(fields), self._scales, names)
 
     def _length(self, space: Space) -> float:
         return lengths.horizontal(self.length_scale, "length_scale", space.has_length_units)
 
     def _correlate(self, distance: Floats, space: Space) -> Floats:
-        return Correlation(self.correlation, self.smoothness)(distance / self._length(space))
+        curve = Correlation(self.correlation, self.smoothness)
+        near = curve(distance / self._length(space))
+        if self.long_scale is None:
+            return near
+        return near + self.long_share * (curve(distance / self._long(space)) - near)
+
+    def _long(self, space: Space) -> float:
+        own = self.length_scale if self.long_scale is None else self.long_scale
+        return lengths.horizontal(own, "long_scale", space.has_length_units)
 
     def _axes(self, space: Space) -> dict[str, float]:
         """Further separations are further axes of the points, stretched by these factors."""
         axes = dict.fromkeys(self._scales, self._length(space))
-        if self.covariate_scale is not None:
-            axes["covariate"] = self._length(space) / self.covariate_scale
-        return axes
+        axes |= {each.key: self._length(space) / each.scale for each in self._covariates}
+        return axes | ({} if self._anisotropy is None else {ACROSS: 1.0})
+
+    def _across(self, points: Floats, space: Space) -> dict[str, Floats]:
+        """The axis that anisotropy adds, if there is one."""
+        return {} if self._anisotropy is None else {ACROSS: self._anisotropy.across(points, space)}
 
     # On a vector
 
@@ -216,13 +244,11 @@ class Covariance(BackgroundCovariance):
 
     def _vector_points(self, vector: StateVector) -> Floats:
         further = {option: vector.scaled(option, value) for option, value in self._scales.items()}
-        if self.covariate is not None:
+        further |= self._across(vector.points, vector.placed.space)
+        for key, field, _ in self._covariates:
             names = (name for name in vector.names if name in vector.background.layouts)
-            own = {
-                name: resolve_field("covariate", self.covariate, vector.background, name)
-                for name in names
-            }
-            further["covariate"] = vector.spread(own)
+            own = {name: resolve_field(key, field, vector.background, name) for name in names}
+            further[key] = vector.spread(own)
         axes = self._axes(vector.placed.space).items()
         return np.column_stack(
             [vector.points, *(np.nan_to_num(further[key]) * factor for key, factor in axes)]
@@ -244,17 +270,15 @@ class Covariance(BackgroundCovariance):
     # On blocks
 
     def _check(self, space: Space) -> None:
-        self._length(space)
+        self._length(space), self._long(space), self._across(np.empty((0, 3)), space)
 
     def _variance(self, observations: Observations) -> Floats:
         return observations["background_error"] ** 2
 
     def _heights(self, observations: Observations) -> Floats:
         """(observation, further axis), NaN where an observation has no such coordinate."""
-        columns = dict(observations.columns)
-        for name in self._needs.columns:
-            stated = columns.get(f"column:{name}", columns["covariate"])
-            columns["covariate"] = np.where(np.isfinite(stated), stated, columns["covariate"])
+        columns = {**observations.columns, **self._across(observations.points, observations.space)}
+        columns |= {each.key: each.at(observations) for each in self._covariates}
         heights = [columns[key] * factor for key, factor in self._axes(observations.space).items()]
         return np.reshape(heights, (len(heights), len(observations))).T
 
@@ -307,7 +331,8 @@ class Covariance(BackgroundCovariance):
         counting = np.flatnonzero(
             np.abs(Correlation(self.correlation, self.smoothness)(_TRIED)) > negligible
         )
-        return float(np.append(_TRIED, np.inf)[counting.max(initial=0) + 1] * self._length(space))
+        longest = max(self._length(space), self._long(space))
+        return float(np.append(_TRIED, np.inf)[counting.max(initial=0) + 1] * longest)
 
     def _field_variance(self, field: Field) -> Floats:
         return field.extras["background_error"] ** 2
@@ -317,7 +342,7 @@ class Covariance(BackgroundCovariance):
             control = (weight * observations["G"])[:, :, None] * observations["weights"][:, None]
             observations = observations.assign(control=control)
         reach = self._reach(block.space, observations.shared["negligible"])
-        self._spread(block, observations, partial(self._from_control, weight), reach)
+        spread(self, block, observations, partial(self._from_control, weight), reach)
 
     def _from_control(
         self, weight: float, near: Neighbours, observations: Observations
@@ -333,60 +358,6 @@ class Covariance(BackgroundCovariance):
         tile = np.arange(near.tiles).repeat(np.diff(near.starts))
         c[near.index, tile] = correlation * observations["own_G"][near.index, None]
         return increment, weight * explained_variance(shared["factor"], c), shared["dfs"]
-
-    def _spread(
-        self,
-        block: Block,
-        observations: Observations,
-        estimate: Estimator,
-        reach: float,
-        most: int | None = None,
-    ) -> None:
-        """Add each variable's increments. The estimator finds its "own_G" and "own_control"."""
-        axes, names, trees = self._axes(block.space), observations.shared["variables"], {}
-        for layer in (each for each in block.layers(list(axes), apart=True) if each.name in names):
-            number, points = names.index(layer.name), block.points
-            for (key, factor), used in zip(
-                axes.items(), observations.shared["axes"][number], strict=True
-            ):
-                height = layer.place.get(key, np.nan) * factor if used else 0.0
-                points = np.column_stack([points, np.broadcast_to(height, len(points))])
-            if number not in trees:
-                trees[number] = self._for_variable(observations, number, nearest=most is not None)
-            own, tree = trees[number]
-            search = partial(neighbourhoods, tree, points, reach=reach, most=most)
-            work = partial(_add_estimates, layer, search, own, estimate)
-            sweep(
-                grid_tiles(points, block.shape, 8), layer.rows * block.members, block.threads, work
-            )
-
-    def _for_variable(
-        self, observations: Observations, number: int, nearest: bool
-    ) -> tuple[Observations, Tree]:
-        if nearest:  # observations that have nothing to do with the variable must not take a place
-            reads = observations["reads"]
-            linked = np.linalg.matrix_power(reads.T @ reads, reads.shape[1])[number]
-            observations = observations.where(reads @ linked)
-        tables = (key for key in ("G", "control") if key in observations)
-        own = {f"own_{key}": np.ascontiguousarray(observations[key][:, number]) for key in tables}
-        points, period = self._points(observations)
-        return observations.assign(**own), Tree(points, observations.row, period)
-
-
-def _add_estimates(
-    layer: Layer,
-    search: Callable[[Integers], Iterator[tuple[Integers, Neighbours]]],
-    observations: Observations,
-    estimate: Estimator,
-    batch: Integers,
-) -> None:
-    for tiles, near in search(batch):
-        increment, explained, dfs = estimate(near, observations)
-        sigma = np.nan_to_num(layer.extra("background_error", tiles))
-        layer.add(tiles, np.ascontiguousarray(sigma * increment[:, None]))
-        if layer.diagnosed:
-            layer.record(tiles, near.counts(), dfs)
-            layer.reduce_error(tiles, np.broadcast_to(explained, tiles.shape)[:, None])
 
 
 def _period(space: Space, points: Floats) -> Floats:

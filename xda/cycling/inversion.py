@@ -42,7 +42,7 @@ from xda.tuning.inflation import Excess, adaptive_inflation, network_excess
 
 _POOR_FIT = 5.0  # RMS residual of the mean, in errors
 _MOST_PLACES = 256  # for a parameter
-_NOT_FOR_INVERT = ("operators", "times", "window", "model_error")
+_NOT_FOR_INVERT = ("operators", "lapse_rate", "times", "window", "model_error")
 
 
 def invert(
@@ -102,9 +102,13 @@ def invert_operator(dataset: xr.Dataset, obs: Source, method: Method) -> xr.Data
     if not all(callable(each) or isinstance(each, Operator) for each in operators.values()):
         raise XdaError(f"{method.name} applies H many times, so operators must be functions.")
     table = read(obs, recognise(dataset), method)
-    forward = partial(predict, source=table.as_dataset(), operators=operators)
+    forward = partial(
+        predict, source=table.as_dataset(), operators=operators, lapse_rate=method.lapse_rate
+    )
     forward(dataset)  # a mistake in H shows here as it is, not as members that fail
-    return _Inversion(forward, dataset, table, method._with(operators=None)).result()
+    return _Inversion(
+        forward, dataset, table, method._with(operators=None, lapse_rate=None)
+    ).result()
 
 
 class _Inversion:

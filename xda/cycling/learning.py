@@ -225,11 +225,9 @@ def _between(earlier: Any, later: Any) -> Any:
     if isinstance(later, float) and isinstance(earlier, Mapping):
         numbers = [each for each in earlier.values() if isinstance(each, float)]
         earlier = math.prod(numbers) ** (1 / len(numbers)) if numbers else None
-    return (
-        math.sqrt(earlier * later)
-        if isinstance(earlier, float) and isinstance(later, float)
-        else later
-    )
+    if not (isinstance(earlier, float) and isinstance(later, float)):
+        return later
+    return math.sqrt(earlier * later) if min(earlier, later) >= 0 else (earlier + later) / 2
 
 
 def figures_of(options: Mapping[str, Any]) -> dict[str, float]:

@@ -13,6 +13,7 @@ from xda.cycling.frame import Frame
 from xda.io.collect import Source
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
+from xda.observations.heights import with_lapse_rate
 from xda.observations.interpolation import Sampler
 from xda.observations.matching import match
 from xda.observations.operators import ObservationOperator, Operator
@@ -40,6 +41,7 @@ class Observer:
         self.sites: Integers = (
             label(table.variable, *self.positions) if len(table) else np.arange(0)
         )
+        self._lapse_rate = method.lapse_rate
         self._known: dict[Hashable, tuple[StateSpace, Any]] = {}
         # An `Operator` is given the observations themselves, and not only their places.
         self._repeats = not any(isinstance(each, Operator) for each in self.operators.values())
@@ -72,12 +74,18 @@ class Observer:
         (background, kind), table = self.frame.recognised(state), self.table.part(rows)
         if timed:
             background = recognise(background.dataset)
-            return background, *place(table, background, self.operators, None, timed)
-        make = partial(place, table, background, self.operators)
+            return background, *self._place(table, background, timed)
+        make = partial(self._place, table, background)
         known, H = self.remembered(
             "observe", kind, rows, make, lambda made: not made[1].is_supplied
         )
         return background, _placed_like(table, known), H
+
+    def _place(
+        self, table: Observations, background: StateSpace, timed: str | None = None
+    ) -> tuple[Observations, ObservationOperator]:
+        table, H = place(table, background, self.operators, None, timed)
+        return table, with_lapse_rate(H, table, background, self._lapse_rate)
 
     def observe(self, state: xr.Dataset, rows: Integers) -> Floats:
         """H (row, member)."""

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda.kernels.members import centred
+from xda.methods.dual import EXTENSIONS
 from xda.methods.in_time import Step
 from xda.observations.placement import with_nearest
 from xda.observations.table import Observations
@@ -47,7 +48,8 @@ class Retuning:
         run, learning = self._run, self._learning
         # What a smoother bars of a variable it would have to bar of its past too.
         unasked = ["influence"] * (run.use == "smooth")
-        unasked += [] if learning.goes_on else [*LOCALIZATION_OPTIONS, *SCALE_OPTIONS]
+        unasked += [*EXTENSIONS, "transforms", "inflation"]  # a run sizes its errors in its own way
+        unasked += [] if learning.goes_on else [*LOCALIZATION_OPTIONS, *SCALE_OPTIONS, "lapse_rate"]
         plan = replace(plan, earlier=earlier, advise=False, not_implied=unasked)
         plan = plan.with_options({"seed": run.seed(step)})
         if set(run.lacking) - learning.errors.keys():

@@ -12,6 +12,7 @@ from xda.io.names import key, split_header
 from xda.state.catalogue import VERTICAL, text
 from xda.state.horizontal import own_axes
 from xda.state.space import StateSpace
+from xda.state.terrain import terrain_under
 
 STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*STANDARD_CALENDARS, "noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
@@ -34,6 +35,8 @@ class Expected:
     # further dimensions. One places the observations only if it has the long form's own name for
     # that, or if nothing else gives a coordinate of the background.
     riding: tuple[str, ...] = ()
+    # The background's terrain. Beside other values, its column holds the stations' heights.
+    terrain: tuple[str, ...] = ()
 
 
 def expected_by(
@@ -46,6 +49,7 @@ def expected_by(
         for name in background.layouts
         if name not in riding
     }
+    grounds = [terrain_under(background, each) for each in background.layouts.values()]
     coordinates: dict[Hashable, str] = {}
     for layout in background.layouts.values():
         for axis, name in (*layout.grid.axes, *own_axes(background.catalogue, layout.name)[:2]):
@@ -65,6 +69,7 @@ def expected_by(
             for each in layout.levels.values()
         },
         tuple(riding),
+        tuple({str(each.name) for each in grounds if each and each.name not in operators}),
     )
 
 

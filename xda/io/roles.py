@@ -93,8 +93,21 @@ def _assign(candidates: _Candidates, table: Table) -> dict[str, str]:
     return columns
 
 
+def _without_heights(observed: dict[str, str], table: Table, request: Request) -> dict[str, str]:
+    """A station's height is no observation of the terrain, unless it has an error of its own."""
+    keys = set(map(key, table.columns))
+    heights = [
+        name
+        for name, variable in observed.items()
+        if variable in request.expected.terrain and key(f"{name}error") not in keys
+    ]
+    if request.variables or len(heights) == len(observed):
+        return observed
+    return {name: variable for name, variable in observed.items() if name not in heights}
+
+
 def _named_roles(candidates: _Candidates, table: Table, request: Request) -> Roles:
-    observed = _named_columns(candidates, table, request)
+    observed = _without_heights(_named_columns(candidates, table, request), table, request)
     columns = _assign(
         {name: own for name, own in candidates.items() if name not in observed}, table
     )

@@ -14,24 +14,30 @@ from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
+import xarray as xr
 
 from xda import lengths
+from xda.arrays import Floats
 from xda.covariance.base import BackgroundCovariance
 from xda.covariance.inflation import NO_INFLATION, Inflation
 from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.observation_errors import ObsCorrelation, correlation_columns
 from xda.errors import XdaError, listing, suggestion
+from xda.observations.heights import LapseRate, check_lapse_rate
+from xda.observations.matching import ObsError, stated_error
 from xda.observations.operators import operator_columns
 from xda.observations.quality import Checks, chosen_checks
+from xda.observations.screening import plain_variance
+from xda.observations.table import Observations
 from xda.options import (
     Limits,
     check_choice,
     check_count,
-    check_number,
     checked_limits,
     chosen_fields,
     is_auto,
 )
+from xda.state.catalogue import Catalogue
 from xda.state.fields import Needs
 from xda.state.space import StateSpace
 from xda.state.transforms import chosen_transforms
@@ -39,6 +45,12 @@ from xda.state.transforms import chosen_transforms
 _REGISTRY: dict[tuple[str, str], type["Method"]] = {}  # by name and use
 _PARAMETERS = re.compile(r"^Parameters\n-+\n((?:.+\n?)*)\n?", re.MULTILINE)
 _ENTRY = re.compile(r"^(\w+) : .*(?:\n +.*)*", re.MULTILINE)
+_STAND_INS = {"correlation": "gaussian", "ensemble_weight": 0.5} | dict.fromkeys(
+    (
+        *("vertical_length_scale", "time_scale", "vertical_radius", "time_radius", "influence"),
+        *("lapse_rate", "transforms", "drift", "covariate_scale", "anisotropy", "long_scale"),
+    )
+)
 # Options that go together. A method that lacks them says why, in `_reasons`.
 _FAMILIES = {
     "localization": (
@@ -55,6 +67,7 @@ _FAMILIES = {
     "covariance": (
         *("background_error", "length_scale", "correlation", "smoothness"),
         *("vertical_length_scale", "time_scale", "covariate", "covariate_scale"),
+        *("drift", "anisotropy", "long_scale", "long_share"),
     ),
 }
 
@@ -68,8 +81,9 @@ class Method:
 
     Parameters
     ----------
-    obs_error : float or mapping, optional
-        A standard deviation, or one for each variable. It overrides the table's.
+    obs_error : float, str or mapping, optional
+        A standard deviation, or one for each variable. It overrides the table's. One that grows
+        with the value is stated on a transform's scale, as in "sqrt:0.1" or "log:0.2".
     variables : str or sequence of str, optional
         What to update.
     qc : bool, sequence or mapping, optional
@@ -79,6 +93,10 @@ class Method:
         and the like, as does a call that gives no radius or scale. None turns that off.
     transforms : mapping, optional
         By variable, the scale to analyse on: "sqrt", "boxcox:0.3", "log", "log1p" or "logit".
+    lapse_rate : float, str or mapping, optional
+        Moves the background from the grid's ground to each station's. It is the fall in a
+        kilometre, such as 6.5 for temperature, and may go by variable. "auto" fits it, as does
+        leaving it out together with the radius or length_scale.
     operators : mapping, optional
         By observed quantity: a function of the Dataset, an `Operator`, or H(x) itself.
     times : str
@@ -102,7 +120,7 @@ class Method:
     _needs_errors: ClassVar[bool] = True
     _given: ClassVar[frozenset[str]]  # of each instance: the options that its call named
 
-    obs_error: float | Mapping[str, float] | None = None
+    obs_error: ObsError = None
     variables: str | Sequence[str] | None = None
     qc: Checks = None
     bounds: Limits | str | None = None
@@ -111,6 +129,7 @@ class Method:
     times: str = "separate"
     window: lengths.Duration | None = None
     seed: int = 0
+    lapse_rate: LapseRate = None
 
     def __init_subclass__(cls) -> None:
         if "__repr__" not in vars(cls):  # else dataclass writes one
@@ -161,7 +180,8 @@ class Method:
             self.obs_error.values() if isinstance(self.obs_error, Mapping) else [self.obs_error]
         )
         for error in errors if self.obs_error is not None else ():
-            check_number(error, "obs_error", "a standard deviation")
+            stated_error(error)
+        check_lapse_rate(self.lapse_rate)
         if not isinstance(self.variables, str | Sequence | None):
             object.__setattr__(self, "variables", list(np.ravel(list(self.variables))))
         if not isinstance(self.operators, Mapping | None):
@@ -227,6 +247,10 @@ class Method:
             logging.getLogger("xda").info("Natural bounds: %s.", found)
         return self._with(bounds=found or None), {"bounds": found} if found else {}
 
+    def _stand_in(self, option: str) -> Any:
+        """For an option that is yet to be estimated. None of these changes a position."""
+        return _STAND_INS.get(option, 1.0)
+
     def _implied(self) -> list[str]:
         """The options left out that are estimated along with those."""
         return []
@@ -252,6 +276,11 @@ class Method:
     def _covariance(self) -> BackgroundCovariance | None:
         """B on blocks, if the method has one."""
         return None
+
+    def _variance(self, observations: Observations) -> Floats | None:
+        """Of the background at the observations, if anything states it."""
+        B = self._covariance
+        return plain_variance(observations) if B is None else B._variance(observations)
 
     @property
     def _obs_correlation(self) -> ObsCorrelation:
@@ -346,6 +375,21 @@ def find(method: str | Method | type[Method], use: str) -> type[Method]:
         f"{kind.name} (xda.{kind.__name__}) is a method of {homes}. "
         f"{places.get(use, f'xda.{use}')} takes {listing(offered, 40)}."
     )
+
+
+class _Unnamed(str):
+    """Tells a method that was left out from the same one asked for by name."""
+
+
+DEFAULT: str = _Unnamed("letkf")
+
+
+def or_default(method: str | Method | None, dataset: xr.Dataset) -> str | Method:
+    """With no method named, members get the LETKF, and a single field optimal interpolation."""
+    if method is not None and method is not DEFAULT:
+        return method
+    member = Catalogue(dataset).member
+    return "letkf" if member is not None and dataset.sizes[member] > 1 else "oi"
 
 
 def build(

@@ -11,11 +11,13 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Floats
 from xda.covariance.analytic import Covariance
+from xda.covariance.axes import CovariateScale
 from xda.covariance.base import BackgroundCovariance
 from xda.covariance.correlations import Curve
+from xda.covariance.drift import Drift, DriftOption
 from xda.covariance.ensemble import EnsembleCovariance
-from xda.covariance.localization import NO_LOCALIZATION, SEPARATIONS, Localization
-from xda.covariance.observation_errors import ObservationErrors
+from xda.covariance.localization import NO_LOCALIZATION, Localization
+from xda.covariance.observation_errors import ObservationErrors, error_correlation
 from xda.covariance.stated import Uncertainty, as_covariance, for_blocks, is_whole
 from xda.errors import XdaError, listing, warn
 from xda.methods.families import AnalysisMethod, Weighted
@@ -28,6 +30,7 @@ from xda.solvers.linear import (
     solve_innovations,
 )
 from xda.state.block import Block
+from xda.state.fields import Needs
 
 _FLAT = (
     "length_scale",
@@ -37,11 +40,14 @@ _FLAT = (
     "time_scale",
     "covariate",
     "covariate_scale",
+    "anisotropy",
+    "long_scale",
+    "long_share",
 )
-# The pipeline places the observations before it knows the estimates, and these change no position.
-STAND_INS = {"correlation": "gaussian", "ensemble_weight": 0.5} | dict.fromkeys(
-    ("vertical_length_scale", "time_scale", *SEPARATIONS, "influence")
-)
+# What a fit adds to B where withheld observations show that it pays.
+EXTENSIONS = ("drift", "covariate_scale", "anisotropy", "long_scale")
+
+_NO_LIMIT = 1e30  # stands in for the scale of a covariate that is named
 
 
 _LEAST_SPREAD = 1 / 3
@@ -72,8 +78,21 @@ class DualMethod(Weighted, AnalysisMethod):
     covariate : str or xarray.DataArray, optional
         A variable or a field, such as elevation, whose differences decorrelate too. Observations
         take the table's column of its name, or else the field at their place.
-    covariate_scale : float, optional
-        The difference in the covariate, in its units, that counts as one length scale.
+    covariate_scale : float, str or mapping, optional
+        The difference in the covariate, in its units, that counts as one length scale, or a mapping
+        from several covariates to theirs. "auto" estimates it, and with no covariate named tries
+        the terrain and the land-sea mask.
+    drift : sequence, mapping or str, optional
+        Adds errors that follow "bias", "background" (its own value) or a variable, such as the
+        terrain. A mapping gives the standard deviations of their coefficients, and may go by
+        observed variable. "auto" chooses the terms.
+    anisotropy : mapping or str, optional
+        The "ratio" and "azimuth" of a longer direction, as in `Covariance`, or "auto".
+    long_scale : float or str, optional
+        A second, longer scale, or "auto". Like the three options before it, it is tried when it is
+        left out together with the length_scale.
+    long_share : float
+        The share of the variance that has the long_scale.
     """
 
     _reasons: ClassVar[Mapping[str, str]] = {
@@ -92,7 +111,11 @@ class DualMethod(Weighted, AnalysisMethod):
     vertical_length_scale: lengths.Length | None = None
     time_scale: lengths.Duration | None = None
     covariate: str | xr.DataArray | None = None
-    covariate_scale: float | None = None
+    covariate_scale: CovariateScale = None
+    drift: DriftOption = None
+    anisotropy: Mapping[str, float] | str | None = None
+    long_scale: lengths.Length | None = None
+    long_share: float = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,7 +128,12 @@ class DualMethod(Weighted, AnalysisMethod):
             check_field(self.background_error, "background_error", "a standard deviation")
         if not is_auto(self.length_scale) and is_auto(self.correlation):
             object.__setattr__(self, "correlation", "gaussian")
-        self._covariance  # noqa: B018  (building it checks it)
+        self._covariance, self._drift  # noqa: B018  (building them checks them)
+        if self.drift is not None and self.operators:
+            raise XdaError(
+                "drift needs each observation to be of one variable, so it cannot go with "
+                "operators. Add the quantity to the Dataset as a variable, or leave drift out."
+            )
 
     @cached_property
     def _is_whole(self) -> bool:
@@ -123,11 +151,29 @@ class DualMethod(Weighted, AnalysisMethod):
         return not self._is_untuned
 
     def _implied(self) -> list[str]:
-        return [*super()._implied(), *self._left_out("vertical_length_scale", "time_scale")]
+        options = ["vertical_length_scale", "time_scale"]
+        if is_auto(self.background_error) and not self.operators:
+            options += [*EXTENSIONS, "transforms"]
+        return [*super()._implied(), *self._left_out(*options)]
 
     def _known(self, option: str) -> Any:
         value = getattr(self, option)
-        return STAND_INS.get(option, 1.0) if is_auto(value) else value
+        return self._stand_in(option) if is_auto(value) else value
+
+    def _stand_in(self, option: str) -> Any:
+        is_named = option == "covariate_scale" and self.covariate is not None
+        return _NO_LIMIT if is_named else super()._stand_in(option)
+
+    @cached_property
+    def _drift(self) -> Drift:
+        return Drift.of(self._known("drift"))
+
+    @cached_property
+    def _needs(self) -> Needs:
+        return super()._needs | self._drift.needs
+
+    def _variance(self, observations: Observations) -> Floats:
+        return self._covariance._variance(observations) + self._drift.variance(observations)
 
     @property
     def _stated(self) -> BackgroundCovariance:
@@ -190,7 +236,19 @@ class DualMethod(Weighted, AnalysisMethod):
 
     def _prepare(self, observations: Observations) -> Observations:
         table, R = self._posed(observations)
-        return self._solved(table, R, self._solve(table, R, self._innovations(table)))
+        table, D = self._detrended(table)
+        return self._solved(table, R, self._solve(table, R, D))
+
+    def _detrended(self, table: Observations) -> tuple[Observations, Floats]:
+        """The prepared table with each variable's trend, and the innovations less those."""
+        if not self._drift:
+            return table, self._innovations(table)
+        HBH, error = self._covariance._entries(table), table.error
+        R = ObservationErrors(error, error_correlation(self.obs_correlation, table))
+        D, trends = self._drift.fitted(
+            table, self._innovations(table), lambda i, j: HBH(i, j) + R.entries(i, j)
+        )
+        return table.sharing(trends=trends), D
 
     def _solve(
         self, table: Observations, R: ObservationErrors, D: Floats, **options: Any
@@ -227,6 +285,15 @@ class DualMethod(Weighted, AnalysisMethod):
         return observations.around(points, observations.shared["reach"])
 
     def _update(self, block: Block, observations: Observations) -> None:
+        trends = observations.shared.get("trends", {})
+        drifting = [each for each in block.fields if each.name in trends]
+        terms = [trends[each.name].terms_on(each) for each in drifting]  # of the background
+        self._add_increments(block, observations)
+        for field, F in zip(drifting, terms, strict=True):
+            least = self._covariance._reach(block.space, 0.5)
+            trends[field.name].add(block, field, F, least, self._states_errors)
+
+    def _add_increments(self, block: Block, observations: Observations) -> None:
         # An iterative solve does not give the analysis error, nor does a sum of covariances.
         self._state_errors(block, "factor" in observations.shared or "weights" not in observations)
         if len(observations):

@@ -217,6 +217,11 @@ class AnalysisMethod(Method, ABC):
         """Whether members carry B, or a part of it."""
         return self._covariance is not None and self._covariance._ensemble_share is not None
 
+    def _implied(self) -> list[str]:
+        own = self._options()
+        estimates = any(is_auto(own.get(name)) for name in ("radius", "length_scale"))
+        return [*super()._implied(), *(self._left_out("lapse_rate") if estimates else ())]
+
     @property
     def _joint(self) -> bool:
         """Whether all variables form one analysis."""

@@ -7,8 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from xda.arrays import Floats
-from xda.covariance.analytic import Covariance, Estimate
+from xda.covariance.analytic import Covariance
 from xda.covariance.observation_errors import ObservationErrors, error_correlation
+from xda.covariance.spreading import Estimate, spread
 from xda.errors import XdaError
 from xda.kernels import gains
 from xda.kernels.dense import NOT_POSITIVE, check_dense, cholesky, solve_factored
@@ -86,14 +87,13 @@ class OI(DualMethod):
         if self._takes_all(len(observations)):
             table, R = self._posed(observations)
             table = table.sharing(negligible=-1.0, reach=np.inf)  # no correlation is cut
-            return self._solved(
-                table, R, self._solve(table, R, self._innovations(table), direct=True)
-            )
-        table = self._covariance._prepare(observations)
+            table, D = self._detrended(table)
+            return self._solved(table, R, self._solve(table, R, D, direct=True))
+        table, D = self._detrended(self._covariance._prepare(observations))
         kept = table.only("G", "reads", "heights", "error", "error_group").sharing(
             local_operator=None
         )
-        return kept.assign(innovations=self._innovations(table), noise=table.error**2)
+        return kept.assign(innovations=D, noise=table.error**2)
 
     def _select(self, observations: Observations, points: Floats) -> Observations:
         # Along further axes, or for another variable, the nearest may lie at any distance.
@@ -101,14 +101,12 @@ class OI(DualMethod):
             return observations
         return observations.around(points, np.inf, self.max_obs)
 
-    def _update(self, block: Block, observations: Observations) -> None:
-        if "innovations" not in observations or self._analytic is None:
-            return super()._update(block, observations)
+    def _add_increments(self, block: Block, observations: Observations) -> None:
+        if "innovations" not in observations or (B := self._analytic) is None:
+            return super()._add_increments(block, observations)
         self._state_errors(block, knows_error=True)
         if len(observations):
-            self._analytic._spread(
-                block, observations, partial(self._nearest, self._analytic), np.inf, self.max_obs
-            )
+            spread(B, block, observations, partial(self._nearest, B), np.inf, self.max_obs)
 
     def _nearest(self, B: Covariance, near: Neighbours, table: Observations) -> Estimate:
         """Each column's gain (H B Hᵀ + R)⁻¹ H B, from its own observations."""

@@ -203,7 +203,9 @@ def as_matrix(H: ObservationOperator, vector: StateVector) -> tuple[Any, Floats]
     within = [
         each
         for each in H.direct
-        if each.stencil.levels is None and each.layout.name in vector.names
+        if type(each) is Interpolation
+        and each.stencil.levels is None
+        and each.layout.name in vector.names
     ]
     if len(within) < len(H.parts) or not vector.is_plain:
         return None

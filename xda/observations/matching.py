@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,15 +15,19 @@ from xda import units
 from xda.arrays import Booleans
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.observations.table import Observations, Status, flag
+from xda.options import check_number
 from xda.state.catalogue import text
 from xda.state.space import StateSpace
+from xda.state.transforms import Transform, deviation_in_units, transform_named
+
+ObsError: TypeAlias = float | str | Mapping[str, float | str] | None
 
 
 def match(
     source: xr.Dataset,
     background: StateSpace,
     derived: Collection[str],
-    obs_error: float | Mapping[str, float] | None,
+    obs_error: ObsError,
 ) -> Observations:
     """From the long form. `derived` are the quantities that operators give."""
     codes, found = pd.factorize(source.variables["variable"].values, use_na_sentinel=False)
@@ -69,8 +74,20 @@ def _are_known(
     return np.array([name in known for name in names], dtype=bool)
 
 
+def stated_error(error: object) -> tuple[Transform | None, float]:
+    """One entry of `obs_error`: the scale that it is on, and its size there."""
+    transform = None
+    if isinstance(error, str) and ":" in error:
+        name, _, size = error.rpartition(":")
+        transform = transform_named(name)
+        with suppress(ValueError):
+            error = float(size)
+    check_number(error, "obs_error", "a standard deviation")
+    return transform, float(error)  # type: ignore[arg-type]
+
+
 def with_errors(
-    table: Observations, obs_error: float | Mapping[str, float] | None, known: Collection[str] = ()
+    table: Observations, obs_error: ObsError, known: Collection[str] = ()
 ) -> Observations:
     """With the option `obs_error` in place of the table's own errors."""
     if obs_error is None:
@@ -78,8 +95,11 @@ def with_errors(
     given = obs_error if isinstance(obs_error, Mapping) else dict.fromkeys(table.names, obs_error)
     for name in (name for name in given if name not in (*table.names, *known)):
         raise XdaError(f"obs_error names an unknown variable {name!r}. {suggestion(name, known)}")
-    errors = table.for_each_row(given, np.nan)
-    return table.assign(error=np.where(np.isnan(errors), table.error, errors))
+    errors = table.error.copy()
+    for name in given.keys() & table.names:
+        rows, (transform, size) = table.rows_of(name), stated_error(given[name])
+        errors[rows] = deviation_in_units(transform, np.full(len(rows), size), table.value[rows])
+    return table.assign(error=errors)
 
 
 def _in_units(

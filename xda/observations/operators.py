@@ -336,8 +336,12 @@ class ObservationOperator:
 
     @property
     def direct(self) -> list[Interpolation]:
-        """The parts that only interpolate."""
-        return [each for each in self.parts if type(each) is Interpolation]
+        """The parts that interpolate a variable that is observed itself."""
+        return [
+            each
+            for each in self.parts
+            if isinstance(each, Interpolation) and not isinstance(each, DerivedField)
+        ]
 
     @property
     def only_interpolates(self) -> bool:

@@ -14,6 +14,7 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError, suggestion
 from xda.grids.space import EARTH_RADIUS
 from xda.kernels.search import nearest_points
+from xda.observations.intermittence import wet_spread
 from xda.observations.table import Observations, Status, label
 from xda.state.catalogue import text
 
@@ -135,11 +136,13 @@ class QualityControl:
 
     def _far_from_background(self, found: Observations, sigmas: float) -> Booleans:
         variance = self._background_variance(found) + _own_error(found) ** 2
+        variance = np.maximum(variance, _showers(found) ** 2)
         return (found.departure**2 > sigmas**2 * variance) & (variance > 0)
 
     def _soften(self, found: Observations, sigmas: float, status: Integers) -> Observations:
         """Raise an outlier's error until its departure is just `sigmas` combined errors."""
-        needed = (found.departure / sigmas) ** 2 - self._background_variance(found)
+        variance = np.maximum(self._background_variance(found), _showers(found) ** 2)
+        needed = (found.departure / sigmas) ** 2 - variance
         outlier = needed > found.error**2
         status[found.row[outlier]] = Status.SOFTENED
         return found.assign(error=np.where(outlier, np.sqrt(np.abs(needed)), found.error))
@@ -160,6 +163,7 @@ def _repeated(found: Observations, _: object) -> Booleans:
 def _far_from_buddies(found: Observations, sigmas: float) -> Booleans:
     """Against the median departure of the nearest others on the same level and time."""
     bad, departure, error = np.zeros(len(found), bool), found.departure, _own_error(found)
+    error = np.maximum(error, _showers(found))
     for group in groups_by(label(found.variable, found.slot, found.layer)):
         if len(group) <= 3:
             continue
@@ -241,6 +245,14 @@ def groups_by(labels: Integers) -> Iterator[Integers]:
 def _robust_spread(differences: Floats) -> Floats:
     """The standard deviation of a Gaussian with this median absolute value."""
     return 1.4826 * np.median(np.abs(differences), axis=-1)  # type: ignore[no-any-return]
+
+
+def _showers(found: Observations) -> Floats:
+    """For rain and its like, the spread that is usual where it is wet; else zero."""
+    spread, departure = np.zeros(len(found)), found.departure
+    for _, rows in found.by_variable():
+        spread[rows] = wet_spread(found.value[rows], departure[rows])
+    return spread
 
 
 def _own_error(found: Observations) -> Floats:

@@ -1,7 +1,8 @@
 """One analysis from top to bottom. In memory and on dask it is the same code."""
 
+import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import getitem
 from typing import Any, NamedTuple
 
@@ -13,12 +14,14 @@ from xda.io.collect import Source, collect_observations
 from xda.io.request import expected_by
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
+from xda.observations.heights import LapseRate, check_lapse_rate, reducible, with_lapse_rate
 from xda.observations.interpolation import Sampler
 from xda.observations.matching import match
 from xda.observations.operators import Supplied, operator_columns
 from xda.observations.placement import place
 from xda.observations.screening import Screening
 from xda.observations.table import Observations
+from xda.options import chosen_names, is_auto
 from xda.pipeline.observing import Prior, inflate, observe
 from xda.pipeline.plan import Case, Plan, make_plan, tasks_for
 from xda.pipeline.updating import Fields, update
@@ -80,7 +83,14 @@ def read(source: Source | Observations, background: StateSpace, method: Method) 
     if isinstance(source, Observations):
         return source
     derived = list(method.operators or ())
-    table = collect_observations(source, expected_by(background, derived, method._table_columns))
+    expected = expected_by(background, derived, method._table_columns)
+    asked = {
+        *(chosen_names(method.variables) or ()),
+        *(method.obs_error if isinstance(method.obs_error, Mapping) else ()),
+    }
+    table = collect_observations(
+        source, replace(expected, terrain=tuple(set(expected.terrain) - asked))
+    )
     return match(table, background, derived, method.obs_error)
 
 
@@ -120,13 +130,28 @@ def _histories(solved: Mapping[Case, Observations]) -> dict[Case, dict[str, Floa
     }
 
 
-def predict(dataset: xr.Dataset, source: Source, operators: Mapping[str, Any]) -> xr.DataArray:
+def _recorded_lapse_rate(analysis: xr.Dataset, names: Sequence[str]) -> LapseRate:
+    """What an analysis estimated, as far as it applies to these variables."""
+    records = (analysis.attrs, *(analysis.variables[name].attrs for name in names))
+    rate = next((each["xda_lapse_rate"] for each in records if "xda_lapse_rate" in each), None)
+    if isinstance(rate, str):
+        return {name: each for name, each in json.loads(rate).items() if name in names}
+    return float(rate) if rate is not None and names else None
+
+
+def predict(
+    dataset: xr.Dataset, source: Source, operators: Mapping[str, Any], lapse_rate: LapseRate = None
+) -> xr.DataArray:
     """H(x) alone, for `ds.xda.observe`."""
     background, derived = recognise(dataset), list(operators)
     table = collect_observations(
         source, expected_by(background, derived, operator_columns(operators))
     )
-    _, H = place(match(table, background, derived, None), background, operators)
+    placed, H = place(match(table, background, derived, None), background, operators)
+    check_lapse_rate(lapse_rate)
+    if is_auto(lapse_rate):
+        lapse_rate = _recorded_lapse_rate(dataset, reducible(placed, H, background))
+    H = with_lapse_rate(H, placed, background, lapse_rate)
     tasks, member = tasks_for(background), background.member
     values = H(Sampler(tasks, dataset, member))
     data = tasks.join({(0, 0): values}, ((H.size,), (background.members,)), np.float64).T

@@ -14,13 +14,14 @@ from xda.covariance.observation_errors import checked_correlation, with_error_gr
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
+from xda.observations.heights import at_stations, reducible, with_lapse_rate
 from xda.observations.matching import check_errors, with_errors, without_errors
 from xda.observations.operators import ObservationOperator
 from xda.observations.placement import place, with_nearest
 from xda.observations.plausibility import report_dropped
 from xda.observations.positions import EVERY_TIME, scaled_columns
 from xda.observations.quality import chosen_checks, sites
-from xda.observations.screening import Screening, plain_variance
+from xda.observations.screening import Screening
 from xda.observations.table import Observations, Status, flag
 from xda.pipeline.targets import STATIC, find_static, find_targets
 from xda.state.copies import is_lazy
@@ -92,13 +93,25 @@ class Plan:
     @property
     def without_errors(self) -> list[str]:
         """The observed variables whose error is to be estimated, since no row states one."""
-        return without_errors(self.observations) if self.is_analytic else []
+        return without_errors(self.observations) if self.method._needs_errors else []
 
     @property
     def unknowns(self) -> list[str]:
         """The options to estimate."""
-        implied = [name for name in self.method._implied() if name not in self.not_implied]
-        return [*self.method._unknowns(), *implied, *["obs_error"] * bool(self.without_errors)]
+        method, lacking = self.method, self.without_errors
+        implied = method._implied()
+        if "lapse_rate" in implied and not self.reducible:
+            implied.remove("lapse_rate")
+        # Errors and spread share the innovations, so the one is not estimated without the other.
+        if lacking and not self.is_analytic and "inflation" in method._options():
+            implied += ["inflation"] * method._given.isdisjoint(("inflation", "additive"))
+        implied = [name for name in implied if name not in self.not_implied]
+        return [*method._unknowns(), *implied, *["obs_error"] * bool(lacking)]
+
+    @property
+    def reducible(self) -> list[str]:
+        """The observed variables that `lapse_rate` can move to the stations' heights."""
+        return reducible(self.observations, self.operator, self.background)
 
     def with_options(self, options: Mapping[str, Any]) -> "Plan":
         """With other values of options that change no position."""
@@ -108,11 +121,14 @@ class Plan:
             new = new if isinstance(new, Mapping) else dict.fromkeys(table.names, new)
             options["obs_error"] = {**(given if isinstance(given, Mapping) else {}), **new}
             table = with_errors(table, new, list(new))
-        return (
-            replace(self, method=self.method._with(**options), observations=table)
-            if options
-            else self
-        )
+        if not options:
+            return self
+        method, H, background = self.method._with(**options), self.operator, self.background
+        if "lapse_rate" in options:
+            H = with_lapse_rate(H, table, background, method.lapse_rate)
+        if "transforms" in options:
+            background = background.analysed_as(method.transforms, method.bounds)
+        return replace(self, method=method, background=background, observations=table, operator=H)
 
     def with_estimates(self, values: Mapping[str, Any]) -> "Plan":
         return (
@@ -196,12 +212,8 @@ def described(
     needs = method._needs
     columns = scaled_columns(needs, table, background)
     for name in needs.columns:
-        if (column := table.reported(name)) is not None:
-            if column.dtype.kind not in "iufb":
-                raise XdaError(
-                    f"The covariate's column {name!r} holds text. Convert it to numbers."
-                )
-            columns[f"column:{name}"] = column.astype(np.float64)
+        if (column := at_stations(table, background, name, method.lapse_rate)) is not None:
+            columns[f"column:{name}"] = column
     table = with_error_groups(method._obs_correlation, table.assign(**columns))
     return with_nearest(table, H, background).assign(site=sites(table)) if method.qc else table
 
@@ -209,13 +221,13 @@ def described(
 def screening_for(
     method: Method, background: StateSpace, names: Sequence[str], advise: bool
 ) -> Screening:
-    variables, B = background.dataset.variables, method._covariance
+    variables = background.dataset.variables
     own = [name for name in names if name in variables and name not in (method.operators or ())]
     return Screening(
         chosen_checks(method.qc),
         background.transforms,
         {name: variables[name].attrs for name in own},
-        plain_variance if B is None else B._variance,
+        method._variance,
         method._needs.sampled,
         advise,
         method._needs_errors,
@@ -231,6 +243,7 @@ def make_plan(background: StateSpace, table: Observations, method: AnalysisMetho
     table, H = place(
         table, background, method.operators or {}, method.window, method._needs.time_scale
     )
+    H = with_lapse_rate(H, table, background, method.lapse_rate)
     plan = Plan(method, background, table, H, targets, parameters, static, estimated=found)
     _check_operator(plan)
     _check_correlation(method, table)

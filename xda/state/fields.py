@@ -53,6 +53,7 @@ def resolve_field(
 ) -> xr.Variable:
     """An option's value for one variable, as something that broadcasts against it."""
     own, dataset = value, background.dataset
+    is_covariate = option.startswith(("covariate", "drift"))
     if isinstance(value, Mapping):
         # Only what is observed needs a background error, which the plan sees to.
         if name not in value and option != "background_error":
@@ -65,15 +66,19 @@ def resolve_field(
                 f"{suggestion(own, dataset.data_vars)}"
             )
         own = dataset[own]
+        if is_covariate:  # joining members' files gives the terrain members too
+            own = own.isel({background.member: 0}, drop=True, missing_dims="ignore")
     if not isinstance(own, xr.DataArray):
         return xr.Variable((), np.float64(own))  # type: ignore[arg-type]
     field = aligned_field(option, own, background, name).variable.to_base_variable()
+    if is_covariate:
+        return field if field.dtype.kind == "f" else field.astype(np.float64)
     stated = text(field.attrs, "units")
     target = text(dataset.variables[name].attrs, "units")
     target = "km" if option == "radius" else target if option.endswith("error") else ""
     if stated and target and stated != target:
         field = field * (units.factor(stated, target) or 1.0)
-    if field.chunks is None and not signed and option != "covariate":
+    if field.chunks is None and not signed:
         check_not_negative(option, field.values)
     return field
 

@@ -1,144 +1,283 @@
-"""A length scale and error sizes from innovations, by predicting each from its neighbours.
+"""From innovations to the options of an analytic covariance, and those that are fitted with it."""
 
-The likelihood alone is misled where the model is wrong: a few mountain stations that agree with
-each other drive it to tiny scales. The misfit of withheld observations alone is safe, but nearly
-flat along a ridge of scales and sizes. So the misfit decides, and the likelihood has a small say.
-"""
-
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from xda.arrays import Booleans, Floats
+from xda.arrays import Floats
 from xda.covariance.analytic import Covariance
-from xda.covariance.correlations import Correlation
+from xda.covariance.drift import BACKGROUND, BIAS, column_of, terms_at
 from xda.errors import warn
+from xda.grids.space import EARTH_RADIUS
 from xda.kernels.dense import one_blas_thread
-from xda.kernels.distance import distances
-from xda.methods.dual import DualMethod
+from xda.methods.dual import EXTENSIONS, DualMethod
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
+from xda.state.transforms import Power
+from xda.tuning import ground
+from xda.tuning.misfits import Fit, Model, Sizes, Variable
 from xda.tuning.sampling import (
     FEWEST,
     cell_size,
     extent,
     groups_of,
-    is_gross,
-    robust_size,
-    robust_squares,
     samples,
     too_few,
+    without_gross_errors,
 )
-from xda.tuning.trials import minimize
+from xda.tuning.selection import Search
 
 COVARIANCE_OPTIONS = ("correlation", "length_scale", "background_error", "obs_error")
-_MOST_VARIANCE = 2.0  # of a fitted size, over the innovations'
+FITTED_OPTIONS = (*COVARIANCE_OPTIONS, "lapse_rate", *EXTENSIONS)
 _SIZE, _COUNT = 110, 15  # of the neighbourhoods
-
-_RATIOS = np.geomspace(1e-2, 1e4, 73)  # of background to observation variance
-_LIKELIHOOD_SHARE = 0.1
-_SHAPES = ("gaussian", "soar", "exponential")
-_MARGIN = 2.0  # by which a rougher shape must beat a smoother one
+_ENOUGH = 30  # observations, with fewer of which nothing is added to the simplest model
+_MOST_ITERATED = 5000  # observations, beyond which a long scale makes one solve of all too slow
+_TERM, _AXIS = "term ", "axis "  # before the names of such columns
 
 
-@dataclass(frozen=True)
-class Neighbourhood:
-    """Observations of one variable that may be paired."""
-
-    distance: Floats  # (n, n)
-    further: Floats  # (n, n): the r that other axes add, whose scales are given
-    departure: Floats
-    background_error: Floats
-    obs_error: Floats
-    thinning: float = 1.0  # misfits are pooled among neighbourhoods that were thinned alike
-
-    def only(self, kept: Booleans) -> "Neighbourhood":
-        vectors = self.departure[kept], self.background_error[kept], self.obs_error[kept]
-        pairs = np.ix_(kept, kept)
-        return Neighbourhood(self.distance[pairs], self.further[pairs], *vectors, self.thinning)
-
-    def separation(self, scale: float) -> Floats:
-        return np.sqrt((self.distance / scale) ** 2 + self.further**2)
+def analytic_part(plan: Plan) -> Covariance | None:
+    return plan.method._analytic if isinstance(plan.method, DualMethod) else None
 
 
 @dataclass(frozen=True)
-class Variable:
-    neighbourhoods: Sequence[Neighbourhood]
-    fits_background: bool
-    fits_noise: bool
+class StaticFit:
+    """The plan is provisional, so the sizes that are unknown are one, and its lapse rate is None.
 
+    A method with no analytic covariance borrows one, to fit its errors or its lapse rate.
+    """
 
-class Sizes(NamedTuple):
-    cost: float  # in the units of a negative log-likelihood
-    background_error: float  # factors on the neighbourhoods' own
-    obs_error: float
-    surprise: Floats  # each observation's misfit when withheld, against what is expected
+    plan: Plan
+    innovations: Observations
+    unknown: Collection[str]
+    lacking: Collection[str]  # the variables whose errors are unknown
 
+    def options(self) -> dict[str, Any]:
+        """A value for each unknown option; None where the simpler model will do."""
+        _warn_of_correlated_errors(self.plan, self.unknown)
+        with one_blas_thread():
+            search, first = self.start
+            chosen = self._extended(search, self._simplest(search, first))
+        values = self._sizes(chosen) | self._structure(chosen)
+        wanted = {*self.unknown, *["long_share"] * (values["long_scale"] is not None)}
+        return {option: each for option, each in values.items() if option in wanted}
 
-class Fit(NamedTuple):
-    cost: float
-    correlation: Correlation
-    length_scale: float
-    sizes: Mapping[str, Sizes]
+    @cached_property
+    def start(self) -> tuple[Search, Fit]:
+        """A first fit with the shape that assumes least, and the search among what it trusts."""
+        search, model = Search(self._variables(), self._limits()), self._first_model()
+        first = search.first(model)
+        return search.trusting(first), first
 
+    def _is_free(self, option: str) -> bool:
+        return option in self.unknown or analytic_part(self.plan) is None
 
-def static_covariance(
-    plan: Plan, found: Observations, unknown: Collection[str], without_errors: Collection[str]
-) -> dict[str, Any]:
-    """Values for the unknown options. The plan is provisional, so its unknown sizes are one."""
-    _warn_of_correlated_errors(plan, unknown)
-    table, B, sized = plan.observations, analytic_part(plan), "background_error" in unknown
-    placed = np.unique(table.variable[table.used])
-    variables = {}
-    for name in (plan.observations.names[code] for code in placed):
-        own = _neighbourhoods(plan, found, name, max(_COUNT // len(placed), 6))
-        if sum(np.count_nonzero(each.departure) for each in own) >= FEWEST:
-            variables[name] = Variable(own, sized, name in without_errors)
-        elif sized or name in without_errors:
-            raise too_few(plan, unknown, f" of {name!r}")
-    if not variables:
-        raise too_few(plan, unknown, "")
-    correlation = (
-        None if B is None or "correlation" in unknown else Correlation(B.correlation, B.smoothness)
-    )
-    fit = fit_covariance(
-        variables, correlation, _limits(plan, found, None if "length_scale" in unknown else B)
-    )
-    fit = fit._replace(
-        sizes={
-            name: _within(each, found.departure[found.rows_of(name)], sized, name in without_errors)
-            for name, each in fit.sizes.items()
+    @cached_property
+    def _lapses(self) -> dict[str, ground.Lapse]:
+        if "lapse_rate" not in self.unknown:
+            return {}
+        rates, transforms = (
+            ground.trusted_rates(self.plan, self.innovations),
+            self.plan.background.transforms,
+        )
+        return {
+            name: ground.Lapse.of(self.plan, name, rate)
+            for name, rate in rates.items()
+            if name not in transforms
         }
-    )
-    background = {name: each.background_error for name, each in fit.sizes.items()}
-    values = {
-        "correlation": fit.correlation.shape,
-        "length_scale": fit.length_scale,
-        "background_error": _for_every_target(plan, background),
-        "obs_error": _one_or_each(
-            plan, {name: fit.sizes[name].obs_error for name in without_errors}
-        ),
-    }
-    return {option: values[option] for option in COVARIANCE_OPTIONS if option in unknown}
+
+    @cached_property
+    def _fields(self) -> list[str]:
+        """The terrain and the land-sea mask, if they have a value at every observation."""
+        table, names = self.innovations, ground.surface_fields(self.plan)
+        return [e for e in names if np.isfinite(table.columns.get(column_of(e), np.nan)).all()]
+
+    @cached_property
+    def _table(self) -> Observations:
+        """With a column for each term and each axis that may be chosen."""
+        table = ground.at_usual_rates(self.innovations, self._lapses)
+        table = without_gross_errors(table.assign(predicted=table.predicted.mean(1, keepdims=True)))
+        columns = {"background_error": table.columns.get("background_error", np.ones(len(table)))}
+        if not self.plan.method._needs_errors:
+            columns["error"] = np.ones(len(table))
+        terms = [BIAS, BACKGROUND, *self._fields] if "drift" in self.unknown else []
+        columns |= {_TERM + each: np.zeros(len(table)) for each in terms}
+        for _, rows in table.by_variable() if terms else ():
+            for term, values in zip(terms, terms_at(table.take(rows), terms)[0].T, strict=True):
+                columns[_TERM + term][rows] = values
+        return table.assign(**columns, **self._axes(table))
+
+    def _axes(self, table: Observations) -> dict[str, Floats]:
+        if "covariate_scale" not in self.unknown:
+            return {}
+        if (B := analytic_part(self.plan)) is not None and B._covariates:
+            return {_AXIS: B._covariates[0].at(table)}
+        at_heights = bool(self._lapses) or self.plan.method.lapse_rate is not None
+        return {
+            _AXIS + name: ground.with_stations(self.plan, table, name, at_heights)
+            for name in self._fields
+        }
+
+    def _variables(self) -> dict[str, Variable]:
+        plan, sized, variables = self.plan, self._is_free("background_error"), {}
+        placed = np.unique(plan.observations.variable[plan.observations.used])
+        for name in (plan.observations.names[code] for code in placed):
+            own = self._neighbourhoods(name, max(_COUNT // len(placed), 6))
+            unknown_noise = name in self.lacking or not plan.method._needs_errors
+            if sum(np.count_nonzero(each.departure) for each in own) >= FEWEST:
+                variables[name] = Variable(own, sized, unknown_noise, _in_units(plan, name))
+            elif "background_error" in self.unknown or name in self.lacking:
+                raise too_few(plan, self._needed, f" of {name!r}")
+        if not variables:
+            raise too_few(plan, self._needed, "")
+        return variables
+
+    @property
+    def _needed(self) -> list[str]:
+        return [option for option in COVARIANCE_OPTIONS if option in self.unknown] or [
+            *self.unknown
+        ]
+
+    def _neighbourhoods(self, name: str, count: int) -> list[Observations]:
+        table, random = self._table, np.random.default_rng(self.plan.method.seed)
+        groups = groups_of(table, table.rows_of(name))
+        drawn = samples(table, groups, _SIZE, count, table.space.wrap, random, True)
+        return [
+            table.take(rows).assign(thinning=np.full(len(rows), thinning))
+            for rows, thinning in drawn
+            if len(rows) > 1
+        ]
+
+    def _limits(self) -> tuple[float, float]:
+        plan, table = self.plan, self._table
+        if not self._is_free("length_scale") and (B := analytic_part(plan)) is not None:
+            return B._length(table.space), B._length(table.space)
+        # The fit sees what is indefinite among neighbours, but not among all observations at once.
+        share = 4 if getattr(plan.method, "max_obs", None) else 10
+        longest = min(extent(table.points), float(table.space.wrap.min()) / share)
+        shortest = max(cell_size(plan.observations, plan.operator) / 2, longest / 1e4)
+        return min(shortest, longest), longest
+
+    def _first_model(self) -> Model:
+        B = analytic_part(self.plan) or Covariance(1.0, length_scale=1.0)
+        rough = {"correlation": "exponential"} if self._is_free("correlation") else {}
+        physical = (name for name, each in self._lapses.items() if each.usual)
+        terms = {name: (ground.LAPSE,) for name in physical if self._varies(name, ground.LAPSE)}
+        return Model(replace(B, **rough), terms=terms)  # type: ignore[arg-type]
+
+    def _varies(self, name: str, column: str) -> bool:
+        values = self._table[column][self._table.rows_of(name)]
+        is_constant = column != _TERM + BIAS and values.std() <= 1e-9 * np.abs(values).max()
+        return bool(np.count_nonzero(values) >= FEWEST and not is_constant)
+
+    def _simplest(self, search: Search, first: Fit) -> Fit:
+        is_free = "correlation" in self.unknown or (self.lacking and self._is_free("correlation"))
+        return search.shaped(first) if is_free else search.scaled(first.model)
+
+    def _extended(self, search: Search, simplest: Fit) -> Fit:
+        """Terms and covariates, then the shape once more, and last further scales."""
+        chosen, table = simplest, self._table
+        if sum(len(each.rows) for each in simplest.sizes.values()) < _ENOUGH:
+            return search.with_axis(chosen, _AXIS, True) if _AXIS in table else chosen
+        is_flat = not any(each.rows for each in self.plan.targets if each.name in table.names)
+        for name in search.variables:
+            chosen = search.with_terms(chosen, name, self._offered(name))
+        for column in (each for each in table.columns if each.startswith(_AXIS)):
+            if is_flat or column == _AXIS:
+                chosen = search.with_axis(chosen, column, is_asked=column == _AXIS)
+        if chosen is not simplest and "correlation" in self.unknown:
+            chosen = search.shaped(chosen)
+        is_quick = getattr(self.plan.method, "max_obs", None) or len(table) <= _MOST_ITERATED
+        if is_flat and "long_scale" in self.unknown and is_quick and not any(table.space.period):
+            chosen = search.with_long_scale(chosen)
+        if is_flat and "anisotropy" in self.unknown and (place := _middle(table)) is not None:
+            chosen = search.with_anisotropy(chosen, place)
+        return chosen
+
+    def _offered(self, name: str) -> list[str]:
+        layout = self.plan.background.layouts.get(name)
+        if layout is None or layout.rows or self.plan.method.times == "joint":
+            return []  # a drift would fill the column, or hold at all times
+        terms = [each for each in self._table.columns if each.startswith(_TERM)]
+        terms += [ground.LAPSE] * (name in self._lapses and not self._lapses[name].usual)
+        return [each for each in terms if self._varies(name, each)]
+
+    def _sizes(self, chosen: Fit) -> dict[str, Any]:
+        plan, sized = self.plan, self._is_free("background_error")
+        sizes = {
+            name: _within(each, sized, name in self.lacking) for name, each in chosen.sizes.items()
+        }
+        background = {name: each.background_error for name, each in sizes.items()}
+        return {
+            "correlation": chosen.model.B.correlation,
+            "length_scale": chosen.model.B.length_scale,
+            "background_error": _for_every_target(plan, background),
+            "obs_error": _one_or_each(plan, {name: sizes[name].obs_error for name in self.lacking}),
+        }
+
+    def _structure(self, chosen: Fit) -> dict[str, Any]:
+        B, drift = chosen.model.B, dict[str, Any]()
+        for name, sizes in chosen.sizes.items():
+            own = sizes.coefficients.items()
+            terms = {key.removeprefix(_TERM): np.hypot(*e) for key, e in own if key != ground.LAPSE}
+            drift |= {name: terms} if terms else {}
+        axes = {key.removeprefix(_AXIS): each for key, each in chosen.model.axes.items()}
+        return {
+            "lapse_rate": self.lapse_rate(chosen),
+            "drift": _one_or_each(self.plan, drift) or None,
+            "covariate_scale": axes.get("", axes or self.plan.method._stand_in("covariate_scale")),
+            "anisotropy": B.anisotropy,
+            "long_scale": B.long_scale if "long_scale" in self.unknown else None,
+            "long_share": B.long_share,
+        }
+
+    def lapse_rate(self, chosen: Fit | None = None) -> float | dict[str, float] | None:
+        """With no fit, the usual rates. A rate of zero stays if a covariate needs the heights."""
+        rates: dict[str, float] = {}
+        for name, lapse in self._lapses.items():
+            own = chosen.sizes[name].coefficients if chosen and name in chosen.sizes else {}
+            rate = lapse.given(*own[ground.LAPSE]) if ground.LAPSE in own else lapse.usual
+            rates |= {name: rate} if rate or (chosen and chosen.model.axes) else {}
+        is_plain = len(rates) == 1 and not any(self._lapses[name].is_pressure for name in rates)
+        return (_one_or_each(self.plan, rates) if is_plain else rates) if rates else None
 
 
-def _within(sizes: Sizes, departure: Floats, fits_background: bool, fits_noise: bool) -> Sizes:
+def _in_units(plan: Plan, name: str) -> Any:
+    """Amounts are judged in their own units, and as their bounds would leave them."""
+    transform, bounds = plan.background.transforms.get(name), plan.background.bounds.get(name)
+    if transform is not None:
+        return transform.backward if isinstance(transform, Power) else None
+    return bounds and (lambda values: np.clip(values, *bounds))
+
+
+def _middle(table: Observations) -> Mapping[str, float] | None:
+    """Where a direction is meant; None if the network is a line, or too wide to have directions."""
+    space, centre = table.space, table.points.mean(axis=0)
+    widths = np.linalg.svd(table.points[:: 1 + len(table) // 2000] - centre, compute_uv=False)
+    if any(space.period) or len(space.axes) != 2 or widths[1] < 0.1 * widths[0]:
+        return None
+    if not space.on_earth:
+        return {}
+    x, y, z = centre
+    place = {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
+    return place if np.linalg.norm(centre) > 0.9 * EARTH_RADIUS else None
+
+
+def _within(sizes: Sizes, fits_background: bool, fits_noise: bool) -> Sizes:
     """The innovations hold the background's error, so that cannot exceed them."""
-    share = (
-        min(float(np.sqrt(np.mean(departure**2))) / sizes.background_error, 1.0)
-        if fits_background
-        else 1.0
-    )
+    share = min(sizes.left / sizes.background_error, 1.0) if fits_background else 1.0
     return sizes._replace(
         background_error=share * sizes.background_error,
         obs_error=sizes.obs_error * (share if fits_noise else 1),
     )
 
 
-def _one_or_each(plan: Plan, sizes: dict[str, float]) -> float | dict[str, float]:
-    return next(iter(sizes.values())) if len(plan.observations.names) == len(sizes) == 1 else sizes
+def _one_or_each(plan: Plan, values: dict[str, Any]) -> Any:
+    return (
+        next(iter(values.values())) if len(plan.observations.names) == len(values) == 1 else values
+    )
 
 
 def _for_every_target(plan: Plan, sizes: dict[str, float]) -> float | dict[str, float]:
@@ -148,150 +287,10 @@ def _for_every_target(plan: Plan, sizes: dict[str, float]) -> float | dict[str, 
     return dict.fromkeys((str(each.name) for each in plan.targets), 1.0) | sizes
 
 
-def analytic_part(plan: Plan) -> Covariance | None:
-    return plan.method._analytic if isinstance(plan.method, DualMethod) else None
-
-
-def _neighbourhoods(plan: Plan, found: Observations, name: str, count: int) -> list[Neighbourhood]:
-    period, random, B = (
-        found.space.wrap,
-        np.random.default_rng(plan.method.seed),
-        analytic_part(plan),
-    )
-    neighbourhoods = []
-    for rows, thinning in samples(
-        found, groups_of(found, found.rows_of(name)), _SIZE, count, period, random, True
-    ):
-        own = found.take(rows)
-        heights = (
-            np.zeros((len(own), 0))
-            if B is None
-            else np.nan_to_num(B._heights(own)) / B._length(own.space)
-        )
-        further = distances(heights, heights, np.full(heights.shape[1], np.inf))
-        sizes = own.departure, own.columns.get("background_error", np.ones(len(own))), own.error
-        neighbourhoods.append(
-            Neighbourhood(distances(own.points, own.points, period), further, *sizes, thinning)
-        )
-    return [each for each in neighbourhoods if len(each.departure) > 1]
-
-
 def _warn_of_correlated_errors(plan: Plan, unknown: Collection[str]) -> None:
-    if plan.method._obs_correlation is not None:
+    wanted = [option for option in COVARIANCE_OPTIONS if option in unknown]
+    if wanted and plan.method._obs_correlation is not None:
         warn(
-            f"The estimate of {', '.join(unknown)} takes the observations' errors as independent, "
+            f"The estimate of {', '.join(wanted)} takes the observations' errors as independent, "
             "so it counts their correlated part as background error. Give these options instead."
         )
-
-
-def _limits(plan: Plan, found: Observations, given: Covariance | None) -> tuple[float, float]:
-    if given is not None:
-        return given._length(found.space), given._length(found.space)
-    # The fit sees what is indefinite among neighbours, but not among all observations at once.
-    share = 4 if getattr(plan.method, "max_obs", None) else 10
-    longest = min(extent(found.points), float(found.space.wrap.min()) / share)
-    return min(
-        max(cell_size(plan.observations, plan.operator) / 2, longest / 1e4), longest
-    ), longest
-
-
-def fit_covariance(
-    variables: Mapping[str, Variable], correlation: Correlation | None, limits: tuple[float, float]
-) -> Fit:
-    """One length scale within the limits, one shape if none is given, and sizes by variable.
-
-    A first fit, with the shape that assumes least, finds what the neighbours flatly contradict.
-    """
-    with one_blas_thread():
-        starts = np.geomspace(*limits, 6)[1:-1]
-        first = _fit_scale(variables, correlation or Correlation("exponential"), starts, limits)
-        kept = {name: _trusted(each, first.sizes[name]) for name, each in variables.items()}
-        if correlation is not None:
-            return _fit_scale(kept, correlation, [first.length_scale], limits)
-        fits, start = [], first.length_scale
-        for shape in reversed(_SHAPES):
-            fits.append(_fit_scale(kept, Correlation(shape), [start], limits))
-            start = fits[-1].length_scale * (0.4 if shape == "exponential" else 1.4)
-    least = min(each.cost for each in fits)
-    return next(each for each in reversed(fits) if each.cost <= least + _MARGIN)
-
-
-def _trusted(variable: Variable, sizes: Sizes) -> Variable:
-    own = variable.neighbourhoods
-    ends = np.cumsum([len(each.departure) for each in own])
-    kept = np.split(~is_gross(sizes.surprise), ends[:-1])
-    cleaned = [each.only(rows) for each, rows in zip(own, kept, strict=True) if rows.any()]
-    return replace(variable, neighbourhoods=cleaned)
-
-
-def _fit_scale(
-    variables: Mapping[str, Variable],
-    correlation: Correlation,
-    starts: Iterable[float],
-    limits: tuple[float, float],
-) -> Fit:
-    def at(scale: float) -> Fit:
-        sizes = {name: fit_sizes(each, correlation, scale) for name, each in variables.items()}
-        return Fit(sum(each.cost for each in sizes.values()), correlation, scale, sizes)
-
-    return at(minimize(lambda scale: at(scale).cost, starts, limits))
-
-
-def fit_sizes(variable: Variable, correlation: Correlation, scale: float) -> Sizes:
-    """With A = t² (q B + R), try every ratio q. What was given decides t, or else the misfits."""
-    own, ratio, cost = variable.neighbourhoods, np.ones(1), np.zeros(1)
-    if variable.fits_background or variable.fits_noise:
-        signal = np.mean(np.concatenate([each.background_error / each.obs_error for each in own]))
-        ratio = _RATIOS / (signal**2 or 1.0)
-        cost = 0.05 * np.log(_RATIOS) ** 2  # settles what few observations leave open
-
-    parts = [_leave_one_out(each, correlation(each.separation(scale)), ratio) for each in own]
-    misfit, variance, whitened, spectrum = (np.vstack(each) for each in zip(*parts, strict=True))
-    if variable.fits_background and variable.fits_noise:
-        cost = cost + _excess(variable, ratio * np.median(misfit**2 / variance, axis=0) / 0.455)
-    elif variable.fits_background or variable.fits_noise:
-        cost = cost + _excess(variable, ratio)
-    thinning = np.concatenate([np.full(len(each.departure), each.thinning) for each in own])
-    cost = cost + sum(_misfit_cost(misfit[thinning == each]) for each in np.unique(thinning))
-    likelihood = len(misfit) * np.log(np.mean(whitened**2, axis=0) + 1e-300) + np.log(spectrum).sum(
-        axis=0
-    )
-    cost += _LIKELIHOOD_SHARE * likelihood / 2
-    # Long scales on a periodic grid make C indefinite, which only enough noise can hide.
-    cost += 10 * len(misfit) * (spectrum.min(axis=0) < 0.7)
-    best = int(cost.argmin())
-    root, surprise = np.sqrt(ratio[best]), misfit[:, best] / np.sqrt(variance[:, best])
-    noise = 1 / root if variable.fits_noise else 1.0
-    if variable.fits_background and variable.fits_noise:
-        noise = np.sqrt(robust_squares(surprise, robust_size(surprise)).mean())
-    return Sizes(cost[best], noise * root, noise, surprise)
-
-
-def _excess(variable: Variable, ratio: Floats) -> Floats:
-    """A fitted size must not outgrow the innovations, as it would beside a given one too large."""
-    own = variable.neighbourhoods
-    sizes = [each.background_error if variable.fits_background else each.obs_error for each in own]
-    variance = np.sum(np.concatenate(sizes) ** 2) * ratio ** (1 if variable.fits_background else -1)
-    departure = np.concatenate([each.departure for each in own])
-    excess = np.maximum(variance / (_MOST_VARIANCE * np.sum(departure**2) or np.inf), 1)
-    return 10 * len(departure) * np.log(excess)  # type: ignore[no-any-return]
-
-
-def _misfit_cost(misfit: Floats) -> Floats:
-    size = robust_size(misfit[:, np.abs(misfit).mean(axis=0).argmin()])
-    return len(misfit) / 2 * np.log(robust_squares(misfit, size).mean(axis=0) + 1e-300)  # type: ignore[no-any-return]
-
-
-def _leave_one_out(each: Neighbourhood, correlation: Floats, ratio: Floats) -> list[Floats]:
-    """Each (n, ratio): the misfits of withheld observations and their expected variances, then
-    the innovations whitened by A and the eigenvalues of A, whose sums make the likelihood.
-
-    The misfit is (A⁻¹ d)ᵢ / A⁻¹ᵢᵢ (Dubrule 1983); one eigendecomposition serves every ratio.
-    """
-    sigma, error = each.background_error, each.obs_error
-    values, V = np.linalg.eigh((sigma / error)[:, None] * correlation * (sigma / error))
-    spectrum = np.maximum(1 + values[:, None] * ratio, 0.1)
-    z = (V.T @ (each.departure / error))[:, None]
-    precision = V**2 @ (1 / spectrum)
-    misfit = V @ (z / spectrum) / precision * error[:, None]
-    return [misfit, error[:, None] ** 2 / precision, z / np.sqrt(spectrum), spectrum]

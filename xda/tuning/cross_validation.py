@@ -51,9 +51,10 @@ def cross_validate(
     with warnings.catch_warnings():
         for bundle, fitted in _fitted(plan, fold, readings):
             error[bundle] = fitted.observations.error[bundle]
-            if (rows := bundle & alone).any():
+            # What was estimated may have taken the closed form away.
+            if (rows := bundle & alone & has_closed_form(fitted)).any():
                 analysis[rows] = left_out(fitted, cells, rows)[rows]
-            for each in np.unique(fold[bundle & usable & ~alone]):
+            for each in np.unique(fold[bundle & usable & ~rows]):
                 analysis[fold == each] = _withheld(fitted, fold == each)
                 warnings.simplefilter("ignore", XdaWarning)  # every fold would say the same
     return _table(plan, labels, error, readings.observed.predicted, analysis)

@@ -3,22 +3,28 @@
 import logging
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from xda.arrays import Array
 from xda.errors import XdaError, warn
+from xda.io.collect import Source
 from xda.methods.base import Method
+from xda.methods.families import AnalysisMethod
 from xda.observations.placement import with_nearest
 from xda.observations.positions import scaled_columns
 from xda.observations.table import Observations
+from xda.pipeline.analysis import read
 from xda.pipeline.observing import inflate, observe
-from xda.pipeline.plan import Plan
+from xda.pipeline.plan import Plan, make_plan
 from xda.state.space import StateSpace
+from xda.tuning.amounts import on_scale, square_roots
 from xda.tuning.correlations import Samples, sample_ensemble
-from xda.tuning.covariance import COVARIANCE_OPTIONS, static_covariance
+from xda.tuning.covariance import COVARIANCE_OPTIONS, FITTED_OPTIONS, StaticFit
+from xda.tuning.ground import read_ground
 from xda.tuning.inflation import (
     Excess,
     adaptive_inflation,
@@ -32,12 +38,29 @@ from xda.tuning.localization import (
     expected_ratio,
     separation_units,
 )
-from xda.tuning.sampling import cell_size, extent, innovations, provisional, without_gross_errors
+from xda.tuning.refinement import inflation_from_innovations, refined
+from xda.tuning.sampling import (
+    TooFew,
+    cell_size,
+    extent,
+    innovations,
+    provisional,
+    without_gross_errors,
+)
 from xda.tuning.scales import SCALE_OPTIONS, further_scales
 from xda.tuning.trials import Trial, minimize
 
 logger = logging.getLogger("xda")
-_LENGTHS = ("radius", "length_scale")
+_LENGTHS = ("radius", "length_scale", "long_scale")
+_ESTIMABLE = (
+    *FITTED_OPTIONS,
+    *SCALE_OPTIONS,
+    "transforms",
+    "radius",
+    "ensemble_weight",
+    "inflation",
+)
+_CHANGING_H = ("lapse_rate", "transforms", "drift", "covariate_scale")  # or the columns beside it
 _HARMFUL = 1.1  # the squared error that an analysis leaves, over the background's
 
 
@@ -99,7 +122,7 @@ def warn_of_harm(plan: Plan, asked: Method) -> None:
 class Readings:
     """All that estimates need of the background. It serves any subset of the observations."""
 
-    observed: Observations
+    observed: Observations  # with the columns of `read_ground`
     samples: Samples | None
 
 
@@ -108,10 +131,23 @@ def read_background(plan: Plan, unknown: Collection[str] | None = None) -> Readi
     unknown = plan.unknowns if unknown is None else unknown
     if plan.method._ensemble and set(unknown) & {*LOCALIZATION_OPTIONS}:
         samples = sample_ensemble(tasks, plan, separation_units(plan, unknown))
-    readings: Readings = tasks.compute(
-        tasks.add("readings", Readings, observe(tasks, working, inflate(working)), samples)
+    observed, columns = (
+        observe(tasks, working, inflate(working)),
+        read_ground(tasks, working, unknown),
     )
-    return readings
+    own = observed, tuple(columns), list(columns.values()), samples
+    return tasks.compute(tasks.add("readings", _as_readings, *own))  # type: ignore[no-any-return]
+
+
+def _as_readings(
+    observed: Observations, names: tuple[str, ...], columns: list[Array], samples: Samples | None
+) -> Readings:
+    return Readings(observed.assign(**dict(zip(names, columns, strict=True))), samples)
+
+
+def _observed(plan: Plan) -> Observations:
+    tasks = plan.tasks()
+    return tasks.compute(observe(tasks, plan, inflate(plan)))  # type: ignore[no-any-return]
 
 
 def estimate(
@@ -126,41 +162,111 @@ def estimate(
     localizing = [
         option for option in LOCALIZATION_OPTIONS if option in unknown and plan.method._ensemble
     ]
-    if others := set(unknown) - {
-        *COVARIANCE_OPTIONS,
-        *SCALE_OPTIONS,
-        *localizing,
-        "radius",
-        "ensemble_weight",
-    }:
+    if others := set(unknown) - {*_ESTIMABLE, *localizing}:
         raise XdaError(f"{plan.method.name} cannot estimate {', '.join(sorted(others))}. Give it.")
     readings, working = readings or read_background(plan), provisional(plan)
-    found, values = innovations(working, readings.observed), {}
-    if not len(found) and len(unknown) > len(localizing):
+    found = innovations(working, readings.observed)
+    if not len(found) and set(unknown) - {*localizing, "lapse_rate"}:
         return {option: getattr(working.method, option) for option in unknown}  # any will do
-    if static := [option for option in COVARIANCE_OPTIONS if option in unknown]:
-        pooled = without_gross_errors(_pooled(found, earlier, static, plan.without_errors))
-        values = rounded(static_covariance(working, pooled, static, plan.without_errors))
-        working, found = working.with_options(values), _with_sizes(found, values)
-    if readings.samples is not None:
-        values |= rounded(ensemble_localization(working, found, readings.samples, localizing))
-    elif "radius" in unknown:
-        values["radius"] = rounded(_correction_radius(working, found))
+    values = _fitted(plan, readings.observed, found, earlier)
+    working = working.with_options(values)
+    if any(values.get(option) is not None for option in _CHANGING_H) or plan.method.transforms:
+        needs_them = set(unknown) - {*values, *SCALE_OPTIONS} or any(
+            e.rows or e.time for e in plan.targets
+        )
+        observed = _observed(working) if needs_them else readings.observed
+        found = innovations(working, observed)
+    else:
+        observed, found = readings.observed, _with_sizes(found, values)
+    values |= _reaches(working, found, readings.samples, unknown, localizing)
     if scales := [option for option in SCALE_OPTIONS if option in unknown]:
         values |= rounded(further_scales(working, without_gross_errors(found), scales, values))
+    working = working.with_options(
+        {key: each for key, each in values.items() if key != "obs_error"}
+    )
     if "ensemble_weight" in unknown:
-        working = working.with_options(
-            {key: each for key, each in values.items() if key != "obs_error"}
-        )
-        located = {
-            key: each[found.row]
-            for key, each in scaled_columns(
-                working.method._needs, plan.observations, plan.background
-            ).items()
-        }
-        values["ensemble_weight"] = rounded(_ensemble_weight(working, found.assign(**located)))
+        values["ensemble_weight"] = rounded(_ensemble_weight(working, found))
+    if "inflation" in unknown:
+        is_free = "radius" in unknown and isinstance(values["radius"], float)
+        with suppress(TooFew):
+            values |= rounded(refined(working, observed, [*["radius"] * is_free, "inflation"]))
     report(plan.background, values)
     return values
+
+
+def _fitted(
+    plan: Plan, observed: Observations, found: Observations, earlier: Mapping[str, Array] | None
+) -> dict[str, Any]:
+    """The options that come from one model of the innovations."""
+    unknown, lacking, working = plan.unknowns, plan.without_errors, provisional(plan)
+    wanted = [option for option in FITTED_OPTIONS if option in unknown]
+
+    def posed(transforms: Mapping[str, str] | None) -> StaticFit:
+        own = working.with_options({"transforms": transforms})
+        if not transforms:
+            is_plain = set(wanted) <= {*COVARIANCE_OPTIONS}  # the rest need columns of their own
+            return StaticFit(
+                own, _pooled(found, earlier if is_plain else None, wanted, lacking), wanted, lacking
+            )
+        own = own.with_options(
+            {"obs_error": on_scale(dict.fromkeys(lacking, 1.0), own, lacking)} if lacking else {}
+        )
+        return StaticFit(own, innovations(own, observed), wanted, lacking)
+
+    if not wanted:
+        return {}
+    values: dict[str, Any] = {}
+    if "transforms" in unknown:
+        values["transforms"] = square_roots(plan, found, posed)
+    static = posed(values.get("transforms", plan.method.transforms))
+    try:
+        values |= rounded(static.options())
+    except TooFew:
+        if any(option in wanted for option in COVARIANCE_OPTIONS):
+            raise
+        values |= {option: plan.method._stand_in(option) for option in wanted}
+        values |= {"lapse_rate": rounded(static.lapse_rate())} if "lapse_rate" in wanted else {}
+    if lacking:
+        values["obs_error"] = on_scale(values["obs_error"], static.plan, lacking)
+    return values
+
+
+def _reaches(
+    plan: Plan,
+    found: Observations,
+    samples: Samples | None,
+    unknown: Collection[str],
+    localizing: list[str],
+) -> dict[str, Any]:
+    """The localization of an ensemble or the radius of a correction, and a first inflation."""
+    values = {}
+    if "inflation" in unknown:  # wider members are as good as smaller errors
+        values["inflation"] = inflation_from_innovations(plan.method, found)
+        found = found.assign(error=found.error / values["inflation"])
+    if samples is not None:
+        values |= ensemble_localization(plan, found, samples, localizing)
+    elif "radius" in unknown:
+        values["radius"] = _correction_radius(plan, found)
+    return rounded(values)  # type: ignore[no-any-return]
+
+
+def tune(
+    background: StateSpace, obs: Source, method: AnalysisMethod, given: Collection[str]
+) -> tuple[Method, dict[str, Any]]:
+    """The fitted method, and what was fitted. Options are fixed if `given`, or not at default."""
+    free = set(method._options()) - set(given) - set(method._chosen())
+    plan = make_plan(background, read(obs, background, method), method)
+    plan = replace(plan, not_implied=["inflation"] * ("inflation" not in free))
+    unknown = plan.unknowns
+    plan = plan.with_estimates(estimate(plan))
+    if "inflation" in method._options() and "inflation" not in unknown:
+        is_plain = "radius" in unknown and isinstance(plan.estimated["radius"], float)
+        options = [*["radius"] * is_plain, *["inflation"] * ("inflation" in free)]
+        better = rounded(refined(plan, _observed(provisional(plan)), options)) if options else {}
+        report(background, better)
+        plan = plan.with_estimates(better)
+    (provisional(plan) if plan.method._inflation.is_estimated else plan).check()
+    return plan.method, {name: each for name, each in plan.estimated.items() if each is not None}
 
 
 def _pooled(
@@ -205,8 +311,11 @@ def _with_sizes(found: Observations, values: Mapping[str, Any]) -> Observations:
         sizes = values.get(option, 1.0)
         return found.for_each_row(sizes, 1.0) if isinstance(sizes, Mapping) else sizes
 
-    stated = found["background_error"] * factor("background_error")
-    return found.assign(error=found.error * factor("obs_error"), background_error=stated)
+    if "background_error" in found:
+        found = found.assign(
+            background_error=found["background_error"] * factor("background_error")
+        )
+    return found.assign(error=found.error * factor("obs_error"))
 
 
 def _correction_radius(plan: Plan, found: Observations) -> float:
@@ -219,6 +328,8 @@ def _correction_radius(plan: Plan, found: Observations) -> float:
 
 
 def _ensemble_weight(plan: Plan, found: Observations) -> float:
+    located = scaled_columns(plan.method._needs, plan.observations, plan.background)
+    found = found.assign(**{key: each[found.row] for key, each in located.items()})
     trial = Trial.draw(plan, found, ["ensemble_weight"])
     weights = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
     costs = [trial.cost(plan.method._with(ensemble_weight=float(each))) for each in weights]

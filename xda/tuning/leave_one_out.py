@@ -19,6 +19,7 @@ from xda.tuning.sampling import innovations, provisional
 _COVERED = {
     *("length_scale", "background_error", "correlation", "smoothness", "max_obs"),
     *("obs_error", "variables", "times", "window", "seed", "bounds"),
+    *("lapse_rate", "long_scale", "long_share"),
 }
 
 

@@ -10,7 +10,7 @@ from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError
 from xda.kernels.distance import distances
 from xda.kernels.tiles import spatial_order
-from xda.methods.dual import STAND_INS
+from xda.observations.intermittence import wet_spread
 from xda.observations.interpolation import Interpolation
 from xda.observations.operators import ObservationOperator
 from xda.observations.placement import with_nearest
@@ -56,7 +56,7 @@ class Sample(NamedTuple):
 
 def provisional(plan: Plan) -> Plan:
     """A plan that can be observed: unknown sizes are one, and nothing is checked or inflated."""
-    options: dict[str, Any] = {name: STAND_INS.get(name, 1.0) for name in plan.unknowns}
+    options: dict[str, Any] = {name: plan.method._stand_in(name) for name in plan.unknowns}
     if "obs_error" in options:
         options["obs_error"] = dict.fromkeys(plan.without_errors, 1.0)
     neutral = {"qc": None, "inflation": 1.0, "additive": None, "stride": 1}
@@ -90,7 +90,10 @@ def robust_squares(misfit: Floats, size: float) -> Floats:
 def without_gross_errors(found: Observations) -> Observations:
     departure, gross = found.departure, np.zeros(len(found), bool)
     for _, rows in found.by_variable():
-        gross[rows] = is_gross(departure[rows])
+        wet = wet_spread(found.value[rows], departure[rows])
+        gross[rows] = (
+            np.abs(departure[rows]) > 2 * _GROSS * wet if wet else is_gross(departure[rows])
+        )
     return found.where(~gross)
 
 

@@ -3,22 +3,20 @@
 import math
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xda import units
-from xda.covariance.correlations import Correlation
 from xda.covariance.localization import SIGMAS_IN_RADIUS
 from xda.errors import XdaError
 from xda.kernels.dense import one_blas_thread
-from xda.kernels.distance import distances
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
 from xda.state.fields import VerticalScale, scaled_coordinates
-from xda.tuning.covariance import Neighbourhood, Variable, analytic_part, fit_sizes
+from xda.tuning.covariance import analytic_part
 from xda.tuning.localization import in_unit, positions, time_unit
+from xda.tuning.misfits import Model, Variable, fit
 from xda.tuning.sampling import FEWEST, groups_of, samples
 from xda.tuning.trials import minimize
 
@@ -75,7 +73,9 @@ def _fitted(
     plan: Plan, found: Observations, option: str, unit: Any, first: float, span: float
 ) -> float | None:
     """By predicting each observation from its neighbours at other heights or times too."""
-    found = found.assign(along=positions(option, unit, plan)[found.row])
+    found = found.assign(
+        along=positions(option, unit, plan)[found.row], thinning=np.ones(len(found))
+    )
     known, variables = np.isfinite(found["along"]), []
     if not span or any(known[rows].any() != known[rows].all() for _, rows in found.by_variable()):
         return None
@@ -96,34 +96,13 @@ def _fitted(
                 slot=apart, layer=0 * found.slot if option != "time_scale" else found.layer
             )
             drawn = samples(table, groups_of(table, rows), _SIZE, _COUNT, found.space.wrap, random)
-            variables.append(
-                [_neighbourhood(table.take(each.rows)) for each in drawn if len(each.rows) > 1]
-            )
+            variables.append([table.take(each.rows) for each in drawn if len(each.rows) > 1])
     if not any(variables):
         return first
-    correlation, length = Correlation(B.correlation, B.smoothness), B._length(found.space)
+    own = {str(code): Variable(each, False, False) for code, each in enumerate(variables) if each}
 
     def cost(scale: float) -> float:
-        own = (
-            [replace(each, further=each.further / scale) for each in variable]
-            for variable in variables
-            if variable
-        )
-        misfit = sum(
-            fit_sizes(Variable(each, False, False), correlation, length).cost for each in own
-        )
-        return misfit + _TRUST * math.log(scale / first) ** 2
+        return fit(own, Model(B, {"along": scale})).cost + _TRUST * math.log(scale / first) ** 2
 
     with one_blas_thread():
         return minimize(cost, [first / 4, first, first * 4], (span / 200, span * 10))
-
-
-def _neighbourhood(own: Observations) -> Neighbourhood:
-    further = np.abs(own["along"][:, None] - own["along"])
-    return Neighbourhood(
-        distances(own.points, own.points, own.space.wrap),
-        further,
-        own.departure,
-        own["background_error"],
-        own.error,
-    )

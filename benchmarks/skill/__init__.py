@@ -1,0 +1,1 @@
+"""Maps from stations with no options, beside gridpp and PyKrige."""

@@ -1,0 +1,228 @@
+"""Stations stand higher or lower than the grid's ground, and H moves the background to them."""
+
+import math
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from xda import units
+from xda.arrays import Floats
+from xda.errors import XdaError, listing, suggestion
+from xda.observations.interpolation import Interpolation, Sampler
+from xda.observations.operators import ObservationOperator
+from xda.observations.table import Observations
+from xda.options import is_auto
+from xda.state import terrain
+from xda.state.catalogue import text
+from xda.state.space import StateSpace
+from xda.state.tasks import Promise
+
+LapseRate: TypeAlias = float | Mapping[str, float] | str | None
+_SITE = r"(station|stations|stn|sta|site|ground|surface|terrain)"
+_HEIGHT = r"(elevation|elev|altitude|alt|höhe|hoehe|altitud|quota)"
+_ABOVE_SEA = r"(m|ft|msl|a?m?sl|masl|mamsl|abovesealevel|abovemeansealevel)?"
+# The surest first. A bare "height" may be the instrument's, above the ground.
+_SPELLINGS = (
+    re.compile(rf"{_SITE}({_HEIGHT}|height|hgt){_ABOVE_SEA}|heightofstation\w*"),
+    re.compile(rf"{_HEIGHT}{_ABOVE_SEA}|masl|orog(raphy)?"),
+    re.compile(rf"(reported)?(height|hgt|z){_ABOVE_SEA}"),
+)
+_ON_EARTH = (-500.0, 8850.0)  # metres; beyond them a number marks a missing height
+_MARKS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0, 99999.0)
+
+
+def _plain(name: Hashable) -> str:
+    return re.sub(r"[\W_]", "", str(name).casefold())
+
+
+def names_a_height(name: str) -> bool:
+    """Whether a column of this name says how high a station stands."""
+    return any(each.fullmatch(_plain(name)) for each in _SPELLINGS)
+
+
+def _columns(table: Observations) -> list[str]:
+    variables = {} if table.source is None else table.source.variables
+    return [str(name) for name, each in variables.items() if each.dims == ("obs",)]
+
+
+def _numbers(table: Observations, column: str, unit: str) -> Floats:
+    """A column in these units, with NaN for what marks a missing value."""
+    cells = table.reported(column)
+    assert cells is not None
+    if cells.dtype.kind not in "iufb":
+        texts = pd.Series(cells, dtype=str).str.replace(",", ".")
+        cells = pd.to_numeric(texts, errors="coerce").to_numpy(float)
+        if np.isnan(cells).all() and texts.str.contains(r"\w{4}").any():
+            raise XdaError(f"The column {column!r} holds text. Convert it to numbers.")
+    values = cells.astype(np.float64)
+    values[np.isin(values.astype(np.float32), np.array(_MARKS, np.float32))] = np.nan
+    if (stated := table.units_of(column)) and unit and units.factor(stated, unit) is not None:
+        return np.asarray(units.convert(values, stated, unit))
+    return values
+
+
+def at_stations(
+    table: Observations, background: StateSpace, name: str, lapse_rate: LapseRate
+) -> Floats | None:
+    """What the table states of a field of the background, in its units.
+
+    That is the column of its name. With a lapse rate, the terrain's is the stations' heights.
+    """
+    grounds = (terrain.terrain_under(background, each) for each in background.layouts.values())
+    if lapse_rate is not None and (
+        ground := next((e for e in grounds if e and e.name == name), None)
+    ):
+        heights = station_heights(table, name)
+        return None if heights is None else heights / ground.metres
+    columns, field = _columns(table), background.dataset.variables.get(name)
+    alike = [name] if name in columns else [e for e in columns if _plain(e) == _plain(name)]
+    unit = "" if field is None else text(field.attrs, "units")
+    return _numbers(table, alike[0], unit) if len(alike) == 1 else None
+
+
+def height_column(table: Observations, ground: Hashable) -> str | None:
+    """The column of the stations' heights. `ground` is what the background calls its terrain."""
+    columns = _columns(table)
+    for spelling in (*_SPELLINGS[:2], re.compile(_plain(ground)), _SPELLINGS[2]):
+        for name in (each for each in columns if spelling.fullmatch(_plain(each))):
+            if not table.units_of(name) or units.factor(table.units_of(name), "m"):
+                return name
+    return None
+
+
+def station_heights(table: Observations, ground: Hashable) -> Floats | None:
+    """In metres above the sea, and NaN where a station has none."""
+    if (column := height_column(table, ground)) is None:
+        return None
+    heights = _numbers(table, column, "m")
+    heights *= 0.3048 if _plain(column).endswith("ft") and not table.units_of(column) else 1
+    return np.where((heights >= _ON_EARTH[0]) & (heights <= _ON_EARTH[1]), heights, np.nan)
+
+
+@dataclass(frozen=True)
+class Reduced(Interpolation):
+    """Interpolation, and then the step from the grid's ground to the station's."""
+
+    ground: terrain.Terrain
+    heights: Floats  # for each row of the table
+    rate: float
+    is_pressure: bool
+    temperature: Hashable | None  # of the air, which decides how fast pressure falls
+
+    def observe(self, sampler: Sampler) -> Promise:
+        variables, values = sampler.state.variables, super().observe(sampler)
+        ground = self.sample(sampler, variables[self.ground.name])
+        heights = sampler.tasks.share(self.heights[self.rows, None])
+        rise = sampler.tasks.add("rise", rise_to, heights, ground, self.ground.metres)
+        if not self.is_pressure:
+            return sampler.tasks.add("lapse", _lapsed, values, rise, self.rate)
+        if self.temperature is None:
+            air, unit = sampler.tasks.add("air", _standard_air, heights, rise), "K"
+        else:
+            own = variables[self.temperature]
+            air, unit = self.sample(sampler, own), text(own.attrs, "units")
+        return sampler.tasks.add("hypsometric", _hypsometric, values, rise, self.rate, air, unit)
+
+
+def rise_to(heights: Floats, ground: Floats, metres: float) -> Floats:
+    """In kilometres; zero where it is not known. A sea floor in the terrain counts as the sea."""
+    return np.nan_to_num(heights - np.maximum(ground * metres, np.minimum(heights, 0))) / 1000  # type: ignore[no-any-return]
+
+
+def _lapsed(values: Floats, rise: Floats, rate: float) -> Floats:
+    return values - rate * rise
+
+
+def _standard_air(heights: Floats, rise: Floats) -> Floats:
+    ground = np.nan_to_num(heights) / 1000 - rise
+    return terrain.SEA_LEVEL_TEMPERATURE - terrain.STANDARD_LAPSE * ground
+
+
+def _hypsometric(pressure: Floats, rise: Floats, rate: float, air: Floats, unit: str) -> Floats:
+    """p exp(−g Δz / R T), with T the mean of a layer that cools at the standard rate."""
+    layer = units.convert(air, unit, "K") - terrain.STANDARD_LAPSE * rise / 2
+    thinning = np.nan_to_num(terrain.SEA_LEVEL_TEMPERATURE / layer, nan=1.0)
+    return pressure * np.exp(-rate * rise * thinning)
+
+
+def check_lapse_rate(option: object) -> None:
+    rates = option.values() if isinstance(option, Mapping) else [option]
+    for rate in () if option is None or is_auto(option) else rates:
+        if not isinstance(rate, Real) or isinstance(rate, bool) or not math.isfinite(rate):
+            raise XdaError(
+                "lapse_rate is the fall of a variable in a kilometre of height, such as 6.5, or "
+                f"one for each variable; got {option!r}."
+            )
+
+
+def reducible(table: Observations, H: ObservationOperator, background: StateSpace) -> list[str]:
+    """The observed variables without levels that have terrain under them, and stations' heights."""
+    grounds = {
+        str(each.layout.name): terrain.terrain_under(background, each.layout)
+        for each in H.direct
+        if not each.layout.rows
+    }
+    return [name for name, own in grounds.items() if own and height_column(table, own.name)]
+
+
+def with_lapse_rate(
+    H: ObservationOperator, table: Observations, background: StateSpace, option: LapseRate
+) -> ObservationOperator:
+    """H under this value of the option, whatever value it had before."""
+    if option is None and not any(isinstance(each, Reduced) for each in H.parts):
+        return H
+    rates, parts = _rates(option, table, H, background), list(H.parts)
+    for number, part in enumerate(parts):
+        if type(part) not in (Interpolation, Reduced):
+            continue
+        assert isinstance(part, Interpolation)
+        layout, parts[number] = part.layout, Interpolation(part.stencil, part.layout)
+        if (name := str(layout.name)) in rates:
+            ground = terrain.terrain_under(background, layout)
+            heights = ground and station_heights(table, ground.name)
+            assert ground is not None and heights is not None
+            is_pressure = _kind(background, name) == "pressure"
+            air = terrain.air_temperature_beside(background, layout) if is_pressure else None
+            own = ground, heights, rates[name], is_pressure, air
+            parts[number] = Reduced(part.stencil, layout, *own)
+    return replace(H, parts=parts)
+
+
+def _kind(background: StateSpace, name: str) -> str | None:
+    return terrain.surface_kind(name, background.dataset.variables[name].attrs)
+
+
+def _rates(
+    option: LapseRate, table: Observations, H: ObservationOperator, background: StateSpace
+) -> Mapping[str, float]:
+    """By variable. One number is for air temperature, or else for all that is not pressure."""
+    if option is None or is_auto(option) or not H.direct:
+        return {}
+    able, observed = reducible(table, H, background), [each.layout.name for each in H.direct]
+    if isinstance(option, Mapping):
+        for name in (name for name in option if name not in background.layouts):
+            known = background.layouts
+            raise XdaError(
+                f"lapse_rate names an unknown variable {name!r}. {suggestion(name, known)}"
+            )
+        rates = {name: float(rate) for name, rate in option.items() if name in observed}
+        lacking = [name for name in rates if name not in able]
+    else:
+        kinds = {name: _kind(background, name) for name in able}
+        wanted = "temperature" if "temperature" in kinds.values() else None
+        rates = {name: terrain.PRESSURE_LAPSE for name in able if kinds[name] == "pressure"}
+        others = (name for name in able if name not in rates and wanted in (None, kinds[name]))
+        rates |= dict.fromkeys(others, float(option))
+        lacking = [] if able else list(map(str, dict.fromkeys(observed)))
+    if lacking:
+        raise XdaError(
+            f"lapse_rate cannot move {listing(lacking)} to the stations' heights. That takes a "
+            "variable without levels, terrain on its grid (a variable with the standard_name "
+            "'surface_altitude'), and a column 'elevation' in the table."
+        )
+    return rates

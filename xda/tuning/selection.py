@@ -1,0 +1,152 @@
+"""Choosing a model of the innovations: the simplest that predicts withheld ones as well as any."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xda.covariance.axes import Anisotropy
+from xda.tuning.misfits import Fit, Model, Variable, fit, gain
+from xda.tuning.sampling import is_gross
+from xda.tuning.trials import minimize
+
+_SHAPES = ("gaussian", "soar", "exponential")
+_RANGES = {"gaussian": 1.0, "soar": 1 / 1.4, "exponential": 1 / 0.56}  # scales of like reach
+_MARGIN = 2.0  # of cost, by which a rougher shape or a further term must win
+# In standard errors, by which further scales must win. A few large misfits may be fitted by luck.
+_GAIN, _GAIN_AMONG_SHOWERS = 2.0, 3.0
+# In standard errors. A term needs the first, and beyond the second it need not show in the misfits:
+# between the stations a long scale stands in for a bias, but not at the network's edge.
+_SIGNIFICANT, _CERTAIN = 3.0, 5.0
+_MOST_RATIO = 5.0  # of anisotropy
+
+
+@dataclass(frozen=True)
+class Search:
+    """Each step takes a fit, and gives a better one or the same."""
+
+    variables: Mapping[str, Variable]
+    limits: tuple[float, float]  # of the length scale; equal if it is given
+
+    def first(self, model: Model) -> Fit:
+        return self.scaled(model, np.geomspace(*self.limits, 6)[1:-1])
+
+    def scaled(self, model: Model, starts: Iterable[float] = ()) -> Fit:
+        """At its best length scale. Further axes keep their slope against the distance."""
+        length = float(model.B.length_scale)
+
+        def at(scale: float) -> Model:
+            axes = {key: each * scale / length for key, each in model.axes.items()}
+            return replace(model.having(length_scale=scale), axes=axes)
+
+        return self._best(at, list(starts) or [length], self.limits)
+
+    def _best(
+        self, at: Callable[[float], Model], starts: Iterable[float], limits: tuple[float, float]
+    ) -> Fit:
+        best = minimize(lambda value: fit(self.variables, at(value)).cost, starts, limits)
+        return fit(self.variables, at(best))
+
+    def trusting(self, first: Fit) -> "Search":
+        """Without what the neighbours flatly contradict. Showers do that too, so they stay."""
+        kept = {
+            name: each if each.is_intermittent else each.only(~is_gross(first.sizes[name].surprise))
+            for name, each in self.variables.items()
+        }
+        return replace(self, variables=kept)
+
+    def shaped(self, current: Fit) -> Fit:
+        """The smoothest shape that is about as good as the best."""
+        fits, model = [], current.model
+        for shape in reversed(_SHAPES):
+            start = float(model.B.length_scale) * _RANGES[shape] / _RANGES[str(model.B.correlation)]
+            fits.append(self.scaled(model.having(correlation=shape), [start]))
+            model = fits[-1].model
+        least = min(each.cost for each in fits)
+        return next(each for each in reversed(fits) if each.cost <= least + _MARGIN)
+
+    def with_terms(self, current: Fit, name: str, offered: Sequence[str]) -> Fit:
+        """All terms at once, since some tell only together; then less the doubtful, one by one."""
+        kept, terms, tried = current.model.terms.get(name, ()), list(offered), current
+        while terms:
+            model = replace(tried.model, terms={**tried.model.terms, name: (*kept, *terms)})
+            tried = self.scaled(model) if len(terms) == len(offered) else fit(self.variables, model)
+            own = tried.sizes[name].coefficients
+            surety = {each: abs(own[each][0]) / (own[each][1] or math.inf) for each in terms}
+            if surety[weakest := min(terms, key=surety.__getitem__)] < _SIGNIFICANT:
+                terms.remove(weakest)
+                continue
+            tried = tried if len(terms) == len(offered) else self.scaled(tried.model)
+            needed = -_MARGIN if max(surety.values()) > _CERTAIN else _MARGIN
+            return tried if tried.cost < current.cost - needed else current
+        return current
+
+    def with_axis(self, current: Fit, column: str, is_asked: bool = False) -> Fit:
+        """With differences in a covariate as a further separation."""
+        values = np.concatenate([each.column(column) for each in self.variables.values()])
+        if not (spread := float(values.std())):
+            return current
+
+        def at(scale: float) -> Model:
+            return replace(current.model, axes={**current.model.axes, column: scale})
+
+        tried = self._best(at, [spread, 4 * spread], (spread / 10, 200 * spread))
+        if not is_asked and tried.cost > current.cost - _MARGIN:
+            return current
+        tried = self.scaled(tried.model)
+        return tried if is_asked else self._better(current, tried)
+
+    def with_long_scale(self, current: Fit) -> Fit:
+        length, longest = float(current.model.B.length_scale), 2 * self.limits[1]
+
+        def at(point: Sequence[float]) -> Model:
+            short = float(np.clip(length * math.exp(point[0]), *self.limits))
+            long = max(min(short * (2 + math.exp(point[1])), longest), short)
+            axes = {key: each * short / length for key, each in current.model.axes.items()}
+            options = {"long_scale": long, "long_share": 1 / (1 + math.exp(-point[2]))}
+            return replace(current.model.having(length_scale=short, **options), axes=axes)
+
+        return self._extended(current, at, [(-1.4, 2.0, 0.5), (-0.3, 2.0, 0.0)])
+
+    def with_anisotropy(self, current: Fit, place: Mapping[str, float]) -> Fit:
+        """The search is over log(ratio) times the cosine and sine of twice the azimuth."""
+        length = float(current.model.B.length_scale)
+
+        def at(point: Sequence[float]) -> Model:
+            ratio = min(math.exp(math.hypot(point[0], point[1])), _MOST_RATIO)
+            azimuth = math.degrees(math.atan2(point[1], point[0])) / 2 % 180
+            scale = float(np.clip(length * math.sqrt(ratio) * math.exp(point[2]), *self.limits))
+            axes = {key: each * math.exp(point[2]) for key, each in current.model.axes.items()}
+            option = dict(zip(Anisotropy._fields, (ratio, azimuth), strict=False)) | dict(place)
+            return replace(current.model.having(length_scale=scale, anisotropy=option), axes=axes)
+
+        return self._extended(current, at, [(0.5, 0, 0), (-0.5, 0, 0), (0, 0.5, 0), (0, -0.5, 0)])
+
+    def _extended(
+        self,
+        current: Fit,
+        at: Callable[[Sequence[float]], Model],
+        probes: Sequence[Sequence[float]],
+    ) -> Fit:
+        """Search on from the best probe, unless none shows any promise."""
+        from scipy.optimize import minimize as simplex
+
+        tried = {each: fit(self.variables, at(each)) for each in probes}
+        start = min(tried, key=lambda each: tried[each].cost)
+        if tried[start].cost > current.cost - _MARGIN / 2:
+            return current
+        corners = np.vstack([start, np.add(start, 0.5 * np.eye(len(start)))])
+        options = {"initial_simplex": corners, "maxfev": 20, "xatol": 0.15, "fatol": 0.3}
+        best = simplex(  # type: ignore[call-overload]
+            lambda point: fit(self.variables, at(point)).cost,
+            start,
+            method="Nelder-Mead",
+            options=options,
+        )
+        return self._better(current, fit(self.variables, at(best.x)))
+
+    def _better(self, simpler: Fit, other: Fit) -> Fit:
+        has_showers = any(each.is_intermittent for each in self.variables.values())
+        needed = _GAIN_AMONG_SHOWERS if has_showers else _GAIN
+        return other if gain(self.variables, simpler, other) > needed else simpler
