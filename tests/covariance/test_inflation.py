@@ -136,7 +136,7 @@ def test_transformed_variables_are_analysed_on_their_scale(
 
 
 def test_what_a_transform_cannot_take_is_left_out(prior, table):
-    prior["temperature"][2, 0, 0], table.loc[3, "value"] = 0.0, -1.0
+    prior["temperature"][2, 0, 0], table.loc[3, "value"] = -5.0, -9.0
     with pytest.warns(xda.XdaWarning, match="1 out of range"):
         actual = prior.xda.analyze(table, radius=900, transforms={"temperature": "log"})
     xr.testing.assert_equal(actual.isel(lat=0, lon=0), prior.isel(lat=0, lon=0))

@@ -262,6 +262,7 @@ def _on_scale(
     if transform is None:
         return change(members, *rest)
     with np.errstate(all="ignore"):
+        transform = transform.fitted(members)
         before = transform.forward(members.astype(np.float64))
         change(after := before.copy(), *rest)
         np.copyto(

@@ -26,7 +26,7 @@ from xda.errors import XdaError, listing, warn
 from xda.io.collect import Source
 from xda.methods.base import option_names
 from xda.methods.in_time import Dynamics, Kept, Memory, Pair, Report, Step, TimeMethod
-from xda.methods.misfit import Misfit, VectorOperator
+from xda.methods.misfit import Misfit, VectorOperator, on_scales
 from xda.observations.linearization import as_matrix
 from xda.observations.matching import check_errors, with_errors, without_errors
 from xda.observations.operators import ObservationOperator
@@ -35,7 +35,6 @@ from xda.options import chosen_names
 from xda.pipeline.plan import check_names, described, screening_for
 from xda.pipeline.results import deviation_field
 from xda.state.copies import restate
-from xda.state.transforms import deviation_on_scale
 from xda.state.vector import StateVector
 from xda.tuning.inflation import adaptive_inflation, network_excess
 
@@ -174,14 +173,20 @@ class CycleProblem:
     @cached_property
     def vector(self) -> StateVector:
         method, background = self.method, self.frame.background
-        own = (
-            background.analysed_as(method.transforms, method.bounds)
-            if method._on_vectors
-            else background
-        )
+        if method._on_vectors:
+            background = background.analysed_as(
+                method.transforms, method.bounds, self._first_reports
+            ).with_fixed_transforms()
         return StateVector(
-            own, background.estimated(method.variables), self.frame.recognised(self.initial)[0]
+            background,
+            background.estimated(method.variables),
+            self.frame.recognised(self.initial)[0],
         )
+
+    def _first_reports(self, name: str) -> tuple[Floats, Floats]:
+        """Those of one step, so that a run which is given later ones resumes to the same."""
+        each = (self.observer.table.take(step.rows).reports_of(name) for step in self.steps)
+        return next((own for own in each if len(own[0])), (np.empty(0), np.empty(0)))
 
     def covariance(self, value: Uncertainty | None, option: str) -> Root:
         if value is None:
@@ -221,7 +226,7 @@ class CycleProblem:
         if set(self.lacking) - learning.errors.keys():
             x, root = forecast()
             misfit = self.misfit(step, x, root)
-            mean, spread = misfit.operator.moments(x, root)
+            mean, spread = misfit.moments(x, root, None)
             learning.start_errors(
                 misfit.verdicts.assign(background=mean, background_spread=spread), self.lacking
             )
@@ -286,8 +291,10 @@ class CycleProblem:
         )
         if method.qc and (root is not None or weights is not None):
             mean, spread = operator.moments(x, root, weights)
-            for name, rows in table.by_variable():
-                spread[rows] = deviation_on_scale(transforms.get(name), spread[rows], mean[rows])
+            for name in transforms.keys() & table.names if root is None else ():
+                rows = table.rows_of(name)
+                with np.errstate(all="ignore"):
+                    spread[rows] = transforms[name].deviation_on_scale(spread[rows], mean[rows])
             table = table.assign(predicted=mean[:, None], background_error=np.nan_to_num(spread))
         else:
             table = table.assign(predicted=np.atleast_2d(operator.predict(x)).T)
@@ -315,14 +322,18 @@ class CycleProblem:
             values = self.observer.observe(self.vector.dataset(x, step.time), step.rows).T
             return values if x.ndim == 2 else values[0]
 
+        def along(x: Floats, root: Floats) -> Floats:
+            """The transforms are differenced with H, since a root's slope is infinite at zero."""
+            own = self.vector.background.transforms, self.observer.table.only().take(step.rows)
+            inside = self.vector.off_bounds(x)
+            return caller.differences(lambda x: on_scales(*own, predict(x)), inside, root.T).T
+
         # One for each set of observed variables, since each has its own operators.
         key = "caller", *np.unique(self.observer.table.variable[step.rows])
         caller = self.once(
             key, lambda: Caller("An operator", self.frame.member is not None, self.vector.sizes_of)
         )
-        return VectorOperator(
-            partial(caller, predict), lambda x, root: caller.differences(predict, x, root.T).T
-        )
+        return VectorOperator(partial(caller, predict), along)
 
     def report(
         self,
@@ -340,9 +351,9 @@ class CycleProblem:
         )
         fit, found = None, dict(figures or {})
         if len(step.rows):
-            mean, spread = misfit.operator.moments(forecast, roots[0], weights[0])
+            mean, spread = misfit.moments(forecast, roots[0], weights[0])
             fit = misfit.verdicts.assign(background=mean, background_spread=spread)
-            mean, spread = misfit.operator.moments(analysis, roots[1], weights[1])
+            mean, spread = misfit.moments(analysis, roots[1], weights[1])
             fit = fit.assign(analysis=mean, analysis_spread=spread)
             found |= self.learned(fit, self._factor)
         if forecast.ndim == 2 and len(misfit) and "log_evidence" not in found:
@@ -377,7 +388,7 @@ class CycleProblem:
         own = (
             {}
             if root is None
-            else self.vector.fields(np.linalg.norm(root, axis=1) * self.vector.slopes(x))
+            else self.vector.fields(self.vector.spreads(x, np.linalg.norm(root, axis=1)))
         )
         like = self.initial.variables
         return {

@@ -12,12 +12,15 @@ from xda.covariance.observation_errors import ObservationErrors
 from xda.covariance.roots import check_size
 from xda.kernels.dense import log_density
 from xda.observations.table import Observations
-from xda.state.transforms import Transform
+from xda.state.transforms import Transform, spread_in_units
 
 
 @dataclass(frozen=True)
 class VectorOperator:
-    """H for all of one time's rows, in their own units; NaN where there is none."""
+    """H for all of one time's rows; NaN where there is none.
+
+    Values are in the rows' own units, and derivatives on the scales of their transforms.
+    """
 
     predict: Callable[[Floats], Floats]  # from (n,) or (member, n)
     along: Callable[[Floats, Floats], Floats]  # H′ at x, from directions (n, k) to (row, k)
@@ -44,6 +47,17 @@ class VectorOperator:
         w = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
         mean = w @ values
         return mean, np.sqrt(w @ (values - mean) ** 2 * len(x) / max(len(x) - 1, 1))
+
+
+def on_scales(
+    transforms: Mapping[Hashable, Transform], table: Observations, values: Floats
+) -> Floats:
+    """Transform values (..., row) of this table in place."""
+    for name in transforms.keys() & table.names:
+        rows = table.rows_of(name)
+        with np.errstate(all="ignore"):
+            values[..., rows] = transforms[name].forward(values[..., rows])
+    return values
 
 
 @dataclass(frozen=True)
@@ -83,12 +97,19 @@ class Misfit:
         for name in self.transforms.keys() & self.verdicts.names:
             yield self.transforms[name], self.verdicts.rows_of(name)
 
+    def moments(
+        self, x: Floats, root: Floats | None, weights: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The operator's, with the spread that a Gaussian on a transform's scale has in units."""
+        mean, spread = self.operator.moments(x, root, weights)
+        if x.ndim == 1:
+            for transform, rows in self._transformed():
+                spread[rows] = spread_in_units(transform, spread[rows], mean[rows])
+        return mean, spread
+
     def observe(self, x: Floats) -> Floats:
         """H x (..., used), on the transforms' scales."""
-        values = self.operator.predict(x)
-        for transform, rows in self._transformed():
-            with np.errstate(all="ignore"):
-                values[..., rows] = transform.forward(values[..., rows])
+        values = on_scales(self.transforms, self.verdicts, self.operator.predict(x))
         return self._chosen(values.T).T  # type: ignore[no-any-return]
 
     def __call__(self, x: Floats) -> Floats:
@@ -103,11 +124,7 @@ class Misfit:
         return product(values.reshape(-1, len(self)).T).T.reshape(values.shape)
 
     def _slopes(self, x: Floats, root: Floats) -> Floats:
-        slopes = self.operator.along(x, root)
-        for transform, rows in self._transformed():
-            with np.errstate(all="ignore"):
-                slopes[rows] *= transform.slope(self.operator.predict(x)[rows, None])
-        return self._chosen(slopes)  # type: ignore[no-any-return]
+        return self._chosen(self.operator.along(x, root))  # type: ignore[no-any-return]
 
     def along(self, x: Floats, root: Floats) -> Floats:
         """R^(−1/2) H′ root (used, k) at x."""

@@ -12,7 +12,7 @@ from xda.observations.plausibility import check_land, check_spread, check_units,
 from xda.observations.quality import QualityControl, Variance, possible_range
 from xda.observations.table import Observations, Status, flag, is_used
 from xda.options import checked_limits
-from xda.state.transforms import Transform, deviation_in_units
+from xda.state.transforms import Transform, on_own_scale
 
 
 def plain_variance(table: Observations) -> Floats | None:
@@ -55,14 +55,14 @@ class Screening:
             name: each for name, each in self.checks.items() if earlier is None or name == "superob"
         }
         limits = self._limits(found) if "range" in checks else {}
-        found = self._transformed(found, status)
+        scaled = found = self._transformed(found, status)
         if checks:
             found = QualityControl(checks, self.variance, limits, table.value)(found, status)
         if earlier is None:
             report_dropped(status, table.status)
         if advise and self.weighs and not mixed_up:
             check_spread(found, self.variance)
-        error = self._errors(table, found.where(status[found.row] == Status.SOFTENED))
+        error = self._errors(table, scaled, found.where(status[found.row] == Status.SOFTENED))
         verdicts = table.only("record", "value", "predicted")
         return verdicts.assign(
             status=status, error=error, background=mean, background_spread=spread
@@ -79,15 +79,16 @@ class Screening:
         return mean, spread if variance is None else np.sqrt(variance)
 
     def _in_units(self, table: Observations, key: str, mean: Floats) -> Floats:
-        """A stated error, or static members, by the transforms' slopes at the background."""
+        """A stated error, or static members, with the size that they have about the background."""
         names = self.transforms.keys() & table.names
         values = table[key].copy() if names else table[key]
         for name in names:
             rows, transform = table.rows_of(name), self.transforms[name]
             with np.errstate(all="ignore"):
-                own = transform.forward(values[rows]) if key == "static" else values[rows]
+                own = on_own_scale(transform, values[rows]) if key == "static" else values[rows]
                 spread = moments(own)[1] if key == "static" else own
-                ratio = deviation_in_units(transform, spread, mean[rows]) / spread
+                local = transform.fitted(table.predicted[rows].T)
+                ratio = local.spread_in_units(spread, mean[rows]) / spread
             values[rows] = (own.T * np.where(spread == 0, 0, ratio)).T
         return values
 
@@ -99,23 +100,22 @@ class Screening:
         with np.errstate(all="ignore"):
             for name in names:
                 rows, transform = found.rows_of(name), self.transforms[name]
-                found.value[rows], found.error[rows] = transform.observed(
-                    found.value[rows], found.error[rows], found.predicted[rows].mean(axis=1)
-                )
+                local = transform.fitted(found.predicted[rows].T)
                 for values in ensembles:
-                    values[rows] = transform.forward(values[rows])
+                    values[rows] = on_own_scale(transform, values[rows])
+                centre = local.backward(found.predicted[rows].mean(axis=1))
+                found.value[rows], found.error[rows] = local.observed(
+                    found.value[rows], found.error[rows], centre
+                )
             possible = np.isfinite(found.value + sum(each.sum(axis=1) for each in ensembles))
         flag(status, found.row[~possible], Status.OUT_OF_RANGE)
         return found.where(possible)
 
-    def _errors(self, table: Observations, softened: Observations) -> Floats:
+    def _errors(self, table: Observations, scaled: Observations, softened: Observations) -> Floats:
         """In the table's units."""
-        error = table.error.copy()
-        for name, own in softened.by_variable():
-            rows = softened.row[own]
-            error[rows] = deviation_in_units(
-                self.transforms.get(name), softened.error[own], table.value[rows]
-            )
+        error, rows = table.error.copy(), softened.row
+        before = scaled.error[np.searchsorted(scaled.row, rows)]
+        error[rows] = softened.error * (error[rows] / before)
         return error
 
     def _limits(self, found: Observations) -> dict[str, tuple[float, float]]:

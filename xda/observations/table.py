@@ -169,6 +169,11 @@ class Observations:
     def rows_of(self, name: Hashable) -> Integers:
         return np.flatnonzero(self.variable == self.names.index(str(name)))
 
+    def reports_of(self, name: str) -> tuple[Floats, Floats]:
+        """The values and errors of a variable's usable rows."""
+        own = self.used & (self.variable == self.names.index(name) if name in self.names else False)
+        return self.value[own], self.error[own]
+
     def by_variable(self) -> Iterator[tuple[str, Integers]]:
         for code in np.unique(self.variable):
             yield self.names[code], np.flatnonzero(self.variable == code)

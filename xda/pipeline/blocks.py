@@ -22,7 +22,7 @@ from xda.pipeline.plan import Case
 from xda.state.block import Block, Diagnosis, Field, Lattice, Workload
 from xda.state.fields import check_not_negative
 from xda.state.tasks import joined
-from xda.state.transforms import Transform, deviation_in_units, limits_in
+from xda.state.transforms import Transform, limits_in, spread_in_units
 
 
 @dataclass(frozen=True)
@@ -159,10 +159,9 @@ class _WorkingCopy:
         self.threads = (
             threads if len(self.originals + self.lent) * math.prod(self.shape) > 1_000_000 else 1
         )
-        self.work, self.static = (
-            self._copied(self.originals),
-            self._copied(self.lent) if self.lent else None,
-        )
+        self.transform = self._fitted(self.originals)
+        self.work = self._copied(self.originals, self.transform)
+        self.static = self._copied(self.lent, self._fitted(self.lent)) if self.lent else None
         self.extras = {
             key: joined(each) for key, each in zip(piece.extras, inputs.extras, strict=True)
         }
@@ -175,7 +174,11 @@ class _WorkingCopy:
                 np.full((2, *self.work[:, 0].shape), np.nan),
             )
 
-    def _copied(self, members: list[Array]) -> Floats:
+    def _fitted(self, members: list[Array]) -> Transform | None:
+        with np.errstate(all="ignore"):
+            return self.piece.transform and self.piece.transform.fitted(members)
+
+    def _copied(self, members: list[Array], transform: Transform | None) -> Floats:
         cases, columns = len(self.piece.cases), math.prod(self.job.window.shape)
         work = np.empty(
             (cases, len(members), math.prod(self.shape) // cases // columns, columns),
@@ -184,7 +187,7 @@ class _WorkingCopy:
         everyone = self._by_member(work)
 
         def copy(member: int) -> None:
-            everyone[member] = self._on_scale(members[member])
+            everyone[member] = self._on_scale(members[member], transform)
 
         in_parallel(copy, range(len(members)), self.threads)
         return work
@@ -197,11 +200,11 @@ class _WorkingCopy:
         """A view (case, member, value)."""
         return self.work.reshape(*self.work.shape[:2], -1)
 
-    def _on_scale(self, values: Array) -> Array:
-        if self.piece.transform is None:
+    def _on_scale(self, values: Array, transform: Transform | None) -> Array:
+        if transform is None:
             return values
         with np.errstate(all="ignore"):
-            return self.piece.transform.forward(values.astype(np.float64)).astype(self.precision)  # type: ignore[no-any-return]
+            return transform.forward(values.astype(np.float64)).astype(self.precision)  # type: ignore[no-any-return]
 
     def field(self, step: int) -> Field:
         extras = {key: self._for_case(key, step) for key in self.extras}
@@ -235,8 +238,8 @@ class _WorkingCopy:
             relax(members)
             self.job.method._inflation.mix(members, self.threads)
         values, result = self._by_member(self.work), {}
-        if self.piece.transform is not None:
-            self._transform_back(self.piece.transform, values)
+        if self.transform is not None:
+            self._transform_back(self.transform, values)
         if self.piece.bounds is not None:
             result["bounded"] = self._bound(values, limits_in(values.dtype, *self.piece.bounds))
         for mask in self.masks:
@@ -249,8 +252,8 @@ class _WorkingCopy:
     def _transform_back(self, transform: Transform, values: Floats) -> None:
         """Values that did not move, or that the transform cannot take, keep their bits."""
         for member, original in zip(values, self.originals, strict=True):
-            moved = np.isfinite(member) & (member != self._on_scale(original))
-            with np.errstate(over="ignore"):
+            moved = np.isfinite(member) & (member != self._on_scale(original, transform))
+            with np.errstate(over="ignore", invalid="ignore"):
                 member[...] = np.where(
                     moved, transform.backward(member.astype(np.float64)), original
                 )
@@ -264,8 +267,8 @@ class _WorkingCopy:
         return moved
 
     def _diagnostics(self, values: Floats) -> dict[str, Array]:
-        """In the variable's units: deviations on a transform's scale come by its slope."""
-        method, transform = self.job.method, self.piece.transform
+        """In the variable's units."""
+        method, transform = self.job.method, self.transform
         with np.errstate(invalid="ignore"):
             mean, error = moments_in_turn(values)
             before, spread = moments_in_turn(
@@ -273,13 +276,12 @@ class _WorkingCopy:
             )
             stated, left = self.errors.reshape(2, *self.shape)
             if self.lent and not method._states_errors:
-                stated = moments_in_turn(
-                    [self._on_scale(each) for each in self.plain or self.lent]
-                )[1]
+                own = self._fitted(lent := self.plain or self.lent)
+                stated = moments_in_turn([self._on_scale(each, own) for each in lent])[1]
             if self.lent or method._states_errors:
-                spread = deviation_in_units(transform, stated, before)
+                spread = spread_in_units(transform, stated, before)
             if self.lent or not method._ensemble:
-                error = deviation_in_units(transform, left, mean)
+                error = spread_in_units(transform, left, mean)
             increment = mean - before
         error, spread = (np.where(np.isfinite(mean), each, np.nan) for each in (error, spread))
         fields = {"increment": increment, "error": error, "background_error": spread}

@@ -101,7 +101,9 @@ def _recentred(plan: Plan, static: xr.Dataset) -> xr.Dataset:
             each.variables[name].astype(np.float64) for each in (background.dataset, static)
         )
         if transform := background.transforms.get(name):
-            centre, members = transform.forward(centre), transform.forward(members)
+            members = transform.fitted(_each(members, STATIC)).forward(members)
+            transform = transform.fitted(_each(centre, background.member))
+            centre = transform.forward(centre)
         centre = (
             centre.mean([background.member], skipna=False)
             if background.member in centre.dims
@@ -110,6 +112,10 @@ def _recentred(plan: Plan, static: xr.Dataset) -> xr.Dataset:
         own = centre + (members - members.mean([STATIC], skipna=False))
         moved[name] = transform.backward(own) if transform else own
     return static.assign(moved)
+
+
+def _each(variable: xr.Variable, member: Hashable | None) -> list[xr.Variable]:
+    return list(variable.transpose(member, ...)) if member in variable.dims else [variable]
 
 
 def _sampled(sampler: Sampler, plan: Plan, option: str) -> Promise:

@@ -18,6 +18,7 @@ from xda.observations.placement import check_decoded, variables_read
 from xda.observations.table import Observations
 from xda.options import chosen_names
 from xda.state.space import Layout, StateSpace, recognise
+from xda.state.transforms import NEEDS_A_FILTER
 
 STATIC = "xda_static"  # the dimension of its members
 
@@ -47,6 +48,9 @@ def find_targets(
         chosen = _for_single_fields(method, background, table, inputs)
     for layout in chosen:
         _check_updatable(method, background, layout)
+    is_filter = method._ensemble and static is None and analytic is None
+    if not is_filter and "quantile" in (method.transforms or {}).values():
+        raise XdaError(NEEDS_A_FILTER)
     if analytic is not None:
         direct = [name for name in table.names if name in layouts and name not in inputs]
         _check_analytic(method, analytic, background, direct, inputs, chosen)

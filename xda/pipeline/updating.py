@@ -297,6 +297,7 @@ def _updated_parameter(
     """
     original, transform = joined(blocks), piece.transform
     before = original.reshape(len(original), -1).astype(np.float64)
+    transform = transform and transform.fitted(before)
     before = transform.forward(before) if transform else before
     observations = solved.get(piece.cases[0], Observations.none(space))
     points = (

@@ -1,13 +1,16 @@
 """The state space: what each dimension of each variable is for."""
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xda.arrays import Floats
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.grid import Grid
 from xda.grids.space import Space
@@ -144,13 +147,35 @@ class StateSpace:
         return {name: ends for name, ends in found.items() if ends != [None, None]}
 
     def analysed_as(
-        self, transforms: Mapping[str, str] | None, bounds: Limits | str | None
+        self,
+        transforms: Mapping[str, str] | None,
+        bounds: Limits | str | None,
+        reports: Callable[[str], tuple[Floats, Floats]] = lambda _: (np.empty(0), np.empty(0)),
     ) -> "StateSpace":
-        """With the options of these names."""
+        """With the options of these names. `reports` gives a variable's values and errors."""
         if not (transforms or bounds or self.transforms or self.bounds):
             return self
-        own: dict[str, Any] = {"transforms": chosen_transforms(transforms)}
-        return replace(self, **own, bounds=dict(checked_limits(bounds or {}, "bounds").items()))
+        limits: dict[Any, tuple[float, float]] = checked_limits(bounds or {}, "bounds")
+        suited: dict[Hashable, Transform] = {
+            name: each.suited(*limits.get(name) or self._range(name), *reports(name))
+            for name, each in chosen_transforms(transforms).items()
+        }
+        return replace(self, transforms=suited, bounds=limits)
+
+    def _range(self, name: Hashable) -> tuple[float, float]:
+        attrs = self.dataset.variables[name].attrs if name in self.dataset.variables else {}
+        if known := natural_bounds(name, attrs):
+            return known.low, known.high
+        return -math.inf, math.inf
+
+    def with_fixed_transforms(self) -> "StateSpace":
+        """For a state vector, whose scale must not change from point to point or in time."""
+        variables = self.dataset.variables
+        fixed = {
+            name: each.fixed(variables[name].values if name in variables else np.empty(0))
+            for name, each in self.transforms.items()
+        }
+        return replace(self, transforms=fixed)
 
 
 def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:

@@ -14,7 +14,7 @@ from xda.errors import XdaError, listing, suggestion
 from xda.state.copies import restate
 from xda.state.fields import scaled_coordinates
 from xda.state.space import StateSpace
-from xda.state.transforms import limits_in
+from xda.state.transforms import NEEDS_A_FILTER, Quantiles, limits_in, spread_in_units
 
 
 class StateVector:
@@ -43,6 +43,8 @@ class StateVector:
         if not self.size:
             self.check_whole()
             raise XdaError("The state holds only missing or masked values. Check it and its mask.")
+        if any(isinstance(each, Quantiles) for each in self._transforms.values()):
+            raise XdaError(NEEDS_A_FILTER)
         if self._transforms:
             self.vectors(self._whole)  # which refuses values that a transform cannot take
 
@@ -108,7 +110,7 @@ class StateVector:
             where = f", in the members at positions {listing(faulty)}" * (len(values) > 1)
             raise XdaError(
                 f"Some values of {name!r} are outside the domain of its transform{where}. Mend "
-                "them, or choose another transform."
+                "them, or choose another transform: 'sqrt' takes zeros at any time."
             )
         return scaled
 
@@ -203,6 +205,25 @@ class StateVector:
             with np.errstate(all="ignore"):
                 slopes[own] = 1 / transform.slope(values[own])
         return slopes
+
+    def spreads(self, x: Floats, deviation: Floats) -> Floats:
+        """Standard deviations about x, from the transforms' scales to the variables' units."""
+        values, spreads = self.in_units(x), deviation.copy()
+        for name, transform in self._transforms.items():
+            own = self.slices[name]
+            spreads[own] = spread_in_units(transform, deviation[own], values[own])
+        return spreads
+
+    def off_bounds(self, x: Floats) -> Floats:
+        """Just inside a root's domain: at its edge, central differences give half the slope."""
+        if self.is_plain:
+            return x
+        x, sizes = x.copy(), self.sizes_of(x)
+        for name, transform in self._transforms.items():
+            with np.errstate(all="ignore"):
+                own, edge = self.slices[name], transform.forward(transform.low)
+            x[own] = np.maximum(x[own], edge + 1e-4 * sizes[own])
+        return x
 
     def bound(self, x: Floats) -> Floats:
         x = x.copy() if self.background.bounds else x

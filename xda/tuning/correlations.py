@@ -23,7 +23,7 @@ from xda.pipeline.plan import Plan
 from xda.state.fields import scaled_coordinates
 from xda.state.space import Layout
 from xda.state.tasks import Promise, Tasks
-from xda.state.transforms import Transform
+from xda.state.transforms import Transform, on_own_scale
 from xda.tuning.sampling import extent
 
 _MOST_NODES = 500_000
@@ -164,8 +164,7 @@ def _sampled(
 def _filled(
     sites: Observations, transform: Transform | None, options: tuple[str, ...], values: list[Floats]
 ) -> Observations:
-    with np.errstate(all="ignore"):
-        members = transform.forward(values[0]) if transform else values[0]
+    members = on_own_scale(transform, values[0])
     coordinates = {option: each[:, 0] for option, each in zip(options, values[1:], strict=True)}
     return sites.assign(predicted=np.where(np.isfinite(members), members, np.nan), **coordinates)
 
