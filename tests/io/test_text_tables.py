@@ -208,3 +208,37 @@ def test_garbage_is_read_or_refused_but_never_crashes(read_text, garbage):
     except XdaError:
         return
     assert found.value.dtype == found.lat.dtype == np.float64
+
+
+@pytest.mark.parametrize(
+    ("time", "name", "hour"),
+    [
+        ("2020-04-23 15:00:00", "B", 15),
+        ("2020-04-23 15:00+02", "Zürich", 13),
+        ("2020-04-23 15:00:00.000000+02:00", "a longer name", 13),
+        ("23 Apr 2020 15:00", "NA", 15),
+        ("", "", None),
+        ("-999", "-999", None),
+    ],
+)
+def test_times_and_names_that_differ_far_down_a_file(read_text, time, name, hour):
+    rows = "2020-04-23 06:30:00,A1,1,2,3\n" * 1200
+    found = read_text(f"time,name,lat,lon,t\n{rows}{time},{name},1,2,3\n")
+    assert list(found["name"].values[[0, -1]]) == ["A1", name]
+    last = "NaT" if hour is None else f"2020-04-23T{hour}"
+    assert_array_equal(found.time[[0, -1]], np.array(["2020-04-23T06:30", last], "M8[ns]"))
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "hour"),
+    [
+        ("time (CET)", "2020-04-23T15:00", 14),
+        ("time (CET)", "2020-04-23T15:00Z", 15),
+        ("date,time", "23.04.2020,15:00", 15),
+        ("time,date", "2020-04-23 15:00,2020-04-23", 15),
+    ],
+)
+def test_a_long_file_has_the_times_of_a_short_one(read_text, header, cell, hour):
+    short, long = (read_text(f"lat,lon,t,{header}\n" + f"1,2,3,{cell}\n" * n) for n in (1, 1200))
+    assert short.time.values[0] == np.datetime64(f"2020-04-23T{hour}")
+    assert long.isel(obs=[-1]).identical(short)

@@ -97,7 +97,7 @@ def is_bufr(start: bytes) -> bool:
 
 def read_bufr(data: bytes, label: str, request: Request) -> Table:
     require("eccodes", "bufr", "Reading BUFR")
-    import eccodes
+    import eccodes  # type: ignore[import-untyped, unused-ignore]
 
     rows: list[_Row] = []
     skipped: Counter[str] = Counter()

@@ -50,7 +50,7 @@ class _Records:
         dtype = np.dtype(self.order + kind)
         cells = np.frombuffer(self.data, np.uint8)[places[:, None] + np.arange(dtype.itemsize)]
         with np.errstate(invalid="ignore"):
-            return cells.view(dtype).ravel().astype(np.float64)
+            return np.asarray(cells.view(dtype).ravel(), np.float64)
 
 
 def _read(records: _Records) -> Sequence:

@@ -20,6 +20,7 @@ from xda.arrays import Array, Booleans, Integers
 from xda.errors import XdaError, warn
 from xda.io.numbers import is_missing
 from xda.io.request import STANDARD_CALENDARS, Request
+from xda.io.table import as_text
 from xda.io.zones import HOURS, ZONE
 
 MICROSECONDS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000}
@@ -58,6 +59,7 @@ class Dates(NamedTuple):
 
 
 def parse_dates(texts: Array, where: str, request: Request) -> Dates:
+    """From an array of `str`, or of ASCII bytes."""
     year, month, day, clock = np.zeros((4, texts.size), dtype=np.int64)
     present, unordered = np.zeros((2, texts.size), dtype=bool)
     zoned, styles = False, set()
@@ -79,6 +81,27 @@ def parse_dates(texts: Array, where: str, request: Request) -> Dates:
     if styles and not _day_comes_first(dates, unordered, styles, texts, where, request):
         day[unordered], month[unordered] = month[unordered], day[unordered]
     return dates
+
+
+def parse_iso(texts: Array) -> Array | None:
+    """Bytes that are all like 2020-04-03 12:00:00, perhaps with a Z, which NumPy reads faster."""
+    form = rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)Z?"
+    if texts.dtype.kind != "S" or not (texts.size and (found := re.fullmatch(form, texts[0]))):
+        return None
+    characters = np.ascontiguousarray(texts).view(np.uint8).reshape(texts.size, -1)
+    width = len(found[1])
+    marks = [4, 13, *range(width, min(len(found[0]) + 1, texts.itemsize))]
+    times = np.empty(texts.size, "M8[us]")
+    for start in range(0, texts.size, 20_000):  # pieces that stay in the cache
+        piece = characters[start : start + 20_000]
+        if (piece[:, marks] != characters[0, marks]).any() or (piece[:, width - 1] < 48).any():
+            return None
+        try:
+            with warnings.catch_warnings(action="error"):  # NumPy's word on a zone
+                times[start : start + 20_000] = piece[:, :width].view(f"S{width}")[:, 0]
+        except (ValueError, Warning):
+            return None
+    return times
 
 
 def parse_clocks(texts: Array, where: str, request: Request) -> tuple[Integers, Booleans]:
@@ -124,7 +147,7 @@ def _shapes(
         if found is not None:
             yield rows, _Cells(characters[rows], found)
             continue
-        for text in pd.unique(texts[rows]):
+        for text in as_text(pd.unique(texts[rows])):
             if not is_missing(text, request) and not re.fullmatch(r"-999+(\.\d*)?", text.strip()):
                 raise XdaError(
                     f"{text[:_WIDEST]!r} in the {where} is not a time that can be read. Write it "
@@ -134,6 +157,8 @@ def _shapes(
 
 def _as_bytes(texts: Array) -> Array:
     """(cells, width) of characters. Text too long for a date is cut, and then matches nothing."""
+    if texts.dtype.kind == "S":
+        return np.ascontiguousarray(texts).view(np.uint8).reshape(texts.size, texts.itemsize)
     width = min(max(map(len, texts[:100]), default=0) + 1, _WIDEST)
     try:
         encoded = texts.astype(f"S{width}")
@@ -157,7 +182,9 @@ def _microseconds(cells: _Cells, texts: Array, where: str) -> Integers:
     hour, minute, second = (cells.number(field) for field in MICROSECONDS)
     wrong = (hour > (12 if cells.text("half") else 24)) | (minute > 59) | (second > 60)
     if wrong.any():
-        raise XdaError(f"{texts[wrong][0]!r} in {where} has no such time of day. Correct it.")
+        raise XdaError(
+            f"{as_text(texts[wrong])[0]!r} in {where} has no such time of day. Correct it."
+        )
     if cells.text("half"):
         hour = hour % 12 + (12 if cells.text("half") == "p" else 0)
     minute += 60 * (hour - HOURS.get(cells.text("zone"), 0))
@@ -190,8 +217,8 @@ def _day_comes_first(
     if year_is_clear and (first.max() > 12 or (first == middle).all()):
         return True
     raise XdaError(
-        f"Dates such as {texts[rows][np.argmax(first != middle)]!r} in {where} can be read in "
-        "more than one order. Give dayfirst=True for day/month/year or dayfirst=False for "
+        f"Dates such as {as_text(texts[rows])[np.argmax(first != middle)]!r} in {where} can be "
+        "read in more than one order. Give dayfirst=True for day/month/year or dayfirst=False for "
         "month/day/year."
     )
 
@@ -241,11 +268,14 @@ def calendar_of(times: Array) -> str:
 
 def in_nanoseconds(times: Array) -> Array:
     """xarray's usual precision, unless the dates lie beyond its range and would wrap around."""
-    if times.dtype != "M8[ns]":
-        times = times.astype("M8[us]")
-        if ((times < np.datetime64("1678", "us")) | (times > np.datetime64("2262", "us"))).any():
-            return times
-    return times.astype("M8[ns]")
+    if times.dtype == "M8[ns]":
+        return times.copy()
+    times = times.astype("M8[us]", copy=False)
+    ticks, (first, last) = times.view(np.int64), np.array(["1678", "2262"], "M8[us]").view(np.int64)
+    if times.size and first <= ticks.min() and ticks.max() <= last:  # so none is missing either
+        return (ticks * 1000).view("M8[ns]")
+    beyond = ((ticks < first) & ~np.isnat(times)) | (ticks > last)
+    return times.copy() if beyond.any() else times.astype("M8[ns]")
 
 
 def decode_cf_times(values: Array, units: str, calendar: str) -> Array | None:

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from xda.arrays import Array
-from xda.errors import XdaError, warn
-from xda.io.layout import COMMENT_MARKS, WHITESPACE, Layout, find_layout, is_comment, split, trimmed
-from xda.io.names import is_identifier, key
+from xda.errors import XdaError
+from xda.io.body import SAMPLE_LINES, Body, find_body, too_many_cells
+from xda.io.layout import WHITESPACE, Layout, find_layout, split
+from xda.io.names import is_identifier, split_header, usual_role
 from xda.io.numbers import (
     MISSING_TEXT,
     clean_numbers,
@@ -30,16 +31,15 @@ from xda.io.request import Request
 from xda.io.table import (
     Column,
     Table,
-    check_size,
     is_blank,
     keyed_by_header,
     plain_array,
     without_empty_rows,
 )
 
-_SAMPLE_LINES = 1000
 _LONGEST_PREAMBLE = 20_000
-_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "mean", "average")
+_WHOLE, _SHORT = "whole", "S8"
+_DATE = re.compile(r"\d+[-/.:]\d+[-/.:]\d[ -~]{0,36}|\d\d?:\d\d")
 
 
 def read_delimited(data: bytes, label: str, request: Request, separator: str = "") -> Table:
@@ -49,10 +49,7 @@ def read_delimited(data: bytes, label: str, request: Request, separator: str = "
         raise XdaError(f"{label} is empty. It needs at least a header row, as in 'lat,lon,t2m'.")
     lines = [line.decode().rstrip("\n") for line in head]
     layout = find_layout(lines, label, request, separator)
-    body = _without_footer(data[sum(map(len, head[: layout.data_line])) :], layout, label)
-    body = _without_repeats(body, head[layout.header_line : layout.data_line])
-    body = _without_comments(body, layout, label)
-    body, layout = _within_header(body, layout, label)
+    body, layout = find_body(data, head, layout, label)
     table = Table({}, label, decimal=request.decimal or _decimal_mark(layout))
     parsed = _parse(body, layout, table, request)
     arrays = [column.values for column in parsed]
@@ -71,183 +68,88 @@ def read_delimited(data: bytes, label: str, request: Request, separator: str = "
 def _head(data: bytes) -> list[bytes]:
     """The first lines, with any comments that precede them."""
     stream = io.BytesIO(data)
-    head = list(islice(stream, _SAMPLE_LINES))
+    head = list(islice(stream, SAMPLE_LINES))
     while len(head) < _LONGEST_PREAMBLE and head[-200:] and head[-200:][0].startswith(b"#"):
-        if not (more := list(islice(stream, _SAMPLE_LINES))):
+        if not (more := list(islice(stream, SAMPLE_LINES))):
             break
         head += more
     return head
 
 
-def _without_footer(body: bytes, layout: Layout, label: str) -> bytes:
-    end = len(body)
-    while end > 0:
-        start = body.rfind(b"\n", 0, end - 1) + 1
-        line = body[start:end].decode()
-        row = split(line.strip("\n\x1a"), layout.separator)
-        cells = [cell for cell in row if cell]
-        if (
-            cells
-            and key(cells[0]).rstrip(":") in _TOTALS
-            and all(map(looks_like_number, cells[1:]))
-        ):
-            warn(f"The last row of {label}, {cells[0]!r}, is taken for a summary and left out.")
-        elif _is_cut_short(line, layout):
-            warn(
-                f"{label} seems cut short, and its last row, {line[:60]!r}, is left out. If that "
-                "row is whole, end it with a line break."
-            )
-        elif len(row) > 1 and cells and not _is_remark(cells, layout):
-            break
-        end = start
-    return body[:end]
-
-
-def _is_cut_short(line: str, layout: Layout) -> bool:
-    """Whether a line with no end lacks cells or decimals that all rows before it have."""
-    row = split(line, layout.separator)
-    if line.endswith("\n") or is_comment(line, layout.separator) or not re.search(r"\d", line):
-        return False
-    earlier = layout.sample[:-1]
-    if len(earlier) < 2 or len(row) > len(earlier[0]) or len(set(map(len, earlier))) > 1:
-        return False
-    if len(row) < len(earlier[0]):
-        return len(row) > 1 or " " not in line.strip() or line[0].isdigit()
-    decimals = {_decimals(each[-1]) for each in earlier}
-    return len(earlier) >= 20 and len(decimals) == 1 and -1 < _decimals(row[-1]) < min(decimals)
-
-
-def _decimals(cell: str) -> int:
-    found = re.fullmatch(r"[-+]?\d+(?:[.,](\d*))?", cell)
-    return len(found[1] or "") if found else -1
-
-
-def _is_remark(cells: list[str], layout: Layout) -> bool:
-    """Whether a last row is a note, such as its source, in a table whose rows have numbers."""
-    if not layout.sample or sum(map(looks_like_number, layout.sample[0])) < 3:
-        return False
-    words = [cell for cell in cells if cell not in MISSING_TEXT and not re.match(r"\W?\d", cell)]
-    return len(cells) == len(words) or (2 * len(words) >= len(cells) and words[0].endswith(":"))
-
-
-def _without_repeats(body: bytes, header: list[bytes]) -> bytes:
-    """Drop the headers, and the units below them, that files joined end to end repeat."""
-    if b"\n" + header[0] not in body:
-        return body
-    return body.replace(b"\n" + b"".join(header), b"\n\n").replace(b"\n" + header[0], b"\n\n")
-
-
-def _without_comments(body: bytes, layout: Layout, label: str) -> bytes:
-    """A mark starts a comment, unless every row starts with it, as stations #1, #2 and #3 do."""
-    marks = [mark.encode() for mark in COMMENT_MARKS if mark[0].encode() in body]
-    marks = [mark for mark in marks if mark in body]
-    if not marks:
-        return body
-    firsts = [row[0] for row in layout.sample]
-    everywhere = bool(firsts) and all(is_comment(first, "\n") for first in firsts)
-    named = any(first[:1].isalpha() for first in firsts)
-    doubtful: list[str] = []
-
-    def unless_data(found: re.Match[bytes]) -> bytes:
-        line = found[0].decode()
-        row = split(line, layout.separator)
-        whole = len(row) == len(layout.headers) and not re.match(r"\s*\W+ ", line)
-        if not is_comment(line, layout.separator) or (whole and everywhere):
-            return found[0]
-        if whole and named and re.match(r"#\d", line):
-            doubtful.append(row[0])
-        return b""
-
-    body = re.sub(rb'(?m)^[ \t]*(?:"# |%b).*' % b"|".join(marks), unless_data, body)
-    if doubtful:
-        warn(
-            f"{len(doubtful)} rows of {label}, such as that of {doubtful[0][:40]!r}, are taken for "
-            "comments and left out. If '#' is part of a name, put the name in quotes."
-        )
-    if b" #" in body and layout.sample and _ends_in_number(layout):
-        body = re.sub(rb'(?m)(?<=\d) +#[^"\n]*$', b"", body)
-    return body
-
-
-def _ends_in_number(layout: Layout) -> bool:
-    """Whether " # checked twice" at the end of a row can only be a comment."""
-    last = len(layout.headers) - 1
-    cells = [row[last] for row in layout.sample if last < len(row)]
-    texts = (cell for row in layout.sample for cell in row[:last])
-    return any(map(looks_like_number, cells)) and not any(" #" in cell for cell in texts)
-
-
-def _within_header(body: bytes, layout: Layout, label: str) -> tuple[bytes, Layout]:
-    """Settle the width before pandas gives every row as many cells as the longest."""
-    width = len(layout.headers)
-    sample = layout.sample
-    if any("#" in cell for row in sample for cell in row):  # comments may have gone since
-        lines = (line.decode().rstrip("\n") for line in islice(io.BytesIO(body), _SAMPLE_LINES))
-        sample = [row for line in lines if any(row := split(line, layout.separator))]
-    for number, row in enumerate(sample, 1):
-        if len(trimmed(row)) > width:
-            raise _too_many_cells(number, layout, label)
-    if any(len(row) > width + 1 for row in sample) and layout.separator != WHITESPACE:
-        ends = layout.separator.encode() + b" "
-        body = b"\n".join(line.rstrip(ends) for line in body.split(b"\n"))
-        sample = [trimmed(row) for row in sample]
-    if width > 30:
-        check_size(body.count(b"\n"), width, label, filled=len(body))
-    return body, replace(layout, sample=sample)
-
-
-def _too_many_cells(number: int, layout: Layout, label: str) -> XdaError:
-    return XdaError(
-        f"Data row {number} of {label} has more cells than the {len(layout.headers)} of its "
-        f"header. Name every column, and put quotes around cells that hold {layout.separator!r}, "
-        "as numbers with a decimal comma may."
-    )
-
-
-def _parse(body: bytes, layout: Layout, table: Table, request: Request) -> list[Column]:
-    if not body or body.isspace():
+def _parse(body: Body, layout: Layout, table: Table, request: Request) -> list[Column]:
+    if not re.compile(rb"\S").search(*body):
         texts = [is_identifier(header) for header in layout.headers]
         return [Column(np.empty(0, dtype=object if text else np.float64)) for text in texts]
     places = range(max([len(layout.headers), *map(len, layout.sample)]))
     text = {place for place in places if _is_text(place, layout, request)}
-    serial = {place for place in text if _is_serial(place, body, layout)}
-    frame = _read_csv(body, layout, table, request, places, text - serial)
+    quick = {place: kind for place in text if (kind := _quick_type(place, body, layout))}
+    types: dict[int, str | type] = dict.fromkeys(text, str)
+    frame = _read_csv(body, layout, table, request, places, types | quick)
     # pandas reads in pieces, each with a type of its own. Where they disagree, start from text.
     mixed = {place for place in places if frame[place].dtype == object} - text
-    if mixed or any(frame[place].dtype.kind != "i" for place in serial):
-        frame = _read_csv(body, layout, table, request, places, text | mixed)
-    padded = layout.separator != WHITESPACE and f" {layout.separator}".encode() in body[:65536]
-    return [
-        _text(frame[place].to_numpy(), padded)
-        if place in text
-        else _numbers(plain_array(frame[place]), table, request)
-        for place in places
-    ]
+    if mixed or not all(_fits(frame[place].to_numpy(), kind) for place, kind in quick.items()):
+        types, quick = dict.fromkeys(text | mixed, str), {}
+        frame = _read_csv(body, layout, table, request, places, types)
+    padded = layout.separator != WHITESPACE and f" {layout.separator}".encode() in body.text[:65536]
+    columns = []
+    for place in places:
+        if place not in text:
+            columns.append(_numbers(plain_array(frame[place]), table, request))
+        elif (kind := quick.get(place, "")) in ("", _SHORT):
+            columns.append(_text(frame[place], bool(kind), padded, body))
+        else:
+            columns.append(Column(np.asarray(frame[place], None if kind == _WHOLE else kind)))
+    return columns
 
 
-def _is_serial(place: int, body: bytes, layout: Layout) -> bool:
-    """Whether identifiers are integers with no leading zero to lose, which read much faster."""
-    cells = [row[place] for row in layout.sample if place < len(row)]
-    if layout.separator == WHITESPACE or not all(map(str.isdigit, cells)):
-        return False
-    before = re.escape(layout.separator if place else "\n").encode()
-    return not any(map(has_leading_zero, cells)) and not re.search(before + rb'[ "+]*0\d', body)
+def _quick_type(place: int, body: Body, layout: Layout) -> str:
+    """A type for text that spares a Python object for each cell, if its sample allows one.
+
+    Identifiers may be whole numbers with no leading zero to lose. Times and codes may be bytes.
+    """
+    cells = list(_cells(place, layout))
+    header = layout.headers[place] if place < len(layout.headers) else ""
+    longest = max(map(len, cells)) if len(cells) > SAMPLE_LINES / 2 else 99
+    if usual_role(split_header(header)[0])[0] in ("time", "date"):
+        return (
+            f"S{max(longest + 3, 9)}" if longest < 99 and all(map(_DATE.fullmatch, cells)) else ""
+        )
+    before = (layout.separator if place else "\n").encode()
+    digits = layout.separator != WHITESPACE and all(map(str.isdigit, cells))
+    if digits and not any(map(has_leading_zero, cells)) and not body.has_zero_after(before):
+        return _WHOLE
+    return _SHORT if longest < 7 and all(map(str.isascii, cells)) else ""
+
+
+def _fits(values: Array, kind: str) -> bool:
+    """Whether the whole column bears out the type that its sample suggested."""
+    if kind == _WHOLE:
+        return values.dtype.kind == "i"
+    characters = np.ascontiguousarray(values, dtype=kind).view(np.uint8)
+    width = int(kind[1:])
+    return not characters[width - 1 :: width].any() and bool(characters.max(initial=0) < 128)
 
 
 def _read_csv(
-    body: bytes, layout: Layout, table: Table, request: Request, places: range, text: set[int]
+    body: Body,
+    layout: Layout,
+    table: Table,
+    request: Request,
+    places: range,
+    types: dict[int, Any],
 ) -> pd.DataFrame:
     marks = [*MISSING_TEXT, *(mark for mark in request.missing if isinstance(mark, str))]
+    types = {place: kind for place, kind in types.items() if kind != _WHOLE}
     # A station may be called "NA", so marks count only among numbers.
-    missing: dict[Any, list[str]] = {place: marks for place in places if place not in text}
+    missing: dict[Any, list[str]] = {place: marks for place in places if place not in types}
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
-                io.BytesIO(body),
+                body.stream(),
                 sep=r"\s+" if layout.separator == WHITESPACE else layout.separator,
                 header=None,
                 names=places,
-                dtype=dict.fromkeys(text, object),
+                dtype=types,
                 na_values=missing,
                 keep_default_na=False,
                 decimal=table.decimal,
@@ -276,11 +178,16 @@ def _cells(place: int, layout: Layout) -> Iterator[str]:
     return (row[place] for row in layout.sample if place < len(row))
 
 
-def _text(texts: Array, padded: bool) -> Column:
-    if texts.dtype.kind == "i":
-        return Column(texts)
-    texts = np.array([text.strip() for text in texts], dtype=object) if padded else texts
-    return Column(texts, all_text=True)
+def _text(cells: "pd.Series[Any]", is_short: bool, padded: bool, body: Body) -> Column:
+    codes = None
+    if is_short:  # eight bytes compare as one integer
+        codes, distinct = pd.factorize(np.ascontiguousarray(cells, _SHORT).view(np.uint64))
+        cells = pd.Series(np.asarray(distinct).view(_SHORT).astype(str))
+    cells = cells.fillna("").str.strip() if padded else cells.fillna("")
+    if body.holds(b"'"):  # which keeps a spreadsheet from taking a name for a formula
+        cells = cells.str.replace(r"^'([-=+@])", r"\1", regex=True)
+    texts = cells.to_numpy(dtype=object)
+    return Column(texts if codes is None else texts.take(codes), all_text=True)
 
 
 def _numbers(values: Array, table: Table, request: Request) -> Column:
@@ -293,14 +200,14 @@ def _is_row_number(values: Array, place: int) -> bool:
     return place == 0 and values.dtype.kind == "i"
 
 
-def _check_widths(arrays: list[Array], body: bytes, layout: Layout, label: str) -> None:
+def _check_widths(arrays: list[Array], body: Body, layout: Layout, label: str) -> None:
     """Refuse rows whose cells may have slid into other columns."""
     width = len(layout.headers)
     for extra in arrays[width:]:
         if (filled := ~is_blank(extra)).any():
-            raise _too_many_cells(int(np.argmax(filled)) + 1, layout, label)
+            raise too_many_cells(int(np.argmax(filled)) + 1, layout, label)
     if layout.separator == WHITESPACE and is_blank(arrays[width - 1]).any():
-        for number, line in enumerate(body.decode().split("\n"), layout.data_line + 1):
+        for number, line in enumerate(body.rows().decode().split("\n"), layout.data_line + 1):
             if 0 < len(split(line, WHITESPACE)) < width:
                 raise XdaError(
                     f"Line {number} of {label} has fewer cells than the {width} of its header, "

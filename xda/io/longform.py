@@ -177,8 +177,13 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
     also_riding = set(request.expected.riding).difference(RESERVED)
     riders = _riders(table, {*used, *values.used, *set(time_columns) - also_riding}, placing)
     _explain(table, roles, {*used, *values.used, *time_columns}, request)
+    # Positions are new arrays already, while riders may be the user's own.
+    all_rows = len(roles.observed) <= 1 and all(
+        each.values.size == values.rows.size for each in placing.values()
+    )
     for name, column in (placing | riders).items():
-        columns[name] = column.holding(column.values.take(values.rows))
+        is_new = all_rows and name in placing
+        columns[name] = column.holding(column.values if is_new else column.values.take(values.rows))
     for name, array in table.arrays.items():
         if name in columns:
             raise XdaError(

@@ -122,8 +122,8 @@ class _Walk:
         """Sort an object's entries into single values, and lists of rows."""
         if depth > _DEEPEST:
             raise XdaError(f"{self.label} is JSON nested over {_DEEPEST} deep. Flatten it.")
-        if rows := self._as_records(node):
-            lists["/".join(path)] = self.rows(rows, path, depth + 1)
+        if records := self._as_records(node):
+            lists["/".join(path)] = self.rows(records, path, depth + 1)
             return
         is_geo = node.get("type") in ("Feature", "FeatureCollection")
         arrays: dict[int, dict[_Path, list[Any]]] = {}

@@ -136,6 +136,8 @@ def as_text(values: Array) -> Array:
 
 
 def is_blank(values: Array) -> Booleans:
+    if values.dtype.kind == "S":
+        return np.asarray(values == b"")
     blank: Booleans = pd.isna(values)
     return blank | (values == "") if values.dtype.kind in "OU" else blank
 
@@ -256,7 +258,7 @@ def without_empty_rows(table: Table) -> Table:
     arrays = [column.values for column in table.columns.values()]
     if not arrays:
         return table
-    arrays.sort(key=lambda array: array.dtype.kind == "O")  # numbers rule out most rows cheaply
+    arrays.sort(key=lambda array: array.dtype.kind in "OS")  # numbers rule out most rows cheaply
     empty = np.flatnonzero(is_blank(arrays[0]))
     for array in arrays[1:]:
         empty = empty[is_blank(array[empty])]

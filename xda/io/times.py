@@ -18,11 +18,12 @@ from xda.io.dates import (
     is_clock,
     parse_clocks,
     parse_dates,
+    parse_iso,
 )
 from xda.io.names import key, usual_role
 from xda.io.numbers import is_missing, looks_like_number, measurements
 from xda.io.request import Request
-from xda.io.table import ZONED, Column, Table, as_text, holds_cftime
+from xda.io.table import ZONED, Column, Table, holds_cftime
 from xda.io.universal_time import in_utc, is_zone, with_stated_zone
 from xda.units import factor
 
@@ -77,8 +78,7 @@ def _finish(
     if not isinstance(time, Dates) and time.dtype.kind == "f":
         return Column(time, {"units": note} if note else {})
     source = table.columns[used[0]]
-    counted = source.values.dtype.kind != "M"  # from an origin, such as Unix time
-    zoned = time.zoned if isinstance(time, Dates) else counted or ZONED in source.attrs
+    zoned = time.zoned if isinstance(time, Dates) else _is_in_utc(source, request)
     if not zoned and is_zone(note):
         time = in_utc(time if isinstance(time, Dates) else decompose(time), note, where)
         request.account.column(used[0], f"in the zone {note!r}")
@@ -87,6 +87,13 @@ def _finish(
     if isinstance(time, Dates):
         return Column(compose(time, request.model_calendar, where))
     return Column(in_calendar(time, request.model_calendar, where))
+
+
+def _is_in_utc(source: Column, request: Request) -> bool:
+    """Numbers count from an origin, as Unix time does, and so have no zone to apply."""
+    if source.values.dtype.kind == "S":
+        return _first_text(source, request).endswith("Z")
+    return source.values.dtype.kind != "M" or ZONED in source.attrs
 
 
 def _has_clock(
@@ -144,7 +151,13 @@ def _read_column(name: str, table: Table, request: Request) -> Dates | Array:
     )
     if order and request.dayfirst is None:
         request = replace(request, dayfirst=order[1].startswith("dd"))
-    return parse_dates(column.texts(), _where(name, table), request)
+    if (times := parse_iso(values)) is not None:
+        return times
+    return parse_dates(_cells(column), _where(name, table), request)
+
+
+def _cells(column: Column) -> Array:
+    return column.values if column.values.dtype.kind == "S" else column.texts()
 
 
 def _read_numbers(name: str, table: Table, request: Request) -> Dates | Array:
@@ -255,7 +268,7 @@ def _read_time_of_day(
         return values.astype("m8[us]").astype(np.int64), ~np.isnat(values), used
     text = _first_text(table.columns[name], request)
     if values.dtype.kind not in "fiu" and not text.strip().isdigit():
-        return *parse_clocks(as_text(values), _where(name, table), request), used
+        return *parse_clocks(_cells(table.columns[name]), _where(name, table), request), used
     in_hours = name == roles.get("hour") or factor(_note(used, table, request), "h") == 1
     if not in_hours and (measurements(name, table, request) % 1 > 0).any():
         raise XdaError(

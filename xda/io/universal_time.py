@@ -65,7 +65,8 @@ def with_stated_zone(
         return _converted(dates, zone, where, request)
     request.account.column(column, "the zone of each time")
     codes, zones = table.columns[column].distinct()
-    year, month, day, clock, present = fields = [np.array(each) for each in dates[:5]]
+    fields: list[Array] = [np.array(each) for each in dates[:5]]
+    year, month, day, clock, present = fields
     order = np.argsort(codes, kind="stable")
     for text, rows in zip(zones, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=False):
         part = Dates(year[rows], month[rows], day[rows], clock[rows], present[rows])

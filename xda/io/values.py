@@ -1,6 +1,8 @@
 """The observed values of a long or a wide table, with their errors, units and flags."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -43,6 +45,10 @@ def read_wide(table: Table, roles: Roles, request: Request) -> Values:
             f"The column {units!r} of {table.label} does not say whose units it gives, among "
             f"{listing(roles.observed, most=5)}. Choose one with `variables`, or give `units`."
         )
+    if len(parts) == 1 and not table.padded:  # every row stays as it is
+        size = parts[0]["value"].size
+        columns = {"variable": _names(list(roles.observed.values()), table)[0, ...], **parts[0]}
+        return Values(np.arange(size), _in_rows(columns, size, slice(None)), used)
     kept = ~np.isnan(np.stack([part["value"] for part in parts], axis=1))  # (rows, variables)
     if not table.padded:
         kept[:, 0] |= ~kept.any(axis=1)
@@ -65,15 +71,23 @@ def read_long(table: Table, roles: Roles, positions: dict[str, Column], request:
     warn_of_doubtful_marks(value, names["value"])
     codes, originals = table.columns[names["variable"]].distinct()
     originals = [name.strip() for name in originals]
-    own = [renamed(request, originals, name) or name for name in originals]
+    present = set(originals)
+    own = [renamed(request, present, name) or name for name in originals]
     meanings = _texts(names.get("standard_name"), names["value"], "standard_name", table)
     stated = _texts(names.get("units"), names["value"], "units", table)
+    firsts = np.zeros(len(own), np.intp)
+    if meanings.ndim:
+        firsts[codes[::-1]] = np.arange(codes.size)[::-1]
+    first_meanings = np.broadcast_to(meanings, codes.shape)[firsts] if codes.size else []
     final = [
-        _matched(name, codes == code, meanings, positions, request) for code, name in enumerate(own)
+        _matched(name, str(meaning), partial(np.equal, codes, code), positions, request)
+        for code, (name, meaning) in enumerate(zip(own, first_meanings, strict=True))
     ]
     request.met.update(originals, own, final)
     units = stated
-    for code, spellings in enumerate(zip(final, own, originals, strict=True)):
+    for code, spellings in (
+        enumerate(zip(final, own, originals, strict=True)) if request.units else ()
+    ):
         if (given := request.units_of(*spellings)) is not None:
             units = np.where(codes == code, given, units)
     used = [
@@ -94,25 +108,31 @@ def read_long(table: Table, roles: Roles, positions: dict[str, Column], request:
         wanted = {key(name) for name in request.variables}
         asked = [key(a) in wanted or key(b) in wanted for a, b in zip(own, final, strict=True)]
         kept &= np.array(asked, dtype=bool)[codes]
-    columns = {
-        name: np.broadcast_to(array, value.shape)[kept]
+    rows = slice(None) if kept.all() else kept
+    return Values(np.flatnonzero(kept), _in_rows(columns, value.size, rows), used)
+
+
+def _in_rows(columns: dict[str, Array], size: int, rows: Booleans | slice) -> dict[str, Array]:
+    """With an entry for each of these rows, but without those that have nothing to say."""
+    return {
+        name: (array if array.ndim else np.full(size, array))[rows]
         for name, array in columns.items()
-        if name == "error" or array.ndim or array.item()
+        if name in ("variable", "error") or array.ndim or array.item()
     }
-    return Values(np.flatnonzero(kept), columns, used)
 
 
 def _matched(
-    name: str, rows: Booleans, meanings: Array, positions: dict[str, Column], request: Request
+    name: str,
+    meaning: str,
+    rows: Callable[[], Booleans],
+    positions: dict[str, Column],
+    request: Request,
 ) -> str:
-    if not rows.any():
-        return name
-    meaning = str(meanings[np.argmax(rows)] if meanings.ndim else meanings)
     found = match(name, meaning, request.expected.variables)
     if found is None:
         return name
     if found[1] == STANDARD and meaning:
-        levels = (positions[kind].values[rows] for kind in positions.keys() & VERTICAL)
+        levels = (positions[kind].values[rows()] for kind in positions.keys() & VERTICAL)
         if any(is_sounding_of_surface(each, request.expected) for each in levels):
             return name
     return found[0]
