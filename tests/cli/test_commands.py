@@ -4,10 +4,12 @@ import sys
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
 
+import xda
 from tests import oracle, problems
 from xda.cli import main
 from xda.pipeline.blocks import update_block
@@ -216,3 +218,20 @@ print(gaspari_cohn(numpy.ones(1))[0])
     )
     assert float(done.stdout) == pytest.approx(5 / 24)
     assert "compiling" in done.stderr
+
+
+def test_names_are_no_formulas_in_a_saved_table(table):
+    names = ["=1+1", "@A1", "-2+3", "-7", *"abcdefghijklmnop"]
+    table.assign(station=names).to_csv("obs.csv", index=False)
+    run("cross-validate in.nc --obs obs.csv -o out.csv --method etkf")
+    saved = pd.read_csv("out.csv")
+    assert list(saved["station"][:5]) == ["'=1+1", "'@A1", "'-2+3", "-7", "a"]
+    assert list(xda.read_observations("out.csv")["station"].values) == names
+
+
+def test_help_prints_in_a_legacy_code_page():
+    words = [sys.executable, "-m", "xda", "analyze", "--help"]
+    root = os.path.dirname(os.path.dirname(xda.__file__))
+    env = os.environ | {"PYTHONIOENCODING": "cp1252", "PYTHONPATH": root}
+    text = subprocess.run(words, env=env, capture_output=True, check=True).stdout.decode("cp1252")
+    assert "--radius" in text and "\\u" not in text

@@ -8,7 +8,7 @@ import click
 
 from xda import diagnostics
 from xda.cli import flags
-from xda.cli.console import plain_messages, progress_bar, summary_lines
+from xda.cli.console import plain_messages, progress_bar, spell_out_signs, summary_lines
 from xda.cli.tuning import cross_validate, tune
 from xda.errors import printable
 from xda.io.saving import check_outputs, replacing
@@ -20,7 +20,15 @@ from xda.state.space import recognise
 from xda.tuning.estimation import advised
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Group(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spell_out_signs()  # before any help is printed
+        return super().parse_args(ctx, args)
+
+
+@click.group(
+    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(package_name="xda")
 def main() -> None:
     """Data assimilation on the files you already have."""

@@ -1,8 +1,11 @@
 """What the command line shows: progress, warnings, the summary and errors."""
 
+import codecs
+import io
 import signal
 import sys
 import threading
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +20,25 @@ from rich.progress import Progress, TimeElapsedColumn
 
 from xda.errors import XdaError, XdaWarning, printable
 from xda.observations.table import Status, reasons
+
+_PLAIN_SIGNS = {"−": "-", "×": "x", "√": "sqrt", "⁄": "/", "≤": "<=", "≥": ">="}
+
+
+def spell_out_signs() -> None:
+    """Have a stream in a legacy code page, such as a pipe on Windows, write ν as nu."""
+    codecs.register_error("xda_spelled", _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and "utf" not in stream.encoding.lower():
+            stream.reconfigure(errors="xda_spelled")
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = ""
+    for sign in unicodedata.normalize("NFKC", error.object[error.start : error.end]):
+        name = unicodedata.name(sign, "").lower()
+        text += name.split()[-1] if name.startswith("greek") else _PLAIN_SIGNS.get(sign, sign)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
 
 
 @contextmanager

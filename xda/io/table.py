@@ -128,6 +128,8 @@ def as_text(values: Array) -> Array:
         return values.astype(object)
     if values.dtype.kind == "O" and pd.api.types.infer_dtype(values, skipna=False) == "string":
         return values
+    if values.dtype.kind == "S" and values.tobytes().isascii():
+        return np.asarray(np.strings.strip(values, b"\0 ")).astype(str).astype(object)
     cells = values.ravel()
     texts = np.full(cells.size, "", dtype=object)
     present = ~pd.isna(cells)
