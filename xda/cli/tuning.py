@@ -77,13 +77,13 @@ def cross_validate(
 def _save(result: xr.Dataset, path: Path, suffix: str) -> None:
     if suffix == ".csv":
         table = result.to_dataframe()
-        texts = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
-        table.assign(**texts).rename(columns=_as_text).to_csv(path, index=False)
+        texts = {name: table[name].map(_inert) for name in table if table[name].dtype.kind == "O"}
+        table.assign(**texts).rename(columns=_inert).to_csv(path, index=False)
     else:
         result.to_netcdf(path)
 
 
-def _as_text(cell: Any) -> Any:
+def _inert(cell: Any) -> Any:
     """With the apostrophe that keeps a spreadsheet from running a name such as =1+1."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula and not re.fullmatch(r"[-+][\d.]*", cell) else cell
