@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.arrays import Array, Floats
 from xda.errors import XdaError, listing
+from xda.kernels.dense import check_members
 from xda.kernels.members import add_anomalies, anomaly_lengths, mix_anomalies, pull_anomalies
 from xda.options import FieldOption, check_choice, check_field, check_number, is_adaptive, is_auto
 from xda.state.copies import across_members, is_lazy, restate
@@ -273,6 +274,7 @@ def _on_scale(
 @lru_cache(maxsize=4)
 def rotation(members: int, seed: int) -> Floats:
     """A random orthogonal matrix that keeps the mean: it maps the vector of ones to itself."""
+    check_members(members, "rotate")
     basis = _centred_basis(members)
     random = np.random.default_rng([seed, 1]).standard_normal((members - 1, members - 1))
     Q, R = np.linalg.qr(random)

@@ -12,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 from xda.arrays import Floats
 from xda.errors import XdaError
 
+MOST_MEMBERS = 10_000  # where a matrix among them is formed, of 0.8 GB
+MANY_MEMBERS = 2000  # where that is done for each column
 MOST_DENSE = 20_000  # observations; their matrix takes 3.2 GB
 NOT_POSITIVE = (
     "The covariance among the observations is not positive definite. Use a named correlation or "
@@ -92,6 +94,14 @@ def log_density(d: Floats, S: Floats) -> float:
 def compressed(L: Floats) -> Floats:
     """A root of the same covariance with no more columns than rows."""
     return L if L.shape[1] <= len(L) else np.transpose(np.linalg.qr(L.T, mode="r"))
+
+
+def check_members(members: int, what: str, limit: int = MOST_MEMBERS) -> None:
+    if members > limit:
+        raise XdaError(
+            f"{what} needs a matrix of members × members, and takes {limit:,} members at most; "
+            f"got {members:,}. Use fewer, or a plain letkf, enkf, denkf or eakf with a radius."
+        )
 
 
 def check_dense(count: int, what: str, alternative: str) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
-from xda.kernels.dense import ensemble_dfs
+from xda.kernels.dense import MANY_MEMBERS, ensemble_dfs, one_blas_thread
 from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, lane_count, load, store
 from xda.kernels.products import project
 from xda.kernels.search import Neighbours
@@ -151,6 +151,8 @@ class CompiledProblem(LocalProblem):
         whole, so that the parts get the same bits.
         """
         wanted = wanted & (self.trace > 0)
+        if self.anomalies.shape[1] > MANY_MEMBERS:
+            return self._by_singular_vectors(rows, wanted)
         stiff = wanted & (self.trace > _STIFF)
         iterate = wanted & ~stiff & self._lanczos_is_cheaper(load)
         out = self.copy_of(rows)
@@ -166,9 +168,25 @@ class CompiledProblem(LocalProblem):
         return out
 
     def dfs(self, wanted: Booleans) -> Floats:
+        if self.anomalies.shape[1] > MANY_MEMBERS:
+            return super().dfs(wanted)
         wanted, stiff = wanted & (self.trace > 0), self.trace > _STIFF
         no_rows = empty_lanes((self.near.tiles, 0, self.anomalies.shape[1]), self.weights.dtype)
         return np.where(wanted & ~stiff, self._reduce(no_rows, wanted), super().dfs(wanted & stiff))
+
+    def _by_singular_vectors(self, rows: Floats, wanted: Booleans) -> Floats:
+        """The same with S = U Σ Vᵀ, and no matrix of N × N."""
+        out = np.zeros((self.near.tiles, *rows.shape[1:]), rows.dtype)
+        for tile, lane in zip(*np.nonzero(wanted), strict=True):
+            S, d = (each.astype(np.float64) for each in self.column_at(tile, lane))
+            with one_blas_thread():
+                U, s, Vt = np.linalg.svd(S, full_matrices=False)
+                change = (s / (1 + s * s))[:, None] * (U.T @ d.reshape(len(d), -1))
+            if self.targets is None:
+                change = change + (1 / np.sqrt(1 + s * s) - 1)[:, None] * Vt
+            x = np.ascontiguousarray(rows[tile % len(rows), :, :, lane])
+            out[tile, :, :, lane] = np.einsum("rk,km->rm", np.einsum("rm,km->rk", x, Vt), change)
+        return out
 
     def _lanczos_is_cheaper(self, rows: int) -> Booleans:
         """Compare the two solvers' counts of vector operations, weighted by measured rates."""

@@ -11,6 +11,7 @@ the gaps are smoothed here, and the tails are exponential, cut off at the bounds
 import numpy as np
 
 from xda.arrays import Floats
+from xda.kernels.dense import MANY_MEMBERS, check_members
 from xda.kernels.members import moments_in_turn
 
 _SMOOTHING = 0.7  # of the gaps, as a width in scores
@@ -24,6 +25,7 @@ class RankHistogram:
     """One for each point of members (member, ...)."""
 
     def __init__(self, members: Floats, low: float, high: float) -> None:
+        check_members(len(members), "The transform 'quantile'", MANY_MEMBERS)
         self.members = np.sort(np.array(members, np.float64), axis=0)
         self.mean, self.spread = moments_in_turn(self.members)
         self.low, self.high = low, high

@@ -290,6 +290,7 @@ class Tree:
         self.rank = rank  # of equally near points, the lower rank is the nearer
         self.period = period
         self._boxes = _boxes(self.points)
+        self._thinned: dict[int, tuple[Integers, Tree]] = {}
 
     def around(self, sites: Floats, reach: float, most: int | None = None) -> Integers:
         """A superset of the points that count for any of the sites (n, axis)."""
@@ -311,11 +312,34 @@ class Tree:
         reaches = np.full(len(sites), float(reach))
         if most is None or most >= len(self.points):
             return self._search(sites, reaches)
+        if self._turns is not None and self._turns.max() >= most:
+            if most not in self._thinned:
+                kept = np.flatnonzero(self._turns < most)
+                self._thinned[most] = kept, Tree(self.points[kept], self.rank[kept], self.period)
+            kept, tree = self._thinned[most]
+            found = tree.near(sites, reach, most)
+            return Neighbours(found.starts, kept[found.index], found.distance)
         found = self._search(sites, np.minimum(reaches, self._reach_for(sites, most)))
         entries = _keep_nearest(
             found.starts, found.index, found.distance, self.rank, most, np.empty(sites.shape[2])
         )
         return Neighbours(found.starts, found.index[:entries], found.distance[:entries])
+
+    @cached_property
+    def _turns(self) -> Integers | None:
+        """How many points of lower rank share each one's position, if many share one.
+
+        Only the first so many at a position can be among the nearest. The rest would all tie, and
+        cost quadratic time.
+        """
+        ends = self.points[LEAF - 1 :: LEAF]
+        if not (self.points[: len(ends) * LEAF : LEAF] == ends).all(axis=1).any():
+            return None
+        order = np.lexsort((self.rank, *self.points.T))
+        count, turns = np.arange(len(order)), np.empty_like(order)
+        is_new = np.append(True, np.diff(self.points[order], axis=0).any(axis=1))
+        turns[order] = count - np.maximum.accumulate(count * is_new)
+        return turns
 
     def _leaf_list(self) -> Integers:
         return np.empty(len(self._boxes) // 2, np.int64)

@@ -20,11 +20,21 @@ def advance_observations(
     S: Floats,
     d: Floats,
     Z: Floats,
+    source: Integers,
+    link: Floats,
 ) -> None:
-    """Give these observations their turns, and update those listed for each, which come later."""
+    """Give these observations their turns, and update those listed for each, which come later.
+
+    One that repeats a later `source` takes its s and d from there, by a factor and an offset.
+    """
     members = S.shape[1]
     for turn in range(len(turns)):
-        s, v = S[turns[turn]], 0.0
+        own = turns[turn]
+        if source[own] != own:
+            d[own] = link[own, 0] * d[source[own]] + link[own, 1]
+            for m in range(members):
+                S[own, m] = link[own, 0] * S[source[own], m]
+        s, v = S[own], 0.0
         for m in range(members):
             v += s[m] * s[m]
         shift, shrink = d[turns[turn]] / (1 + v), -1 / (math.sqrt(1 + v) + 1 + v)

@@ -1,6 +1,6 @@
 """The serial ensemble adjustment Kalman filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -14,7 +14,7 @@ from xda.kernels.search import Neighbours
 from xda.kernels.serial import advance_observations, advance_rows
 from xda.kernels.sweep import neighbourhoods
 from xda.methods.ensemble import EnsembleFilter
-from xda.observations.table import Observations
+from xda.observations.table import Observations, label
 from xda.state.fields import Needs
 
 
@@ -59,7 +59,7 @@ class EAKF(EnsembleFilter):
         for row, innovation in zip(S, d, strict=True):
             y = row @ T
             s, own = (y - y.mean())[None], np.array([innovation - y.mean()])
-            advance_observations(first, none, first, own, s, own, z)
+            advance_observations(first, none, first, own, s, own, z, first, z)
             T += (T @ s.T) * z
         return T
 
@@ -70,14 +70,19 @@ class EAKF(EnsembleFilter):
             np.argsort(table.row),
             self._localization._reach(table.space),
         )
+        # Repeats of one report stay alike through all turns, so only the last need be updated.
+        source = _last_alike(table, observations.ensemble)
+        factor = observations.error[source] / observations.error
+        link = np.column_stack([factor, d - factor * d[source]])
+        last = np.unique(source)
+        tree = table.only().take(last).tree
         for first in range(0, len(order), 128):
             # Turns follow the table, not the map, so each observation is a tile of its own.
             batch = order[first : first + 128, None].repeat(8, axis=1)
-            for tiles, near in neighbourhoods(table.tree, table.points, batch, reach):
-                turns = tiles[:, 0].copy()
-                advance_observations(
-                    turns, near.starts, near.index, self._onto_later(table, turns, near), S, d, Z
-                )
+            for tiles, near in neighbourhoods(tree, table.points, batch, reach):
+                turns, near = tiles[:, 0].copy(), replace(near, index=last[near.index])
+                weights = self._onto_later(table, turns, near)
+                advance_observations(turns, near.starts, near.index, weights, S, d, Z, source, link)
         return table.assign(in_turn=S, steps=Z)
 
     def _onto_later(self, table: Observations, turns: Integers, near: Neighbours) -> Floats:
@@ -95,6 +100,16 @@ class EAKF(EnsembleFilter):
     ) -> LocalProblem:
         own = observations.row, observations["in_turn"], observations["steps"]
         return self._posed(_SerialProblem, near, weights, observations, *own)
+
+
+def _last_alike(table: Observations, ensemble: Floats) -> Integers:
+    """For each row, the last in turn with the same variable, place and members."""
+    places = (table[key] for key in (*SEPARATIONS, "radius") if key in table)
+    labels = label(table.variable, *table.points.T, *places)
+    if labels.max(initial=-1) + 1 < len(table):
+        labels = label(labels, *ensemble.T)
+    order = np.lexsort((table.row, labels))
+    return order[np.bincount(labels).cumsum() - 1][labels]
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,14 @@ from xda.covariance.observation_errors import (
     error_correlation,
 )
 from xda.errors import XdaError
-from xda.kernels.dense import check_dense, ensemble_dfs, one_blas_thread, solve_lower
+from xda.kernels.dense import (
+    MANY_MEMBERS,
+    check_dense,
+    check_members,
+    ensemble_dfs,
+    one_blas_thread,
+    solve_lower,
+)
 from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import lane_count
 from xda.kernels.members import centred
@@ -117,7 +124,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
 
     def _change(self, S: Floats, d: Floats) -> Floats:
         """G such that x G is the increment."""
-        members = S.shape[1]
+        check_members(members := S.shape[1], f"This analysis by {self.name}")
         with one_blas_thread():
             T = np.asarray(self._transform(S, d), dtype=np.float64)
         if T.shape != (members, members) or not np.isfinite(T).all():
@@ -208,7 +215,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
 
     def _update_layer(self, block: Block, layer: Layer, observations: Observations) -> None:
         load, members = self._load(block), block.ensemble.members
-        by_transform = load > 1.25 * members
+        by_transform = load > 1.25 * members and members <= MANY_MEMBERS
         parts = list(layer.split(ROWS_AT_ONCE)) if by_transform else [layer]
 
         def update(tiles: Integers, problem: LocalProblem) -> None:
@@ -259,6 +266,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         if any(place.size > 1 for place in layer.place.values()):
             raise XdaError("stride cannot localize on levels that differ by column. Leave it out.")
         dtype, members = self._precision(block), block.ensemble.members
+        check_members(members, "stride", MANY_MEMBERS)
         here, parts = _in_precision(observations, dtype), list(layer.split(ROWS_AT_ONCE))
 
         def solve_nodes(points: Floats) -> Floats:

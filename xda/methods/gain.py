@@ -9,7 +9,7 @@ import numpy as np
 from xda.arrays import Booleans, Floats, Integers
 from xda.covariance.localization import Localization
 from xda.covariance.observation_errors import ObservationErrors
-from xda.kernels.dense import kalman_gain
+from xda.kernels.dense import MANY_MEMBERS, check_members, kalman_gain
 from xda.kernels.ensemble import CompiledProblem, LocalProblem
 from xda.kernels.products import project
 from xda.kernels.search import Neighbours
@@ -78,6 +78,8 @@ class GainFilter(EnsembleFilter):
         return self._solves_at_once or (self._groups > 1 and self._keeps(GainFilter))
 
     def _for_columns(self, observations: Observations, S: Floats, d: Floats) -> Observations:
+        if self._groups > 1:
+            check_members(S.shape[1], "Splitting the members into groups", MANY_MEMBERS)
         table = super()._for_columns(observations, S, d)
         for number, (part, D) in enumerate(self._by_group(S, d) if self._is_grouped else ()):
             if self._solves_at_once:

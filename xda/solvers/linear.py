@@ -19,6 +19,7 @@ from xda.solvers.panels import PanelMatrix, SparseInverse
 
 MOST_DIRECT = 3000  # observations
 _MOST_ITERATIONS = 1000
+_CROWD = 8  # observations at one position
 # With the residual r, no increment is off by more than |R^−½ r| background standard deviations,
 # by the Cauchy-Schwarz inequality.
 PRECISION = 1e-6
@@ -50,6 +51,8 @@ def solve_innovations(
 
     if direct or len(D) <= MOST_DIRECT:
         return _directly(total, errors, D)
+    if not errors.groups and (first := _first_alike(covariance, points)) is not None:
+        return _merged(covariance, errors, D, first, points, period, reach, tolerance)
     with one_blas_thread():
         matrix = PanelMatrix(covariance, points, period, reach, NEGLIGIBLE * errors.least_variance)
         found = conjugate_gradients(
@@ -69,6 +72,60 @@ def solve_innovations(
     # The cost in state space is minus that in observation space, plus the duality gap.
     cost = found.gradient_norm**2 / 2 - found.cost
     return Solution(found.solution, cost, found.gradient_norm, None)
+
+
+def _first_alike(covariance: Entries, points: Floats) -> Integers | None:
+    """For each observation, the first that sees the same value. None if few repeat another."""
+    _, position, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    first, order, ends = (
+        np.arange(len(points)),
+        np.argsort(position, kind="stable"),
+        counts.cumsum(),
+    )
+    for end, count in zip(ends[counts >= _CROWD], counts[counts >= _CROWD], strict=True):
+        rows = order[end - count : end]
+        parts = np.array_split(rows, 1 + count // 64)
+        variance = np.concatenate([covariance(each, each).diagonal() for each in parts])
+        for _ in range(_CROWD):  # other variables may be observed there too
+            difference = variance + variance[0] - 2 * covariance(rows[:1], rows)[0]
+            alike = np.abs(difference) <= 1e-14 * variance[0]  # the difference has no variance
+            first[rows[alike]] = rows[0]
+            rows, variance = rows[~alike], variance[~alike]
+            if not len(rows):
+                break
+    return first if np.mean(first != np.arange(len(first))) > 0.1 else None
+
+
+def _merged(
+    covariance: Entries,
+    errors: ObservationErrors,
+    D: Floats,
+    first: Integers,
+    points: Floats,
+    period: Floats,
+    reach: float,
+    tolerance: float,
+) -> Solution:
+    """The same solution, from one weighted mean for all observations that are alike."""
+    kept, group = np.unique(first, return_inverse=True)
+    precision = errors.error**-2.0
+    total = np.bincount(group, precision)
+    share, means = (precision / total[group])[:, None], np.zeros((len(kept), D.shape[1]))
+    np.add.at(means, group, share * D)
+    found = solve_innovations(
+        lambda rows, columns: covariance(kept[rows], kept[columns]),
+        ObservationErrors(total**-0.5),
+        means,
+        points[kept],
+        period,
+        reach,
+        tolerance=tolerance,
+    )
+    scatter = D - means[group]
+    Z = share * found.weights[group] + precision[:, None] * scatter
+    return Solution(
+        Z, found.cost + precision @ (scatter**2).sum(axis=1) / 2, found.gradient_norm, None
+    )
 
 
 def _directly(total: Entries, errors: ObservationErrors, D: Floats) -> Solution:
