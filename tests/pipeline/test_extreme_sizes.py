@@ -86,6 +86,7 @@ def test_a_local_filter_takes_any_number_of_members(method):
 @pytest.mark.parametrize(
     "options",
     [
+        {},
         {"method": "etkf"},
         {"radius": None},
         {"radius": 3, "method": "enkf_n"},

@@ -61,6 +61,7 @@ _ESTIMABLE = (
     "inflation",
 )
 _CHANGING_H = ("lapse_rate", "transforms", "drift", "covariate_scale")  # or the columns beside it
+_MOST_MEMBERS = 5000  # their samples take over a gigabyte
 _HARMFUL = 1.1  # the squared error that an analysis leaves, over the background's
 
 
@@ -97,6 +98,8 @@ def warn_of_harm(plan: Plan, asked: Method) -> None:
         return
     if plan.unknowns or plan.tasks().lazy:  # a lazy analysis must not read its data
         return
+    if _members(plan) > _MOST_MEMBERS:  # and these have little noise
+        return
     if "vertical_radius" not in separation_units(plan, ["vertical_radius"]):
         return
     table = with_nearest(plan.observations, plan.operator, plan.background)
@@ -126,10 +129,20 @@ class Readings:
     samples: Samples | None
 
 
+def _members(plan: Plan) -> int:
+    dataset, member = plan.ensemble
+    return dataset.sizes.get(member, 1)
+
+
 def read_background(plan: Plan, unknown: Collection[str] | None = None) -> Readings:
     tasks, working, samples = plan.tasks(), provisional(plan), None
     unknown = plan.unknowns if unknown is None else unknown
     if plan.method._ensemble and set(unknown) & {*LOCALIZATION_OPTIONS}:
+        if _members(plan) > _MOST_MEMBERS:
+            raise XdaError(
+                f"A localization is estimated from {_MOST_MEMBERS:,} members at most; got "
+                f"{_members(plan):,}. So many need little of it: give a long radius."
+            )
         samples = sample_ensemble(tasks, plan, separation_units(plan, unknown))
     observed, columns = (
         observe(tasks, working, inflate(working)),
