@@ -80,7 +80,10 @@ def test_covariates_a_direction_and_a_long_scale_together(how):
 
 @pytest.mark.parametrize("azimuth", [0, 90])
 def test_on_earth_the_azimuth_is_from_north(azimuth):
-    coords = {"lat": 50 + np.array([0, 0.5]), "lon": 100 + np.array([0, 0.5 / np.cos(np.radians(50))])}
+    coords = {
+        "lat": 50 + np.array([0, 0.5]),
+        "lon": 100 + np.array([0, 0.5 / np.cos(np.radians(50))]),
+    }
     state = xr.Dataset({"t": (("lat", "lon"), np.zeros((2, 2)))}, coords)
     table = pd.DataFrame({"lat": [50.0], "lon": [100.0], "t": 2.0})
     option = {"ratio": 2, "azimuth": azimuth, "lat": 50, "lon": 100}
@@ -118,12 +121,19 @@ def test_where_a_drift_is_not_known_it_counts_in_the_error():
 @pytest.mark.parametrize("method", ["oi", "3dvar", "hybrid"])
 def test_chunks_do_not_matter(method):
     state, table, _ = problem()
-    noise = xr.DataArray(np.random.default_rng(1).normal(size=(4, 12, 12)), dims=("member", "y", "x"))
+    noise = xr.DataArray(
+        np.random.default_rng(1).normal(size=(4, 12, 12)), dims=("member", "y", "x")
+    )
     options = {"drift": ["bias", "background", "hills"], "anisotropy": {"ratio": 2, "azimuth": 9}}
     if method == "hybrid":
-        state, options = state.assign(t=state.t + noise), options | {"radius": 5, "ensemble_weight": 0.5}
+        state, options = (
+            state.assign(t=state.t + noise),
+            options | {"radius": 5, "ensemble_weight": 0.5},
+        )
     whole = analysed(state, table[::2], method, **options)
-    xr.testing.assert_identical(analysed(state.chunk(x=5, y=7), table[::2], method, **options), whole)
+    xr.testing.assert_identical(
+        analysed(state.chunk(x=5, y=7), table[::2], method, **options), whole
+    )
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,9 @@ def test_cross_validation_is_h_of_the_analysis_without_the_fold():
     withheld = np.arange(len(case.stations)) % 2 == 0
     result = case.background.xda.cross_validate(case.stations, folds=withheld)
     analysis = case.background.xda.analyze(case.stations[~withheld])
-    np.testing.assert_allclose(result.analysis[withheld], analysis.xda.observe(case.stations[withheld]))
+    np.testing.assert_allclose(
+        result.analysis[withheld], analysis.xda.observe(case.stations[withheld])
+    )
 
 
 def test_a_lazy_background_gives_the_same():
@@ -150,7 +152,7 @@ def test_a_cycle_learns_the_lapse_rate():
     case = untuned("mountains")[0]
     initial, table = case.background.assign_coords(time=0.0), case.stations.assign(time=1.0)
     result = xda.cycle(lambda state, t0, t1: state, initial, table, "oi", progress=False)
-    assert result["analysis"].attrs["xda_lapse_rate"] == pytest.approx(4, abs=0.8)
+    assert result.attrs["xda_lapse_rate"] == pytest.approx(4, abs=0.8)
 
 
 @pytest.mark.parametrize("name", ["mountains", "bands"])

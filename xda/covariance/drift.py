@@ -23,7 +23,7 @@ from xda.observations.intermittence import is_intermittent
 from xda.observations.table import Observations
 from xda.options import check_number
 from xda.state.block import Block, Field
-from xda.state.fields import Needs
+from xda.state.fields import OWN_MEAN, Needs
 
 DriftOption: TypeAlias = Mapping[str, Any] | Sequence[str] | str | None
 Sizes: TypeAlias = Mapping[str, float | None]  # by term
@@ -42,10 +42,8 @@ def column_of(term: str) -> str:
 
 def terms_at(table: Observations, terms: Sequence[str]) -> tuple[Floats, Floats]:
     """F for observations of one variable, and the centres that were taken from it."""
-    # Where H moves the background to a station's height, the term is what the grid itself holds.
-    mean = table.columns.get(column_of(BACKGROUND), table.predicted.mean(axis=1))
-    own = {BIAS: np.ones(len(table)), BACKGROUND: mean}
-    F = np.column_stack([own[each] if each in own else table[column_of(each)] for each in terms])
+    own = (np.ones(len(table)) if each == BIAS else table[column_of(each)] for each in terms)
+    F = np.column_stack(list(own))
     centres = np.where(np.equal(terms, BIAS), 0.0, F.mean(axis=0))
     if BACKGROUND in terms and is_intermittent(table.value):
         centres[terms.index(BACKGROUND)] = table.value.min()  # a factor, so that dry stays dry
@@ -75,7 +73,8 @@ class Drift:
     @property
     def needs(self) -> Needs:
         terms = (term for own in self.sizes.values() for term in own)
-        fields = {column_of(each): each for each in terms if each not in (BIAS, BACKGROUND)}
+        # The background is sampled too, since H may move it to a station's height.
+        fields = {column_of(e): OWN_MEAN if e == BACKGROUND else e for e in terms if e != BIAS}
         names = {"drift": [name for name in self.sizes if name is not None]}
         return Needs(fields, list(fields), names=names)
 
@@ -96,7 +95,7 @@ class Drift:
             if len(own):
                 F, _, prior = self._posed(name, table.take(own))
                 variance[own] = np.nan_to_num(F) ** 2 @ np.nan_to_num(prior)
-        return variance
+        return variance * np.nan_to_num(table.columns.get("to_units", 1.0)) ** 2  # type: ignore[no-any-return]
 
     def fitted(
         self, table: Observations, D: Floats, entries: Entries
@@ -192,16 +191,15 @@ class Trend:
     doubt: Floats  # the covariance of β
     reach: Reach
 
-    def terms_on(self, field: Field) -> Floats:
-        """F (row, column, term), of the background."""
+    def _terms_on(self, field: Field) -> Floats:
+        """F (row, column, term)."""
         shape = field.values.shape[1:]
-        own: dict[str, Any] = {BIAS: 1.0, BACKGROUND: sum(field.values) / len(field.values)}
-        F = [own[each] if each in own else field.extras[column_of(each)] for each in self.terms]
-        return np.nan_to_num(np.stack([np.broadcast_to(e, shape) for e in F], -1) - self.centres)  # type: ignore[no-any-return]
+        F = [np.ones(1) if each == BIAS else field.extras[column_of(each)] for each in self.terms]
+        return np.nan_to_num(np.stack([np.broadcast_to(e, shape) for e in F], -1) - self.centres)
 
-    def add(self, block: Block, field: Field, F: Floats, least: float, stated: bool) -> None:
+    def add(self, block: Block, field: Field, least: float, stated: bool) -> None:
         """After the rest of B, whose range is `least`, and which may have `stated` its errors."""
-        weight = self.reach(block.points, least)
+        F, weight = self._terms_on(field), self.reach(block.points, least)
         change = np.clip(_product(F, self.beta), *self.limits) * weight[:, None]
         field.values[:] += np.moveaxis(change, -1, 0)
         if (found := field.diagnosis) is None or not stated:

@@ -285,13 +285,11 @@ class DualMethod(Weighted, AnalysisMethod):
         return observations.around(points, observations.shared["reach"])
 
     def _update(self, block: Block, observations: Observations) -> None:
-        trends = observations.shared.get("trends", {})
-        drifting = [each for each in block.fields if each.name in trends]
-        terms = [trends[each.name].terms_on(each) for each in drifting]  # of the background
         self._add_increments(block, observations)
-        for field, F in zip(drifting, terms, strict=True):
+        trends = observations.shared.get("trends", {})
+        for field in (each for each in block.fields if each.name in trends):
             least = self._covariance._reach(block.space, 0.5)
-            trends[field.name].add(block, field, F, least, self._states_errors)
+            trends[field.name].add(block, field, least, self._states_errors)
 
     def _add_increments(self, block: Block, observations: Observations) -> None:
         # An iterative solve does not give the analysis error, nor does a sum of covariances.

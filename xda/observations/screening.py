@@ -73,9 +73,11 @@ class Screening:
         mean, spread = moments(table.predicted)
         if not (stated := [key for key in ("background_error", "static") if key in table]):
             return mean, spread
-        variance = self.variance(
-            table.assign(**{key: self._in_units(table, key, mean) for key in stated})
-        )
+        own = {key: self._in_units(table, key, mean) for key in stated}
+        if self.transforms and "background_error" in own:  # for the rest of B
+            with np.errstate(all="ignore"):
+                own["to_units"] = own["background_error"] / table["background_error"]
+        variance = self.variance(table.assign(**own))
         return mean, spread if variance is None else np.sqrt(variance)
 
     def _in_units(self, table: Observations, key: str, mean: Floats) -> Floats:

@@ -15,6 +15,7 @@ from xda.state.catalogue import text
 from xda.state.levels import Levels
 from xda.state.space import Layout, StateSpace
 
+OWN_MEAN = "<own mean>"  # as a field: each variable's own background, on the scale of its analysis
 _COMPATIBLE = {"height": ("height", "depth"), "depth": ("depth", "height")}
 
 
@@ -53,6 +54,8 @@ def resolve_field(
 ) -> xr.Variable:
     """An option's value for one variable, as something that broadcasts against it."""
     own, dataset = value, background.dataset
+    if isinstance(value, str) and value == OWN_MEAN:
+        return _mean_on_scale(background, name)
     is_covariate = option.startswith(("covariate", "drift"))
     if isinstance(value, Mapping):
         # Only what is observed needs a background error, which the plan sees to.
@@ -81,6 +84,15 @@ def resolve_field(
     if field.chunks is None and not signed:
         check_not_negative(option, field.values)
     return field
+
+
+def _mean_on_scale(background: StateSpace, name: Hashable) -> xr.Variable:
+    """Summed member by member, so that no bit depends on the chunks."""
+    variable, member = background.dataset.variables[name].to_base_variable(), background.member
+    count = variable.sizes.get(member, 1)
+    members = (variable.isel({member: each}, "ignore").astype(np.float64) for each in range(count))
+    transform = background.transforms.get(name)
+    return sum(transform.forward(each) if transform else each for each in members) / count  # type: ignore[return-value]
 
 
 def check_not_negative(option: Hashable, values: np.ndarray) -> None:

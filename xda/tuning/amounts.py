@@ -45,7 +45,7 @@ def _needed_gain(plan: Plan, name: str, own: Observations) -> float:
     return _GAIN if is_amount and own.value.max() > 1 else math.inf
 
 
-def on_scale(errors: object, plan: Plan, lacking: Collection[str]) -> object:
+def on_scale(errors: float | dict[str, float], plan: Plan, lacking: Collection[str]) -> object:
     """Fitted errors as `obs_error`: those of a transformed variable are on its scale."""
     transforms = plan.method.transforms or {}
     if not transforms.keys() & set(lacking) or "transforms" in plan.not_implied:
@@ -56,5 +56,4 @@ def on_scale(errors: object, plan: Plan, lacking: Collection[str]) -> object:
 
     if isinstance(errors, dict):
         return {name: stated(name, size) for name, size in errors.items()}
-    assert isinstance(errors, float)
     return stated(next(iter(lacking)), errors)

@@ -97,7 +97,10 @@ class StaticFit:
     @cached_property
     def _table(self) -> Observations:
         """With a column for each term and each axis that may be chosen."""
-        table = ground.at_usual_rates(self.innovations, self._lapses)
+        table, key = self.innovations, column_of(BACKGROUND)
+        if key not in table or self.plan.method.transforms:
+            table = table.assign(**{key: table.predicted.mean(axis=1)})
+        table = ground.at_usual_rates(table, self._lapses)
         table = without_gross_errors(table.assign(predicted=table.predicted.mean(1, keepdims=True)))
         columns = {"background_error": table.columns.get("background_error", np.ones(len(table)))}
         if not self.plan.method._needs_errors:

@@ -21,9 +21,9 @@ from xda.pipeline.analysis import read
 from xda.pipeline.observing import inflate, observe
 from xda.pipeline.plan import Plan, make_plan
 from xda.state.space import StateSpace
-from xda.tuning.amounts import on_scale, square_roots
 from xda.tuning.correlations import Samples, sample_ensemble
-from xda.tuning.covariance import COVARIANCE_OPTIONS, FITTED_OPTIONS, StaticFit
+from xda.tuning.covariance import FITTED_OPTIONS
+from xda.tuning.fitting import fitted_options
 from xda.tuning.ground import read_ground
 from xda.tuning.inflation import (
     Excess,
@@ -178,70 +178,35 @@ def estimate(
     if others := set(unknown) - {*_ESTIMABLE, *localizing}:
         raise XdaError(f"{plan.method.name} cannot estimate {', '.join(sorted(others))}. Give it.")
     readings, working = readings or read_background(plan), provisional(plan)
-    found = innovations(working, readings.observed)
+    observed, found = readings.observed, innovations(working, readings.observed)
     if not len(found) and set(unknown) - {*localizing, "lapse_rate"}:
         return {option: getattr(working.method, option) for option in unknown}  # any will do
-    values = _fitted(plan, readings.observed, found, earlier)
+    values = rounded(fitted_options(plan, observed, found, earlier))
     working = working.with_options(values)
     if any(values.get(option) is not None for option in _CHANGING_H) or plan.method.transforms:
-        needs_them = set(unknown) - {*values, *SCALE_OPTIONS} or any(
-            e.rows or e.time for e in plan.targets
-        )
-        observed = _observed(working) if needs_them else readings.observed
-        found = innovations(working, observed)
+        found = innovations(working, observed := _observed(working))
     else:
-        observed, found = readings.observed, _with_sizes(found, values)
+        found = _with_sizes(found, values)
     values |= _reaches(working, found, readings.samples, unknown, localizing)
     if scales := [option for option in SCALE_OPTIONS if option in unknown]:
         values |= rounded(further_scales(working, without_gross_errors(found), scales, values))
-    working = working.with_options(
-        {key: each for key, each in values.items() if key != "obs_error"}
-    )
-    if "ensemble_weight" in unknown:
-        values["ensemble_weight"] = rounded(_ensemble_weight(working, found))
-    if "inflation" in unknown:
-        is_free = "radius" in unknown and isinstance(values["radius"], float)
-        with suppress(TooFew):
-            values |= rounded(refined(working, observed, [*["radius"] * is_free, "inflation"]))
+    values |= _weights(working.with_options(values), observed, found, unknown)
     report(plan.background, values)
-    return values
+    return values  # type: ignore[no-any-return]
 
 
-def _fitted(
-    plan: Plan, observed: Observations, found: Observations, earlier: Mapping[str, Array] | None
+def _weights(
+    plan: Plan, observed: Observations, found: Observations, unknown: Collection[str]
 ) -> dict[str, Any]:
-    """The options that come from one model of the innovations."""
-    unknown, lacking, working = plan.unknowns, plan.without_errors, provisional(plan)
-    wanted = [option for option in FITTED_OPTIONS if option in unknown]
-
-    def posed(transforms: Mapping[str, str] | None) -> StaticFit:
-        own = working.with_options({"transforms": transforms})
-        if not transforms:
-            is_plain = set(wanted) <= {*COVARIANCE_OPTIONS}  # the rest need columns of their own
-            return StaticFit(
-                own, _pooled(found, earlier if is_plain else None, wanted, lacking), wanted, lacking
-            )
-        own = own.with_options(
-            {"obs_error": on_scale(dict.fromkeys(lacking, 1.0), own, lacking)} if lacking else {}
-        )
-        return StaticFit(own, innovations(own, observed), wanted, lacking)
-
-    if not wanted:
-        return {}
-    values: dict[str, Any] = {}
-    if "transforms" in unknown:
-        values["transforms"] = square_roots(plan, found, posed)
-    static = posed(values.get("transforms", plan.method.transforms))
-    try:
-        values |= rounded(static.options())
-    except TooFew:
-        if any(option in wanted for option in COVARIANCE_OPTIONS):
-            raise
-        values |= {option: plan.method._stand_in(option) for option in wanted}
-        values |= {"lapse_rate": rounded(static.lapse_rate())} if "lapse_rate" in wanted else {}
-    if lacking:
-        values["obs_error"] = on_scale(values["obs_error"], static.plan, lacking)
-    return values
+    """How much the members count, as withheld observations tell."""
+    values = {}
+    if "ensemble_weight" in unknown:
+        values["ensemble_weight"] = _ensemble_weight(plan, found)
+    if "inflation" in unknown:
+        is_free = "radius" in unknown and isinstance(plan.method._options()["radius"], float)
+        with suppress(TooFew):
+            values |= refined(plan, observed, [*["radius"] * is_free, "inflation"])
+    return rounded(values)  # type: ignore[no-any-return]
 
 
 def _reaches(
@@ -280,26 +245,6 @@ def tune(
         plan = plan.with_estimates(better)
     (provisional(plan) if plan.method._inflation.is_estimated else plan).check()
     return plan.method, {name: each for name, each in plan.estimated.items() if each is not None}
-
-
-def _pooled(
-    found: Observations,
-    earlier: Mapping[str, Array] | None,
-    unknown: Collection[str],
-    lacking: Collection[str],
-) -> Observations:
-    """With the sizes that are to be found at one, as they are in `found`."""
-    if not earlier:
-        return found
-    now = {**found.columns, "value": found.departure}
-    columns = {key: np.concatenate([each, now[key]]) for key, each in earlier.items() if key in now}
-    count = len(columns["value"])
-    columns |= {"row": np.arange(count), "predicted": np.zeros((count, 1))}
-    columns["error"] = np.where(
-        np.isin(found.names, list(lacking))[columns["variable"]], 1.0, columns["error"]
-    )
-    columns |= {"background_error": np.ones(count)} if "background_error" in unknown else {}
-    return Observations(columns, found.names, found.space)
 
 
 def rounded(value: Any) -> Any:

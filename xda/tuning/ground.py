@@ -19,7 +19,7 @@ from xda.observations.interpolation import Sampler
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
 from xda.state import terrain
-from xda.state.fields import resolve_field
+from xda.state.fields import OWN_MEAN, resolve_field
 from xda.state.tasks import Promise, Tasks
 
 LAPSE = "lapse"  # the column with the derivative of H by the lapse rate
@@ -61,6 +61,10 @@ def read_ground(tasks: Tasks, plan: Plan, unknown: Collection[str]) -> dict[str,
 
     for name in surface_fields(plan) if {"drift", "covariate_scale"} & set(unknown) else ():
         columns[column_of(name)] = sampled({str(each.name): name for each in plan.targets})
+    if "drift" in unknown and plan.method.lapse_rate is not None:
+        columns[column_of(BACKGROUND)] = sampled(
+            {str(each.name): OWN_MEAN for each in plan.targets}
+        )
     if "lapse_rate" in unknown and (rates := usual_rates(plan)):
         grounds = {name: _ground(plan, name) for name in rates}
         names = {name: str(each.name) for name, each in grounds.items()}
@@ -119,8 +123,7 @@ def at_usual_rates(found: Observations, rates: Collection[str]) -> Observations:
     if not rates:
         return found
     step = found[_STEP] * found.for_each_row(dict.fromkeys(rates, 1.0), 0.0)
-    on_grid = {column_of(BACKGROUND): found.predicted.mean(axis=1)}
-    return found.assign(predicted=found.predicted + step[:, None], **on_grid)
+    return found.assign(predicted=found.predicted + step[:, None])
 
 
 def with_stations(plan: Plan, found: Observations, name: str, at_heights: bool) -> Floats:

@@ -160,7 +160,7 @@ def _noise(variable: Variable, squares: Floats) -> Floats:
     """t², from the squared surprises."""
     if variable.is_intermittent:  # the median would be that of the dry stations
         return np.mean(squares, axis=0)  # type: ignore[no-any-return]
-    return np.median(squares, axis=0) / 0.455  # type: ignore[no-any-return]
+    return np.median(squares, axis=0) / 0.455
 
 
 def _judged(variable: Variable, misfit: Floats) -> Floats:
@@ -176,7 +176,7 @@ def _excess(variable: Variable, left: Floats, ratio: Floats) -> Floats:
     variance = np.sum(sizes**2) * ratio ** (1 if variable.fits_background else -1)
     most = _MOST_VARIANCE * np.sum(left**2, axis=0)
     excess = np.maximum(variance / np.where(most > 0, most, np.inf), 1)
-    return 10 * len(left) * np.log(excess)  # type: ignore[no-any-return]
+    return 10 * len(left) * np.log(excess)
 
 
 def _misfit_cost(variable: Variable, misfit: Floats) -> Floats:
