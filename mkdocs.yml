@@ -36,6 +36,7 @@ nav:
       - methods.md
       - conventions.md
       - grids.md
+      - vectors.md
       - observations.md
       - checks.md
       - covariances.md

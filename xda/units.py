@@ -65,6 +65,8 @@ _EVERYDAY = {
     "mps m/s ms-1 ms^-1": _of(1, meter=1, second=-1),
     "kt kts kn knot knots": _of(1852 / 3600, meter=1, second=-1),
     "kph kmh": _of(1 / 3.6, meter=1, second=-1),
+    "cfs cusec cusecs": _of(0.3048**3, meter=3, second=-1),
+    "cumec cumecs": _of(1, meter=3, second=-1),
     "mph": _of(0.44704, meter=1, second=-1),
     "k kelvin kelvins": _of(1, kelvin=1),
     "c celsius celcius centigrade": _of(1, 273.15, kelvin=1),

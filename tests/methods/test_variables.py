@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xda
 from tests import problems
 from tests.problems import COLLAPSING, ENSEMBLE_METHODS, FIELD_METHODS, METHODS
 
@@ -73,7 +74,8 @@ def test_variables_of_very_different_size_are_equally_precise(prior, table):
 def test_integers_and_fields_without_members_are_not_updated(prior, table):
     prior["count"] = prior.wind.astype(np.int32)
     prior["orography"] = prior.wind.mean("member")
-    analysis = problems.check(prior, table, "letkf", radius=300, inflation=1.1)
+    with pytest.warns(xda.XdaWarning, match="'count' holds integers"):
+        analysis = problems.check(prior, table, "letkf", radius=300, inflation=1.1)
     xr.testing.assert_equal(analysis[["count", "orography"]], prior[["count", "orography"]])
 
 

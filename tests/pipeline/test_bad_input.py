@@ -148,7 +148,7 @@ def test_errors_must_be_positive_where_they_are_needed(prior, table, error):
             "No variable has a position",
         ),
         (lambda ds: ds.sel(lat=slice(48, 40)), "empty along 'lat'"),
-        (lambda ds: ds.astype(int), r"astype\(float\)"),
+        (lambda ds: ds.astype(bool), "No variable has a position"),
         (
             lambda ds: ds.assign(temperature=ds["temperature"].assign_attrs(scale_factor=2)),
             "decode_cf",

@@ -12,9 +12,11 @@ import xarray as xr
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.io.collect import Source, collect_observations
 from xda.io.request import expected_by
+from xda.observations.identified import id_column
 from xda.observations.operators import Operator
 from xda.state.catalogue import ROLE
 from xda.state.copies import same
+from xda.state.identifiers import index_of, label_names, labelled_grid
 from xda.state.space import StateSpace, recognise
 
 _AXIS = "xda_x"
@@ -39,7 +41,8 @@ class Frame:
         if not self.placed and len(dims) > 1:
             recognise(initial)  # which says how to name the coordinates
         self._dim = None if self.placed else next(iter(dims), None)
-        self._labels = initial.indexes.get(self._dim)
+        line = labelled_grid(self._dim, initial.sizes.get(self._dim, 1))
+        self._ids = [] if self._dim is None else label_names(self.background.catalogue, line)
         self._known: dict[object, StateSpace] = {}
 
     def lift(self, state: xr.Dataset) -> xr.Dataset:
@@ -104,7 +107,7 @@ class Frame:
         expected = expected_by(self.recognised(self.initial)[0], list(operators), riding)
         if self.placed:
             return self._checked(collect_observations(obs, expected))
-        expected = replace(expected, coordinates={"time": "time"})
+        expected = replace(expected, coordinates={"time": "time"}, ids=tuple(self._ids))
         table = collect_observations(obs, expected, needs_position=False)
         return table.assign(x=("obs", self._positions(table, operators)))
 
@@ -124,20 +127,21 @@ class Frame:
         count, dim = table.sizes.get("obs", 0), self._dim
         if dim is None or not count:
             return np.zeros(count)
-        labels = pd.RangeIndex(self.initial.sizes[dim]) if self._labels is None else self._labels
+        found = id_column(self._ids, map(str, table.variables))
+        labels = pd.Index(self.background.catalogue.static((found or self._ids)[0]).values)
         derived = np.isin(table["variable"].values, list(operators))
-        if dim not in table and not (derived.all() or len(labels) == 1):
+        if found is None and not (derived.all() or len(labels) == 1):
             raise XdaError(
                 f"The state lies along {dim!r}, but the observations have no such column, only "
                 f"{listing(table.variables)}. Add it, with the label or index of each."
             )
-        if dim not in table:
+        if found is None:
             return np.zeros(count)
         if not labels.is_unique:
             raise XdaError(f"The labels along {dim!r} repeat. Give each element its own.")
-        given = table[dim].values
+        given = table[found[1]].values
         blank = derived & (pd.isna(given) | (given.astype(str) == ""))
-        index = np.where(blank, 0, labels.get_indexer(pd.Index(given)))
+        index = np.where(blank, 0, index_of(labels, given))
         if (index < 0).any():
             stray = given[index < 0][0]
             raise XdaError(f"The state has no {dim} {str(stray)!r}. {suggestion(stray, labels)}")

@@ -1,6 +1,6 @@
 """One table for the whole run, and H prepared once for each network in it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -10,16 +10,19 @@ import xarray as xr
 
 from xda.arrays import Floats, Integers
 from xda.cycling.frame import Frame
+from xda.errors import XdaError, listing, warn
 from xda.io.collect import Source
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
 from xda.observations.heights import with_lapse_rate
+from xda.observations.identified import nodes_by_id
 from xda.observations.interpolation import Sampler
 from xda.observations.matching import match
 from xda.observations.operators import ObservationOperator, Operator
 from xda.observations.placement import place
 from xda.observations.table import Observations, label
 from xda.pipeline.plan import Plan, make_plan, tasks_for
+from xda.state.angles import find_angles
 from xda.state.space import StateSpace, recognise
 
 _PLACING = ("lat", "lon", "x", "y", "z", "pressure", "depth", "height", "level")
@@ -37,6 +40,8 @@ class Observer:
             source, frame.recognised(frame.initial)[0], list(self.operators), method.obs_error
         )
         self.positions = [each for each in map(table.reported, _PLACING) if each is not None]
+        if frame.placed and (nodes := nodes_by_id(table, frame.background)) is not None:
+            self.positions.append(nodes)
         # The same number for the same variable at the same place.
         self.sites: Integers = (
             label(table.variable, *self.positions) if len(table) else np.arange(0)
@@ -45,6 +50,12 @@ class Observer:
         self._known: dict[Hashable, tuple[StateSpace, Any]] = {}
         # An `Operator` is given the observations themselves, and not only their places.
         self._repeats = not any(isinstance(each, Operator) for each in self.operators.values())
+        observed = [name for name in table.names if name in frame.initial.data_vars]
+        # H of a direction stays near the reported value.
+        self._repeats &= not find_angles(frame.initial, observed)
+        whole = [name for name in observed if frame.initial[name].dtype.kind in "iu"]
+        if whole and method.variables is None:
+            warn(_holds_integers(whole))
 
     def network(self, rows: Integers) -> bytes:
         return self.sites[rows].tobytes() + self.table.status[rows].tobytes()
@@ -101,9 +112,9 @@ class Observer:
         Advice on units and spread would be slow and, given in every cycle, sooner or later wrong.
         """
         if method._needs.time_scale:  # then H depends on when the state is, not only on where
-            return replace(make_plan(recognise(background.dataset), table, method), advise=False)
+            return replace(_plan(recognise(background.dataset), table, method), advise=False)
         known = self.remembered(
-            "update", kind, table.record, partial(make_plan, background, table, method), _holds
+            "update", kind, table.record, partial(_plan, background, table, method), _holds
         )
         background = background.analysed_as(method.transforms, method.bounds)
         return replace(
@@ -113,6 +124,21 @@ class Observer:
             observations=_placed_like(table, known.observations),
             advise=False,
         )
+
+
+def _plan(background: StateSpace, table: Observations, method: AnalysisMethod) -> Plan:
+    """The model was given integers, so they cannot become floats as in a single analysis."""
+    plan, variables = make_plan(background, table, method), background.dataset.variables
+    if whole := [name for name in plan.updated if variables[name].dtype.kind in "iu"]:
+        raise XdaError(_holds_integers(whole))
+    return plan
+
+
+def _holds_integers(names: Sequence[Hashable]) -> str:
+    return (
+        f"{listing(names)} holds integers, which cannot take an increment in a cycle. Convert it "
+        "with astype(float), or say what to update with variables=."
+    )
 
 
 def _holds(plan: Plan) -> bool:

@@ -204,7 +204,8 @@ class Store:
                 else:
                     variable.data = variable.chunk(dict(like.chunksizes)).data
             stacked = [dim for dim in _stacked(initial) if dim in state.dims]
-            state = state.set_index({dim: [*initial.indexes[dim].names] for dim in stacked})
+            levels: Any = {dim: list(initial.indexes[dim].names) for dim in stacked}
+            state = state.set_index(levels)
             return settled(state.assign_coords(labels_along(initial, *stacked)))
 
     def series(self, group: str, count: int) -> xr.Dataset:

@@ -11,6 +11,7 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.result import Result
 from xda.errors import XdaError, suggestion
 from xda.grids.grid import Geometry
+from xda.observations.identified import nodes_by_id, position_of
 from xda.observations.positions import horizontal_position, schedule, vertical_position
 from xda.observations.table import Observations
 from xda.state.catalogue import text
@@ -42,6 +43,8 @@ def mapped_variables(result: Result) -> list[str]:
     """The variables that have maps."""
     if not {"analysis", "diagnostics"} <= set(result.tree.children):
         return []
+    if not recognise(result.tree["analysis"].to_dataset(), strict=False).layouts:
+        return []
     held = result.tree["diagnostics"].variables
     return [str(name) for name in result.tree["analysis"].data_vars if f"{name}_increment" in held]
 
@@ -50,7 +53,10 @@ def section(result: Result, name: str | None, level: int | None, time: int | Non
     name = _chosen(result, name)
     background = recognise(result.tree["analysis"].to_dataset())
     layout, table = background.layouts[name], _table(result, background)
-    observed = horizontal_position(table, background)
+    if (named := nodes_by_id(table, background)) is None:
+        observed = horizontal_position(table, background)
+    else:
+        observed = position_of(named, layout.grid)
     belongs = _times(table, background, layout) | _levels(table, background, layout, observed)
     increment = result.tree["diagnostics"].variables[f"{name}_increment"]
     place = _asked(layout, dict(increment.sizes), level, time)
@@ -90,8 +96,8 @@ def _chosen(result: Result, name: str | None) -> str:
     known = mapped_variables(result)
     if not known:
         raise XdaError(
-            "Maps need the groups 'analysis' and 'diagnostics'. Give the whole tree that "
-            "ds.xda.assimilate returns, or its file."
+            "Maps need the groups 'analysis' and 'diagnostics', and coordinates. Give the whole "
+            "tree that ds.xda.assimilate returns, or its file."
         )
     if name is not None and name not in known:
         raise XdaError(f"{name!r} was not updated. {suggestion(name, known)}")

@@ -9,10 +9,13 @@ from xda.arrays import Array
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.io.account import Account
 from xda.io.names import key, split_header
+from xda.observations.identified import ids_of
 from xda.state.catalogue import VERTICAL, text
 from xda.state.horizontal import own_axes
+from xda.state.identifiers import UNPLACED
 from xda.state.space import StateSpace
 from xda.state.terrain import terrain_under
+from xda.state.vectors import Vector, find_vectors
 
 STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*STANDARD_CALENDARS, "noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
@@ -37,6 +40,11 @@ class Expected:
     riding: tuple[str, ...] = ()
     # The background's terrain. Beside other values, its column holds the stations' heights.
     terrain: tuple[str, ...] = ()
+    # Its vectors, which a table may give by other names, or as speed and direction.
+    vectors: tuple[Vector, ...] = ()
+    # The names of ids that may stand in for positions, and whether nothing else can place a row.
+    ids: tuple[str, ...] = ()
+    needs_ids: bool = False
 
 
 def expected_by(
@@ -70,6 +78,9 @@ def expected_by(
         },
         tuple(riding),
         tuple({str(each.name) for each in grounds if each and each.name not in operators}),
+        tuple(find_vectors(background)),
+        tuple(ids_of(background)),
+        background.space == UNPLACED,
     )
 
 

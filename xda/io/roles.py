@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from xda.errors import XdaError, listing, warn
+from xda.io.further import with_further_columns
 from xda.io.names import ALTITUDES, DATE_PARTS, RESERVED, is_metadata, key, split_header, usual_role
 from xda.io.numbers import is_numeric, stray_text
 from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
@@ -51,6 +52,7 @@ class Roles:
 
 
 def find_roles(table: Table, request: Request) -> Roles:
+    request = with_further_columns(table, request)
     candidates = {name: _possible_roles(name, table, request) for name in table.columns}
     for name in candidates.keys() & request.expected.riding:
         candidates[name] = [

@@ -24,13 +24,14 @@ from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.observation_errors import ObsCorrelation, correlation_columns
 from xda.errors import XdaError, listing, suggestion
 from xda.observations.heights import LapseRate, check_lapse_rate
-from xda.observations.matching import ObsError, stated_error
+from xda.observations.matching import stated_error
 from xda.observations.operators import operator_columns
 from xda.observations.quality import Checks, chosen_checks
 from xda.observations.screening import plain_variance
 from xda.observations.table import Observations
 from xda.options import (
     Limits,
+    ObsError,
     check_choice,
     check_count,
     checked_limits,

@@ -22,6 +22,7 @@ from xda.observations.operators import (
     apply_operator,
     call_operator,
 )
+from xda.observations.turning import Direction, Turned
 from xda.state.tasks import Promise
 from xda.state.transforms import Transform, deviation_in_units
 from xda.state.vector import StateVector
@@ -156,9 +157,25 @@ class LocalOperator:
         return apply_operator(part.name, part.operator, part.obs, None, state)[:, 0]
 
 
+class _WeightedSum(Operator):
+    """Of the variables, each by the observations' column of its name."""
+
+    def apply(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
+        first, second = (state[name] * obs[name] for name in obs)
+        return first + second
+
+
 def _at_observations(part: Part) -> AtObservations:
     if isinstance(part, AtObservations):
         return part
+    if isinstance(part, Turned):
+        shares = xr.Dataset({name: ("obs", each) for name, each in part.shares().items()})
+        return AtObservations(part.rows, part.name, _WeightedSum(), part.inputs, shares)
+    if isinstance(part, Direction):
+        raise XdaError(
+            f"{part.layout.name!r} is a direction, which an analytic covariance cannot take "
+            "together with operators or turned vectors. Analyse it in a call of its own."
+        )
     assert isinstance(part, Interpolation)  # the plan refuses to linearize supplied values
     name = str(part.layout.name)
     function = part.function if isinstance(part, DerivedField) else itemgetter(name)
@@ -200,20 +217,32 @@ def as_matrix(H: ObservationOperator, vector: StateVector) -> tuple[Any, Floats]
     """H as a sparse matrix and 0 or NaN to add, if it only interpolates within the vector."""
     from scipy.sparse import csr_array
 
-    within = [
-        each
-        for each in H.direct
-        if type(each) is Interpolation
-        and each.stencil.levels is None
-        and each.layout.name in vector.names
-    ]
-    if len(within) < len(H.parts) or not vector.is_plain:
+    if not vector.is_plain or any(type(each) not in (Interpolation, Turned) for each in H.parts):
         return None
-    parts = [_entries(each, vector) for each in within]
+    read = (each for part in H.parts for each in part.inputs)
+    if any(each.stencil.levels or each.layout.name not in vector.names for each in read):
+        return None
+    parts = [_entries(each, vector) for each in H.direct]
+    parts += [_turned_entries(each, vector) for each in H.parts if isinstance(each, Turned)]
     empty = np.arange(0), np.arange(0), np.empty(0)
     rows, columns, weights = (np.concatenate(each) for each in zip(empty, *parts, strict=True))
     matrix = csr_array((weights, (rows, columns)), shape=(H.size, vector.size))
     return matrix, np.where(np.isin(np.arange(H.size), rows), 0.0, np.nan)
+
+
+def _turned_entries(part: Turned, vector: StateVector) -> tuple[Integers, Integers, Floats]:
+    """As in `Turned`, a row needs some corner of each component."""
+    entries, totals = [], np.zeros((2, len(part.rows)))
+    for term in part.terms:
+        apart = replace(term.corners.stencil, rows=np.arange(len(term.weight)))
+        corner, columns, weight = _entries(replace(term.corners, stencil=apart), vector)
+        place = np.searchsorted(part.rows, term.corners.rows[corner])
+        side, weight = int(term.whole.layout.name == part.name), weight * term.weight[corner]
+        np.add.at(totals[side], place, weight)
+        entries.append((np.full(len(place), side), place, columns, weight * term.share[corner]))
+    sides, place, columns, weight = map(np.concatenate, zip(*entries, strict=True))
+    kept = totals.min(axis=0)[place] > 1e-9
+    return part.rows[place[kept]], columns[kept], weight[kept] / totals[sides, place][kept]
 
 
 def _entries(part: Interpolation, vector: StateVector) -> tuple[Integers, Integers, Floats]:

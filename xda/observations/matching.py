@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,12 @@ import xarray as xr
 from xda import units
 from xda.arrays import Booleans
 from xda.errors import XdaError, listing, suggestion, warn
+from xda.observations.reports import as_components
 from xda.observations.table import Observations, Status, flag
-from xda.options import check_number
+from xda.options import ObsError, check_number
 from xda.state.catalogue import text
 from xda.state.space import StateSpace
 from xda.state.transforms import Transform, deviation_in_units, transform_named
-
-ObsError: TypeAlias = float | str | Mapping[str, float | str] | None
 
 
 def match(
@@ -30,6 +29,7 @@ def match(
     obs_error: ObsError,
 ) -> Observations:
     """From the long form. `derived` are the quantities that operators give."""
+    source, obs_error = as_components(source, background, derived, obs_error)
     codes, found = pd.factorize(source.variables["variable"].values, use_na_sentinel=False)
     value, error = (np.array(source.variables[name].values, float) for name in ("value", "error"))
     rows, status = np.arange(len(value)), np.zeros(len(value), np.int8)

@@ -14,6 +14,7 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError, listing
 from xda.observations.gaps import with_gaps
 from xda.observations.interpolation import Interpolation, Sampler
+from xda.observations.turning import Frames, Turned
 from xda.options import chosen_names
 from xda.state.copies import labels_along
 from xda.state.space import Layout
@@ -304,7 +305,7 @@ class Supplied:
         return sampler.tasks.add("supplied", np.copy, self.values)
 
 
-Part: TypeAlias = Interpolation | AtObservations | Supplied
+Part: TypeAlias = Interpolation | Turned | AtObservations | Supplied
 
 
 @dataclass(frozen=True)
@@ -313,6 +314,7 @@ class ObservationOperator:
 
     parts: Sequence[Part]
     size: int  # rows of the table
+    frames: Frames = field(default_factory=Frames)
 
     def __call__(self, sampler: Sampler) -> Promise:
         """H(x) (row, member), NaN where there is none."""
@@ -346,6 +348,16 @@ class ObservationOperator:
     @property
     def only_interpolates(self) -> bool:
         return len(self.direct) == len(self.parts)
+
+    @property
+    def observes_variables(self) -> bool:
+        """Whether each row is of one of the state's variables, though perhaps in another frame."""
+        return len(self.own) == len(self.parts)
+
+    @property
+    def own(self) -> list[Interpolation]:
+        """`direct`, and the interpolation of each turned component itself."""
+        return [*self.direct, *(each.inputs[-1] for each in self.parts if isinstance(each, Turned))]
 
     @property
     def is_supplied(self) -> bool:

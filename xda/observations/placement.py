@@ -11,6 +11,7 @@ from xda import lengths
 from xda.arrays import Floats, Integers
 from xda.errors import XdaError, suggestion
 from xda.grids.grid import Grid
+from xda.observations.identified import nodes_by_id, position_of
 from xda.observations.interpolation import Interpolation
 from xda.observations.operators import (
     AtObservations,
@@ -28,9 +29,13 @@ from xda.observations.plausibility import check_swap
 from xda.observations.positions import Schedule, horizontal_position, schedule, vertical_position
 from xda.observations.stencils import Stencil, build_stencils
 from xda.observations.table import Observations, Status, flag, is_used, label
+from xda.observations.turning import Direction, Frames, Turned, VectorPlacer
 from xda.options import check_choice, chosen_names
+from xda.state.angles import find_angles
 from xda.state.catalogue import Catalogue
+from xda.state.identifiers import labelled_grid
 from xda.state.space import Layout, StateSpace, layout_on
+from xda.state.vectors import find_vectors
 
 _VERTICAL = ("pressure", "depth", "height")
 
@@ -48,19 +53,25 @@ def place(
     """
     table = _located(table, operators)
     status = np.where(table.status == Status.UNKNOWN_VARIABLE, table.status, Status.USED)
-    status, position = status.astype(np.int8), horizontal_position(table, background)
+    status, nodes = status.astype(np.int8), nodes_by_id(table, background)
+    if nodes is None:
+        position = horizontal_position(table, background)
+    else:
+        position = position_of(nodes, next(iter(background.layouts.values())).grid)
+        flag(status, nodes < 0, Status.OUTSIDE_GRID)
     flag(status, np.isnan(np.sum(position[:2], axis=0)), Status.INVALID_POSITION)
     purpose = _need_for_times(table, background, operators, timed if window is None else "window")
     timing = schedule(table, background.times, window, purpose)
     flag(status, ~timing.in_time, Status.OUTSIDE_TIME)
-    placer, parts = _Placer(table, background, position, timing, status), []
+    placer, parts = _Placer(table, background, position, timing, status, nodes), []
     for name in table.names:
         if name in operators:
             parts += placer.by_operator(name, operators[name])
         elif name in background.layouts:
             parts += placer.by_interpolation(name, background.layouts[name])
+    parts, frames = placer.with_directions(parts)
     lat, lon = table.reported("lat"), table.reported("lon")
-    if background.space.on_earth and lat is not None and lon is not None:
+    if background.space.on_earth and lat is not None and lon is not None and nodes is None:
         check_swap(background, lat, lon, status)
     placed = table.assign(
         status=np.where(table.used, status, table.status),
@@ -68,7 +79,7 @@ def place(
         elapsed=timing.elapsed,
         slot=timing.slot,
     )
-    return placed.sharing(lying=_lying(parts)), ObservationOperator(parts, len(table))
+    return placed.sharing(lying=_lying(parts)), ObservationOperator(parts, len(table), frames)
 
 
 def _lying(parts: Sequence[Part]) -> dict[str, tuple[Hashable, int | None]]:
@@ -140,6 +151,7 @@ class _Placer:
     position: tuple[Floats, ...]
     timing: Schedule
     status: Integers  # updated
+    nodes: Integers | None  # where ids name them
 
     def _usable(self, name: Hashable) -> Integers:
         rows = self.table.rows_of(name)
@@ -148,12 +160,18 @@ class _Placer:
     def _stencils(self, name: str, layout: Layout, sizes: Mapping[Hashable, int]) -> list[Stencil]:
         if len(self.position) == 3:
             self._settle_third_axis(self._usable(name), layout)
-        rows, own = self._usable(name), {str(dim): sizes.get(dim, 1) for dim in layout.rows}
+        return self._stencils_of(self._usable(name), layout, sizes)
+
+    def _stencils_of(
+        self, rows: Integers, layout: Layout, sizes: Mapping[Hashable, int]
+    ) -> list[Stencil]:
         if not len(rows):
             return []
-        return build_stencils(
-            self.table, rows, layout, own, self.position, self.timing, self.status
-        )
+        own, position = {str(dim): sizes.get(dim, 1) for dim in layout.rows}, self.position
+        if self.nodes is not None:  # two reaches may share a position
+            (dim,), position = layout.grid.dims, (self.nodes.astype(np.float64),)
+            layout = replace(layout, grid=labelled_grid(dim, self.background.dataset.sizes[dim]))
+        return build_stencils(self.table, rows, layout, own, position, self.timing, self.status)
 
     def _settle_third_axis(self, rows: Integers, layout: Layout) -> None:
         z = self.position[2]
@@ -173,6 +191,29 @@ class _Placer:
         stencils = self._stencils(
             name, layout if whole is None else replace(layout, levels={}), sizes
         )
+        return [Interpolation(stencil, layout) for stencil in stencils]
+
+    def with_directions(self, parts: list[Part]) -> tuple[list[Part], Frames]:
+        """In place of those that would take a component or a direction for a plain number."""
+        plain: dict[str, list[Interpolation]] = {}
+        for part in (each for each in parts if type(each) is Interpolation):
+            plain.setdefault(str(part.layout.name), []).append(part)
+        placer = VectorPlacer(self.table, self.position, self._for_rows)
+        new: dict[str, list[Part]] = {}
+        for vector in find_vectors(self.background) if self.background.space.on_earth else ():
+            if own := [name for name in vector.names if name in plain]:
+                new |= {name: [] for name in own} | {own[0]: [*placer(vector, plain)]}
+        for name, turn in find_angles(self.background.dataset, plain).items():
+            new[str(name)] = [
+                Direction(each.stencil, each.layout, turn, self.table.value)
+                for each in plain[str(name)]
+            ]
+        kept = [p for p in parts if type(p) is not Interpolation or str(p.layout.name) not in new]
+        return [*kept, *(part for own in new.values() for part in own)], placer.frames
+
+    def _for_rows(self, rows: Integers, layout: Layout) -> list[Interpolation]:
+        check_decoded(self.background, layout)
+        stencils = self._stencils_of(rows, layout, self.background.dataset.sizes)
         return [Interpolation(stencil, layout) for stencil in stencils]
 
     def by_operator(self, name: str, operator: Any) -> list[Part]:
@@ -319,13 +360,14 @@ def with_nearest(
     """With each row's nearest grid node and level. A row that has no node stands alone."""
     cell, layer = -1 - np.arange(len(table)), np.zeros(len(table), np.int64)
     for part in H.parts:
-        for each in [part] if isinstance(part, Interpolation) else part.inputs[:1]:
+        is_direct = isinstance(part, Interpolation | Turned)
+        for each in part.inputs[-1:] if is_direct else part.inputs[:1]:
             place, level, every = each.stencil.place, each.stencil.level, np.arange(len(each.rows))
             cell[each.rows] = place.node[every, 0, place.weight[:, 0].argmax(axis=1)]
             layer[each.rows] = level.node[every, level.weight.argmax(axis=1)]
             if each.stencil.target is not None:
                 layer[each.rows] = _bands(each.stencil.target)
-        if not isinstance(part, Interpolation) and len(part.rows):
+        if not is_direct and len(part.rows):
             layer[part.rows] = _nearest_levels(table.take(part.rows), background)
     return table.assign(cell=cell, layer=layer)
 

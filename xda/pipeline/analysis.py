@@ -17,14 +17,17 @@ from xda.methods.families import AnalysisMethod
 from xda.observations.heights import LapseRate, check_lapse_rate, reducible, with_lapse_rate
 from xda.observations.interpolation import Sampler
 from xda.observations.matching import match
-from xda.observations.operators import Supplied, operator_columns
+from xda.observations.operators import Part, Supplied, operator_columns
 from xda.observations.placement import place
 from xda.observations.screening import Screening
 from xda.observations.table import Observations
+from xda.observations.turning import Direction
 from xda.options import chosen_names, is_auto
+from xda.pipeline.components import as_vectors
 from xda.pipeline.observing import Prior, inflate, observe
 from xda.pipeline.plan import Case, Plan, make_plan, tasks_for
 from xda.pipeline.updating import Fields, update
+from xda.state.angles import wrapped
 from xda.state.copies import labels_along
 from xda.state.space import StateSpace, recognise
 from xda.state.tasks import Promise, Tasks
@@ -48,13 +51,14 @@ def analyze(
 
     tasks, prior, verdicts, passes = plan.tasks(), inflate(plan), None, list[Pass]()
     for each in plan.method._passes():  # only Cressman and Barnes have more than one
-        observed = observe(tasks, plan, prior)  # H(x)
+        observed = observe(tasks, plan, prior, on_grid=True)  # H(x)
         verdicts, used = screen(tasks, plan, observed, verdicts)  # quality control
         solved = solve(tasks, plan, each, used, diagnosed)  # in observation space, once
         state, fields = update(tasks, plan, each, prior, solved, diagnosed, reread=not passes)
         passes.append(Pass(fields, tasks.add("history", _histories, solved)))
         prior = Prior(state)
-    return Analysis(tasks, plan, prior.state, verdicts, used, passes)  # which `results` assembles
+    state = wrapped(prior.state, plan.background.dataset, plan.background.member, plan.updated)
+    return Analysis(tasks, plan, state, verdicts, used, passes)  # which `results` assembles
 
 
 class Pass(NamedTuple):
@@ -108,18 +112,23 @@ def solve(
     tasks: Tasks, plan: Plan, method: AnalysisMethod, used: Promise, diagnosed: bool
 ) -> Promise:
     """For each case that has observations, the table that the blocks need."""
-    return tasks.add("solve", _prepared, method, plan.cases, used, diagnosed)
+    return tasks.add("solve", _prepared, method, plan.cases, tuple(plan.carried), used, diagnosed)
 
 
 def _prepared(
-    method: AnalysisMethod, cases: Sequence[Case], used: Observations, diagnosed: bool
+    method: AnalysisMethod,
+    cases: Sequence[Case],
+    carried: Sequence[str],
+    used: Observations,
+    diagnosed: bool,
 ) -> dict[Case, Observations]:
     method._advise(used)
-    chosen = ((case, rows) for case in cases if len(rows := case.rows_in(used)))
-    return {
-        case: method._prepare(used.in_spatial_order(rows).sharing(diagnosed=diagnosed))
-        for case, rows in chosen
-    }
+    solved = {}
+    for case in cases:
+        if len(rows := case.rows_in(used)):
+            table = used.in_spatial_order(rows).sharing(diagnosed=diagnosed)
+            solved[case] = method._prepare(as_vectors(table) if case.variable in carried else table)
+    return solved
 
 
 def _histories(solved: Mapping[Case, Observations]) -> dict[Case, dict[str, Floats]]:
@@ -139,6 +148,11 @@ def _recorded_lapse_rate(analysis: xr.Dataset, names: Sequence[str]) -> LapseRat
     return float(rate) if rate is not None and names else None
 
 
+def _unreported(part: Part) -> Part:
+    """With no reports to stay near, H of a direction lies within a full turn."""
+    return replace(part, reported=part.reported * np.nan) if isinstance(part, Direction) else part
+
+
 def predict(
     dataset: xr.Dataset, source: Source, operators: Mapping[str, Any], lapse_rate: LapseRate = None
 ) -> xr.DataArray:
@@ -147,7 +161,10 @@ def predict(
     table = collect_observations(
         source, expected_by(background, derived, operator_columns(operators))
     )
-    placed, H = place(match(table, background, derived, None), background, operators)
+    matched = match(table, background, derived, None)
+    placed, H = place(matched, background, operators)
+    H = replace(H, parts=[_unreported(each) for each in H.parts])
+    assert matched.source is not None
     check_lapse_rate(lapse_rate)
     if is_auto(lapse_rate):
         lapse_rate = _recorded_lapse_rate(dataset, reducible(placed, H, background))
@@ -158,7 +175,7 @@ def predict(
     columns = ("variable", "lat", "lon", "x", "y", "z", "pressure", "depth", "height", "time")
     coords: dict[Hashable, xr.Variable] = {
         key: column
-        for key, column in table.variables.items()
+        for key, column in matched.source.variables.items()
         if key in columns and column.dims == ("obs",)
     }
     if member is None:

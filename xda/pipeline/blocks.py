@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from xda.kernels.members import moments_in_turn
 from xda.kernels.sweep import available_threads, in_parallel
 from xda.methods.families import AnalysisMethod
 from xda.observations.table import Observations
+from xda.pipeline.components import update_component
 from xda.pipeline.plan import Case
 from xda.state.block import Block, Diagnosis, Field, Lattice, Workload
 from xda.state.fields import check_not_negative
@@ -104,6 +105,12 @@ class Piece:
     transform: Transform | None
     bounds: tuple[float, float] | None
     relaxed: bool  # a smoother's earlier states are not
+    other: str | None = None  # the other component of its vector, if that one's observations count
+
+    @property
+    def all_cases(self) -> list[Case]:
+        others = (each._replace(variable=self.other) for each in self.cases if self.other)
+        return [*self.cases, *others]
 
 
 class Inputs(NamedTuple):
@@ -132,15 +139,21 @@ def update_block(job: Job, patch: Patch, inputs: list[list[Any]]) -> list[dict[s
         _WorkingCopy(job, piece, Inputs(*own), threads)
         for piece, own in zip(job.pieces, inputs, strict=True)
     ]
-    together: dict[tuple[int, Case, Workload], list[Field]] = defaultdict(list)
+    together: dict[tuple[int, Case, Workload, str | None], list[Field]] = defaultdict(list)
     for copy in copies:
         for step, case in enumerate(copy.piece.cases):
-            together[step % len(patch.points), case, copy.piece.workload].append(copy.field(step))
-    for (step, case, workload), fields in together.items():
+            key = step % len(patch.points), case, copy.piece.workload, copy.piece.other
+            together[key].append(copy.field(step))
+    for (step, case, workload, other), fields in together.items():
         where = patch.points[step], job.window.shape, patch.space
-        job.method._update(
-            Block(fields, *where, workload, threads, patch.lattices[step]), patch.observations[case]
-        )
+        block = Block(fields, *where, workload, threads, patch.lattices[step])
+        if other is None:
+            job.method._update(block, patch.observations[case])
+            continue
+        cases = case, case._replace(variable=other)
+        observed = {str(each.variable): patch.observations[each] for each in cases}
+        for each in fields:
+            update_component(job.method, replace(block, fields=[each]), observed)
     return [copy.finish() for copy in copies]
 
 

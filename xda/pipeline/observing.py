@@ -13,6 +13,7 @@ from xda.observations.operators import ObservationOperator, Supplied
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
 from xda.pipeline.targets import STATIC
+from xda.state.angles import unwrapped
 from xda.state.fields import check_not_negative
 from xda.state.tasks import Promise, Tasks
 
@@ -30,16 +31,25 @@ def inflate(plan: Plan) -> Prior:
     """Once, so that H and the update see the same members."""
     inflation, background = plan.method._inflation, plan.background
     names = [name for name in plan.updated if name not in plan.earlier]
+    if (
+        state := unwrapped(background.dataset, background.member, plan.updated)
+    ) is not background.dataset:
+        background = background.holding(state)
     if plan.static is not None:
-        wider = inflation.widened(background, plan.static, STATIC, names)
-        return Prior(background.dataset, wider, plan.static if inflation.widens else None)
+        static = unwrapped(plan.static, STATIC, plan.updated)
+        wider = inflation.widened(background, static, STATIC, names)
+        return Prior(background.dataset, wider, static if inflation.widens else None)
     state = inflation.perturbed(background, names)
     wider = inflation.widened(background, state, background.member, names)
     return Prior(wider, None, state if inflation.widens else None)
 
 
-def observe(tasks: Tasks, plan: Plan, prior: Prior) -> Promise:
-    """The table with H(x) as "predicted", and the other columns that come from the grid."""
+def observe(tasks: Tasks, plan: Plan, prior: Prior, on_grid: bool = False) -> Promise:
+    """The table with H(x) as "predicted", and the other columns that come from the grid.
+
+    Only an update `on_grid` needs to know how vectors are turned. Estimates stay among the
+    observations, which share a frame.
+    """
     H, background = plan.operator, plan.background
     state = (
         prior.state
@@ -55,10 +65,14 @@ def observe(tasks: Tasks, plan: Plan, prior: Prior) -> Promise:
         )
     for option in plan.method._needs.sampled:
         columns[option] = tasks.add("field", _as_column, option, _sampled(sampler, plan, option))
+    if on_grid and plan.carried:
+        columns["pointing"] = tasks.share(H.frames.column(H.size))
     table = tasks.add(
         "observed", _assigned, tasks.share(plan.table), tuple(columns), list(columns.values())
     )
     if not plan.is_analytic or H.only_interpolates:
+        return table
+    if H.observes_variables and not (on_grid and plan.method._joint):
         return table
     errors = {name: own["background_error"] for name, own in plan.fields.items()}
     return tasks.add(

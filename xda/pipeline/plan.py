@@ -10,9 +10,11 @@ import xarray as xr
 
 from xda import lengths
 from xda.arrays import Integers
+from xda.covariance.drift import BACKGROUND
 from xda.covariance.observation_errors import checked_correlation, with_error_groups
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.methods.base import Method
+from xda.methods.dual import DualMethod
 from xda.methods.families import AnalysisMethod
 from xda.observations.heights import at_stations, reducible, with_lapse_rate
 from xda.observations.matching import check_errors, with_errors, without_errors
@@ -23,11 +25,14 @@ from xda.observations.positions import EVERY_TIME, scaled_columns
 from xda.observations.quality import chosen_checks, sites
 from xda.observations.screening import Screening
 from xda.observations.table import Observations, Status, flag
-from xda.pipeline.targets import STATIC, find_static, find_targets
+from xda.options import chosen_names, is_auto
+from xda.pipeline.targets import STATIC, find_static, find_targets, with_floats
 from xda.state.copies import is_lazy
 from xda.state.fields import resolve_field, scaled_coordinates
+from xda.state.identifiers import UNPLACED
 from xda.state.space import Layout, StateSpace
 from xda.state.tasks import Tasks
+from xda.state.vectors import Component
 
 
 class Case(NamedTuple):
@@ -109,6 +114,20 @@ class Plan:
         return [*method._unknowns(), *implied, *["obs_error"] * bool(lacking)]
 
     @property
+    def carried(self) -> Mapping[str, tuple[Component, Component]]:
+        """The components that a method of single variables must update as vectors."""
+        pairs, scaled = self.operator.frames.components.items(), self.background.transforms
+        own = {name: pair for name, pair in pairs if not any(each.name in scaled for each in pair)}
+        return {} if self.method._joint else own
+
+    def may_drift(self, name: str, term: str) -> bool:
+        """A drift is added as it was observed, unless it is carried; and then it sees no values."""
+        if name in self.carried:
+            return term != BACKGROUND
+        pair = self.operator.frames.components.get(name)
+        return pair is None or pair[0].x_axis is None
+
+    @property
     def reducible(self) -> list[str]:
         """The observed variables that `lapse_rate` can move to the stations' heights."""
         return reducible(self.observations, self.operator, self.background)
@@ -160,6 +179,8 @@ class Plan:
     @cached_property
     def cases(self) -> tuple[Case, ...]:
         cases = [case for each in self.targets for case in self.cases_of(each)]
+        for each in (each for each in self.targets if each.name in self.carried):
+            cases += self.cases_of(self.carried[str(each.name)][1].layout)
         return tuple(dict.fromkeys([*cases, *map(self.case_of, self.parameters)]))
 
     @cached_property
@@ -203,6 +224,13 @@ class Plan:
             max((len(case.rows_in(used)) for case in self.cases), default=0), self.background
         )
         self.fields  # noqa: B018  (resolving them checks them)
+        for name in self.operator.frames.components if isinstance(self.method, DualMethod) else ():
+            for term in self.method._drift.of_variable(name):  # type: ignore[attr-defined]
+                if not self.may_drift(name, term):
+                    raise XdaError(
+                        f"{name!r} is turned to meet its observations, so {self.method.name} "
+                        f"cannot give it the drift {term!r}. Give drift by variable, without it."
+                    )
 
 
 def described(
@@ -236,6 +264,8 @@ def screening_for(
 
 def make_plan(background: StateSpace, table: Observations, method: AnalysisMethod) -> Plan:
     check_names(method, background)
+    background = with_floats(method, background, table.names)
+    method = _without_distances(method) if background.space == UNPLACED else method
     static = find_static(method, background.analysed_as(method.transforms, None), table.names)
     targets, parameters = find_targets(method, background, table, static)
     method, found = method._bounded(background, [*(each.name for each in targets), *parameters])
@@ -244,6 +274,10 @@ def make_plan(background: StateSpace, table: Observations, method: AnalysisMetho
         table, background, method.operators or {}, method.window, method._needs.time_scale
     )
     H = with_lapse_rate(H, table, background, method.lapse_rate)
+    if not method._ensemble:  # an observed component changes the other too
+        asked = chosen_names(method.variables)
+        own = (pair[0].layout for pair in H.frames.components.values())
+        targets += [e for e in own if e not in targets and (asked is None or e.name in asked)]
     plan = Plan(method, background, table, H, targets, parameters, static, estimated=found)
     _check_operator(plan)
     _check_correlation(method, table)
@@ -259,6 +293,22 @@ def make_plan(background: StateSpace, table: Observations, method: AnalysisMetho
         warn("The table has no observations, so there is nothing to assimilate.")
     report_dropped(table.status)
     return plan
+
+
+def _without_distances(method: AnalysisMethod) -> AnalysisMethod:
+    """On elements known by their ids, an ensemble is not localized, and all else stays in place."""
+    own = {
+        key: each for key, each in method._options().items() if key in ("radius", "length_scale")
+    }
+    if given := [key for key, each in own.items() if each is not None and not is_auto(each)]:
+        warn(
+            f"The background has ids but no coordinates, and so no distances: with {given[0]}, an "
+            "observation changes only its own element. Leave it out to use an ensemble's "
+            "covariances, or name coordinates with ds.xda.assign_roles."
+        )
+    lacking = {key: None if key == "radius" and method._ensemble else 1.0 for key in own}
+    lacking = {key: each for key, each in lacking.items() if is_auto(own[key])}
+    return method._with(**lacking) if lacking else method
 
 
 def check_names(method: Method, background: StateSpace, predicted: Sequence[str] = ()) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.covariance.analytic import Covariance
 from xda.covariance.localization import SEPARATIONS
-from xda.errors import XdaError, listing, suggestion
+from xda.errors import XdaError, listing, suggestion, warn
 from xda.grids.mesh import Mesh
 from xda.methods.base import Method
 from xda.methods.dual import DualMethod
@@ -17,10 +17,47 @@ from xda.observations.operators import Operator
 from xda.observations.placement import check_decoded, variables_read
 from xda.observations.table import Observations
 from xda.options import chosen_names
+from xda.state.copies import is_lazy
+from xda.state.identifiers import UNPLACED, label_names
 from xda.state.space import Layout, StateSpace, recognise
 from xda.state.transforms import NEEDS_A_FILTER
 
 STATIC = "xda_static"  # the dimension of its members
+
+
+def with_floats(
+    method: AnalysisMethod, background: StateSpace, observed: Sequence[str]
+) -> StateSpace:
+    """Integers that are observed or asked for become floats, unless they are codes."""
+    variables, asked = background.dataset.variables, chosen_names(method.variables)
+    whole = [name for name in background.layouts if variables[name].dtype.kind in "iu"]
+    wanted = [
+        name
+        for name in whole
+        if name in (observed if asked is None else asked) and not _holds_codes(variables[name])
+    ]
+    if method._ensemble and asked is None:
+        left = (name for name in whole if name not in wanted)
+        if skipped := [
+            n for n in left if n in observed or _varies(variables[n], background.member)
+        ]:
+            warn(
+                f"{listing(skipped)} holds integers, and is not updated. Convert it with "
+                "astype(float), or say what to update with variables=."
+            )
+    floats = {name: variables[name].astype(np.float64) for name in wanted}
+    return background.holding(background.dataset.assign(floats)) if floats else background
+
+
+def _holds_codes(variable: xr.Variable) -> bool:
+    return not variable.attrs.keys().isdisjoint(("flag_values", "flag_masks", "flag_meanings"))
+
+
+def _varies(variable: xr.Variable, member: Hashable | None) -> bool:
+    """Among the members. Joining their files gives a mask members too; lazy values are not read."""
+    if member not in variable.dims or _holds_codes(variable) or is_lazy(variable):
+        return False
+    return bool((variable != variable.isel({member: 0})).any())
 
 
 def find_targets(
@@ -257,6 +294,12 @@ def _check_same_grid(static: StateSpace, background: StateSpace, layout: Layout)
         own, lent = background.catalogue.static(name), static.catalogue.static(name)
         if own.shape != lent.shape or not np.allclose(own, lent, 1e-6, equal_nan=True):
             raise _elsewhere(layout, f"its {name!r} has other values, or another order")
+    if layout.grid.space == UNPLACED and sizes == needed:
+        for name in set(label_names(background.catalogue, layout.grid)) & {
+            *static.dataset.variables
+        }:
+            if not np.array_equal(background.catalogue.static(name), static.catalogue.static(name)):
+                raise _elsewhere(layout, f"its {name!r} has other values, or another order")
     if sizes != needed:
         raise _elsewhere(layout, f"it has the sizes {sizes}, not {needed}")
 

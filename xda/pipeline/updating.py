@@ -15,6 +15,7 @@ from xda.grids.space import Space
 from xda.methods.families import AnalysisMethod
 from xda.observations.table import Observations
 from xda.pipeline.blocks import Job, Piece, Window, cut_patch, update_block
+from xda.pipeline.components import component_fields
 from xda.pipeline.observing import Prior
 from xda.pipeline.plan import Case, Plan
 from xda.state.block import Workload
@@ -114,10 +115,11 @@ def _cut(tasks: Tasks, plan: Plan, layout: Layout, prior: Prior, gate: Promise) 
         for each in (prior.static, prior.plain)
     )
     masks = [alongside(tasks, layout, mask, blocks.chunks) for mask in layout.masks.values()]
-    extras = {
-        key: alongside(tasks, layout, each, blocks.chunks)
-        for key, each in plan.fields[layout.name].items()
-    }
+    fields = dict(plan.fields[layout.name])
+    if pair := plan.carried.get(str(layout.name)):
+        other = plan.fields.get(pair[1].name, {})
+        fields |= component_fields(pair[0], prior.state.sizes, fields, other)
+    extras = {key: alongside(tasks, layout, each, blocks.chunks) for key, each in fields.items()}
     return _Target(
         layout,
         variable.dims,
@@ -164,7 +166,7 @@ def _update_blocks(
     done: dict[Hashable, dict[Index, tuple[Promise, int]]] = defaultdict(dict)
     for window, pack in packs:
         pieces = tuple(_piece(plan, target, window) for target, _ in pack)
-        cases = tuple(dict.fromkeys(case for piece in pieces for case in piece.cases))
+        cases = tuple(dict.fromkeys(case for piece in pieces for case in piece.all_cases))
         patch = tasks.add(
             "patch", cut_patch, method, grids[pack[0][0].layout.grid], window, cases, solved
         )
@@ -215,6 +217,7 @@ def _piece(plan: Plan, target: _Target, window: Window) -> Piece:
         target.workload,
         *scale,
         name not in plan.earlier,
+        plan.carried[str(name)][1].name if name in plan.carried else None,
     )
 
 

@@ -19,6 +19,7 @@ from xda.state.bounds import bounds_borne_out, natural_bounds
 from xda.state.catalogue import Basis, Catalogue
 from xda.state.copies import is_lazy
 from xda.state.horizontal import coordinate_names, find_grids
+from xda.state.identifiers import labelled_grids
 from xda.state.levels import Levels, find_levels
 from xda.state.times import Times, find_times
 from xda.state.transforms import Transform, chosen_transforms
@@ -195,7 +196,7 @@ def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:
         if name not in others and catalogue.variables[name].dtype.kind in "iuf"
     ]
     grids = find_grids(catalogue, names, time)
-    if strict and not grids:
+    if strict and not (grids := grids or labelled_grids(catalogue, names, time)):
         raise XdaError(
             f"No variable has a position that xda recognises; the dimensions are "
             f"{listing(dataset.dims)}. Name the coordinates with "

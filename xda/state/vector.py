@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError, listing, suggestion
+from xda.state.angles import find_angles, side_by_side, within_a_turn
 from xda.state.copies import restate
 from xda.state.fields import scaled_coordinates
 from xda.state.space import StateSpace
@@ -31,6 +32,7 @@ class StateVector:
         self.member, self._whole = background.member or "member", background.dataset
         self._single = self._whole.isel({self.member: 0}, drop=True, missing_dims="ignore")
         self._transforms = {k: each for k, each in background.transforms.items() if k in names}
+        self._angles = find_angles(self._whole, names)
         self._templates: dict[int | None, xr.Dataset] = {}
         self._sizes = {name: dict(self._single.variables[name].sizes) for name in names}
         self._kept: dict[Hashable, Integers] = {}
@@ -81,7 +83,7 @@ class StateVector:
     def plain(self) -> "StateVector":
         """The same without transforms: for differences, and for values that are on their scale."""
         plain = copy.copy(self)
-        plain._transforms = {}
+        plain._transforms, plain._angles = {}, {}
         return plain
 
     @property
@@ -99,6 +101,8 @@ class StateVector:
             x[:, self.slices[name]] = values if len(kept) == values.shape[1] else values[:, kept]
         for name in self._transforms:
             x[:, self.slices[name]] = self._on_scale(name, x[:, self.slices[name]])
+        for name, turn in self._angles.items() if members else ():
+            x[:, self.slices[name]] = side_by_side(x[:, self.slices[name]], turn, 0)
         return x[0] if members is None else x
 
     def _on_scale(self, name: Hashable, values: Floats) -> Floats:
@@ -138,6 +142,8 @@ class StateVector:
                 name: array.astype(template.variables[name].dtype, copy=False)
                 for name, array in self._arrays(self.in_units(x), template)
             }
+        for name, turn in self._angles.items():
+            arrays[name] = within_a_turn(arrays[name], template.variables[name].values, turn)
         return restate(template, arrays, time)
 
     def fields(self, x: Floats, fill: float = np.nan) -> dict[Hashable, xr.Variable]:

@@ -79,7 +79,7 @@ def _across(sampler: Sampler, plan: Plan, layout: Layout, random: np.random.Gene
     ]
     levels = np.arange(plan.background.dataset.sizes[layout.rows[0]] if layout.rows else 1)
     for part in (
-        each for each in plan.operator.direct if each.layout is layout and not each.stencil.levels
+        each for each in plan.operator.own if each.layout is layout and not each.stencil.levels
     ):
         own = part.stencil.level
         levels = own.node[np.arange(len(own.node)), own.weight.argmax(axis=1)]

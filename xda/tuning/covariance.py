@@ -16,6 +16,7 @@ from xda.kernels.dense import one_blas_thread
 from xda.methods.dual import EXTENSIONS, DualMethod
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
+from xda.state.identifiers import UNPLACED
 from xda.state.transforms import Power
 from xda.tuning import ground
 from xda.tuning.misfits import Fit, Model, Sizes, Variable
@@ -204,6 +205,7 @@ class StaticFit:
         if layout is None or layout.rows or self.plan.method.times == "joint":
             return []  # a drift would fill the column, or hold at all times
         terms = [each for each in self._table.columns if each.startswith(_TERM)]
+        terms = [each for each in terms if self.plan.may_drift(name, each.removeprefix(_TERM))]
         terms += [ground.LAPSE] * (name in self._lapses and not self._lapses[name].usual)
         return [each for each in terms if self._varies(name, each)]
 
@@ -212,6 +214,8 @@ class StaticFit:
         sizes = {
             name: _within(each, sized, name in self.lacking) for name, each in chosen.sizes.items()
         }
+        if plan.background.space == UNPLACED:
+            sizes = {name: self._by_moments(name, each) for name, each in sizes.items()}
         background = {name: each.background_error for name, each in sizes.items()}
         return {
             "correlation": chosen.model.B.correlation,
@@ -219,6 +223,17 @@ class StaticFit:
             "background_error": _for_every_target(plan, background),
             "obs_error": _one_or_each(plan, {name: sizes[name].obs_error for name in self.lacking}),
         }
+
+    def _by_moments(self, name: str, sizes: Sizes) -> Sizes:
+        """No observation predicts another, so one unknown error takes what the other leaves."""
+        own, is_lacking = self._table.take(self._table.rows_of(name)), name in self.lacking
+        if is_lacking == self._is_free("background_error"):
+            return sizes
+        given = np.mean(own["background_error" if is_lacking else "error"] ** 2)
+        rest = float(np.sqrt(max(sizes.left**2 - given, sizes.left**2 / 20)))
+        return (
+            sizes._replace(obs_error=rest) if is_lacking else sizes._replace(background_error=rest)
+        )
 
     def _structure(self, chosen: Fit) -> dict[str, Any]:
         B, drift = chosen.model.B, dict[str, Any]()

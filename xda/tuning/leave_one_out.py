@@ -29,6 +29,7 @@ def has_closed_form(plan: Plan) -> bool:
         type(plan.method) is not OI
         or set(plan.method._chosen()) - _COVERED
         or plan.method._is_whole
+        or plan.operator.frames.components
     ):
         return False
     return not (

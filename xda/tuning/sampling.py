@@ -11,8 +11,7 @@ from xda.errors import XdaError
 from xda.kernels.distance import distances
 from xda.kernels.tiles import spatial_order
 from xda.observations.intermittence import wet_spread
-from xda.observations.interpolation import Interpolation
-from xda.observations.operators import ObservationOperator
+from xda.observations.operators import DerivedField, ObservationOperator
 from xda.observations.placement import with_nearest
 from xda.observations.quality import groups_by
 from xda.observations.table import Observations, label
@@ -156,7 +155,7 @@ def _distinct(found: Observations, rows: Integers) -> Integers:
 def cell_size(table: Observations, H: ObservationOperator) -> float:
     """The typical width of the observed cells: the analysis can hold nothing finer."""
     widths: list[float] = []
-    for part in (each for each in H.parts if isinstance(each, Interpolation)):
+    for part in (*H.own, *(each for each in H.parts if isinstance(each, DerivedField))):
         used = np.flatnonzero(table.used[part.rows])
         nodes = part.stencil.place.node[used[:: 1 + len(used) // 50], 0]
         points = part.layout.grid.points(nodes.ravel()).reshape(*nodes.shape, 3)
