@@ -224,3 +224,14 @@ def test_the_reader_explains_itself(read_text, capsys):
     assert capsys.readouterr().out.split()[-2:] == ["spectrum", "ignored"]
     assert_allclose(read_text(text).error, 0.5)
     assert capsys.readouterr().out == ""
+
+
+def test_one_name_in_two_forms_of_unicode_is_one_variable():
+    found = read_observations(table(variable=["höhe", "ho\u0308he"], value=1))
+    assert list(found["variable"].values) == ["höhe"] * 2
+
+
+def test_times_that_may_be_a_spreadsheets_days_are_pointed_out():
+    with pytest.warns(XdaWarning, match="1899-12-30"):
+        read_observations(table(t=[1], time=43946.25))
+    assert read_observations(table(t=[1], time=43946.25), units={"time": "1"}).time == 43946.25

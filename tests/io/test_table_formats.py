@@ -45,6 +45,7 @@ DOCUMENTS = {
         for each in ("records", "columns", "index", "split", "table")
     },
     "lines": FRAME.to_json(orient="records", lines=True),
+    "fenced": f"// stations\n```json\n{json.dumps(RECORDS)}\n```\n",
     "arrays": STATIONS,
     "rows": ROWS,
     "wrapped": {"count": 2, "links": [{"to": "a"}] * 9, "results": {"items": RECORDS}},

@@ -24,6 +24,7 @@ def with_sea_floor_apart(table: Table, request: Request) -> Table:
     asked = {key(name) for name in (*(request.variables or ()), *request.expected.variables)}
     asked |= {key(name) for name in request.expected.riding}
     sampled = [name for name in table.columns if _SAMPLED.fullmatch(key(name))][:1]
+    sampled += [name for name in table.columns if usual_role(name)[0] == "pressure"][:1]
     columns: dict[str, Column] = {}
     for name, column in table.columns.items():
         is_depth = usual_role(name)[0] == "depth"
@@ -38,6 +39,8 @@ def with_sea_floor_apart(table: Table, request: Request) -> Table:
             column = replace(column, origin=name)
         columns[name] = column
     for name in sampled if columns.keys() != table.columns.keys() else ():
+        if usual_role(name)[0] == "pressure":
+            continue
         columns[name] = replace(
             columns[name], attrs={**columns[name].attrs, "standard_name": "depth"}, declared=True
         )
@@ -53,8 +56,7 @@ def _is_called_floor(column: Column) -> bool:
 def _is_floor(name: str, sampled: list[str], table: Table) -> bool:
     """Whether a depth lies below the samples, and stays the same while they go down."""
     column = table.columns[name]
-    pressures = [other for other in table.columns if usual_role(other)[0] == "pressure"]
-    for other in (*sampled, *pressures):
+    for other in sampled:
         own = table.columns[other]
         # A decibar is about a metre of sea water.
         is_metres = (
@@ -67,7 +69,7 @@ def _is_floor(name: str, sampled: list[str], table: Table) -> bool:
         known = (floor > 0) & (sample >= 0) & np.isfinite(floor + sample)
         floor, sample = floor[known], sample[known]
         moves = np.abs(np.diff(sample)) > 0.05 * sample[1:]
-        stays = other in sampled or 2 * (np.diff(floor)[moves] == 0).sum() > moves.sum()
+        stays = not usual_role(other)[0] or 2 * (np.diff(floor)[moves] == 0).sum() > moves.sum()
         if (
             stays
             and (sample < 1.05 * floor + 5).all()

@@ -33,13 +33,18 @@ _GOOD = re.compile(
 )
 
 
-def rejected(name: str, value: Floats, table: Table, roles: Roles, request: Request) -> Array:
+def rejected(
+    name: str, value: Floats, shared: list[str], table: Table, roles: Roles, request: Request
+) -> Array:
     """For each row of the column `name`, or a plain False if nothing speaks of its quality."""
     verdicts = _outside_valid_range(table.columns[name], value)
     if own := roles.columns.get("rejected"):
         verdicts.append(_truths(table.columns[own].values))
     present = ~np.isnan(value)
-    for flag in _flags_of(name, table, roles, request):
+    for flag in dict.fromkeys([*_own_flags(name, table), *shared]):
+        describes = DESCRIPTIVE in table.columns[flag].attrs and request.rejects(flag) is None
+        if flag in roles.observed or describes:
+            continue
         verdict, doubt = _verdict(flag, present, table, request)
         if verdict is not None:
             verdicts.append(verdict)
@@ -57,27 +62,18 @@ def rejected(name: str, value: Floats, table: Table, roles: Roles, request: Requ
     return np.logical_or.reduce(verdicts) if verdicts else np.array(False)
 
 
-def _flags_of(name: str, table: Table, roles: Roles, request: Request) -> list[str]:
-    """Its own flags, those of its place and time, and those that are no column's in particular."""
-    flags = _own_flags(name, table)
-    if "rejected" not in roles.columns:  # else the flags have been read before
-        placing = (roles.columns[role] for role in (*POSITION, "time") if role in roles.columns)
-        flags += [flag for each in placing for flag in _own_flags(each, table)]
-        general = (flag for each in _OF_ALL for flag in table.by_key.get(each, ()))
-        flags += [flag for flag in general if not is_ancillary(flag, table)]
-    for flag in (
-        (each for each in table.columns if request.rejects(each) is not None)
-        if request.reject
-        else ()
-    ):
-        if not any(flag in _own_flags(other, table) for other in table.columns):
-            flags.append(flag)
-    return [
-        flag
-        for flag in dict.fromkeys(flags)
-        if flag not in roles.observed
-        and (DESCRIPTIVE not in table.columns[flag].attrs or request.rejects(flag) is not None)
-    ]
+def shared_flags(table: Table, roles: Roles, request: Request) -> list[str]:
+    """The flags of the place and the time, and those that are no column's in particular."""
+    flags = [flag for name in request.reject for flag in table.by_key.get(key(name), ())]
+    if flags:
+        owned = {flag for name in table.columns for flag in _own_flags(name, table)}
+        flags = [flag for flag in flags if flag not in owned]
+    if "rejected" in roles.columns:  # the others have been read before
+        return flags
+    placing = (roles.columns[role] for role in (*POSITION, "time") if role in roles.columns)
+    flags += [flag for name in placing for flag in _own_flags(name, table)]
+    general = [flag for each in _OF_ALL for flag in table.by_key.get(each, ())[:3]]
+    return flags + [flag for flag in general if not is_ancillary(flag, table)]
 
 
 def _own_flags(name: str, table: Table) -> list[str]:
@@ -118,8 +114,8 @@ def _verdict(
     doubt = f"says {listing(sorted(doubted))}" if doubted else ""
     if stated:
         return bad[codes], doubt
-    unknown = {texts[place] for place in kept if not _GOOD.search(meanings[place][0])}
-    if not doubt and len(set(np.array(texts)[used])) > 1 and (unknown := unknown - MISSING_TEXT):
+    unknown = {texts[place][:40] for place in kept if not _GOOD.search(meanings[place][0])}
+    if not doubt and used.sum() > 1 and (unknown := unknown - MISSING_TEXT):
         doubt = f"holds {listing(sorted(unknown), most=8)}, of unknown meaning"
     return (bad[codes] if bad.any() else None), doubt
 

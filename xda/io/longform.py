@@ -19,7 +19,7 @@ from xda.io.numbers import measurements, numbers
 from xda.io.offsets import with_offsets
 from xda.io.request import Request
 from xda.io.roles import Roles, find_roles, reason
-from xda.io.table import OFFSET, Column, Table, dimension_sizes, is_blank
+from xda.io.table import OFFSET, Column, Table, as_names, dimension_sizes, is_blank
 from xda.io.times import read_time
 from xda.io.universal_time import with_zones_spent
 from xda.io.values import read_long, read_wide
@@ -287,7 +287,7 @@ def _read_positions(
     # Attributes do not survive `to_dataframe`, and pascals must never pass for hectopascals.
     for name, column in list(positions.items()):
         if unit := column.attribute("units"):
-            spelled = np.full(column.values.size, unit)
+            spelled = np.full(column.values.size, as_names([unit], table.label)[0])
             positions[f"{name}_units"] = Column(spelled)
     return positions, used
 

@@ -1,6 +1,7 @@
 """What people call the columns of a table."""
 
 import re
+import unicodedata
 from collections.abc import Container
 from functools import lru_cache
 
@@ -93,7 +94,7 @@ _LONGEST_HEADER = 300
 @lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """A name without the differences that people do not mean: case, spaces and their stand-ins."""
-    return re.sub(r"[\s_.\-]", "", name.casefold())
+    return re.sub(r"[\s_.\-]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 @lru_cache(maxsize=4096)

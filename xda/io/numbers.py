@@ -79,7 +79,8 @@ def measurements(name: str, table: Table, request: Request, *, angle: bool = Fal
     for mark in (*request.missing, *table.columns[name].attrs.get(MISSING_MARKS, ())):
         number = _reading(mark, ".") if isinstance(mark, str) else mark
         if number is not None:
-            values[(values == number) | (values == float(np.float32(number)))] = np.nan
+            single = float(np.float32(np.clip(number, -3e38, 3e38)))
+            values[(values == number) | (values == single)] = np.nan
     return values
 
 

@@ -21,16 +21,23 @@ from xda.io.table import CRS, DESCRIPTIVE, Table, check_size, read_frame
 _Path = tuple[str, ...]
 _Row = dict[_Path, Any]
 
+# Comments above a document, and the fence around one that was copied from a page.
+_ABOVE = re.compile(rb"(?:[ \t]*(?://|```).*\n)*")
 _START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"\n]*"\s*,))')
 _DEEPEST = 30
 
 
 def is_json(text: bytes) -> bool:
-    return _START.match(text) is not None
+    return _START.match(text, _start(text)) is not None
+
+
+def _start(text: bytes) -> int:
+    found = _ABOVE.match(text)
+    return found.end() if found else 0
 
 
 def read_json(text: bytes, label: str, request: Request) -> Table:
-    document = _load(text.decode(), label)
+    document = _load(text[_start(text) :].decode().rstrip().removesuffix("```"), label)
     walk = _Walk(label, len(text))
     rows = walk.rows(document, ())
     paths = list(dict.fromkeys(path for row in rows for path in row))
@@ -249,7 +256,9 @@ def _names(paths: list[_Path]) -> dict[_Path, str]:
 
 def _series(cells: list[Any]) -> "pd.Series[Any]":
     values = np.empty(len(cells), dtype=object)
-    values[:] = [str(cell) if type(cell) is int and abs(cell) >= 2**63 else cell for cell in cells]
+    for row, cell in enumerate(cells):
+        as_text = isinstance(cell, str) or (type(cell) is int and abs(cell) >= 2**63)
+        values[row] = str(cell).strip() if as_text else cell
     return pd.Series(values, dtype=object)
 
 

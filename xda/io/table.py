@@ -37,6 +37,7 @@ CRS = "coordinate_system"
 TIME_ZONE = "stated_time_zone"
 
 MOST_COLUMNS = 5_000
+_LONGEST_NAME = 300
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,16 @@ def as_text(values: Array) -> Array:
     return texts.reshape(values.shape)
 
 
+def as_names(texts: list[str], label: str) -> Array:
+    """Of variables or units, in an array that gives each the room of the longest."""
+    if long := next((text for text in texts if len(text) > _LONGEST_NAME), ""):
+        raise XdaError(
+            f"{long[:40]!r}... in {label} is too long for the name of a variable or a unit: the "
+            f"limit is {_LONGEST_NAME} characters. Look for a quote that is not closed."
+        )
+    return np.array(texts, dtype=str)
+
+
 def is_blank(values: Array) -> Booleans:
     if values.dtype.kind == "S":
         return np.asarray(values == b"")
@@ -163,10 +174,13 @@ def _spell(cell: object) -> str:
 
 def keyed_by_header(headers: Iterable[str], columns: Iterable[Column]) -> dict[str, Column]:
     named: dict[str, Column] = {}
+    counts: Counter[str] = Counter()
     for header, column in zip(headers, columns, strict=True):
         if header in named and not _same(named[header], column):
             named[header] = replace(named[header], attrs={**named[header].attrs, REPEATED: 1})
-        named[unused_name(header, named)] = column
+        counts[header] += 1
+        numbered = f"{header}_{counts[header]}" if header in named else header
+        named[unused_name(header, named) if numbered in named else numbered] = column
     return named
 
 

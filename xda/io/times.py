@@ -183,6 +183,12 @@ def _read_numbers(name: str, table: Table, request: Request) -> Dates | Array:
             f"The {_where(name, table)} holds numbers such as {np.nanmax(values):g}, not dates. "
             "Say what they count: a spreadsheet's are units={'time': 'days since 1899-12-30'}."
         )
+    # A spreadsheet's days from 1970 to 2050.
+    if on_earth and not note and 25_569 < np.nanmin(values) <= np.nanmax(values) < 54_789:
+        warn(
+            f"The {_where(name, table)} is read as a model's time. If it holds a spreadsheet's "
+            "dates, give units={'time': 'days since 1899-12-30'}, and if not, units={'time': '1'}."
+        )
     return values
 
 
@@ -279,7 +285,13 @@ def _read_time_of_day(
     clock = _clock_from_numbers(measurements(name, table, request), digits, _where(name, table))
     for part in ("minute", "second") if name == roles.get("hour") else ():
         if part in roles:
-            clock += measurements(roles[part], table, request) * MICROSECONDS[part]
+            count = measurements(roles[part], table, request)
+            if (np.abs(count) > 86_400).any():
+                raise XdaError(
+                    f"The {_where(roles[part], table)} holds {np.nanmax(np.abs(count)):g}, which "
+                    f"is no {part} of a day. Correct it, or rename the column."
+                )
+            clock += count * MICROSECONDS[part]
             used.append(roles[part])
     return np.round(np.nan_to_num(clock)).astype(np.int64), ~np.isnan(clock), used
 
