@@ -89,3 +89,16 @@ def test_of_several_vectors_the_position_or_the_name_chooses():
     got = fit({"u100_speed": [2.0], "u100_direction": 90.0}, state, obs_error=1)
     assert got["variable"].values.tolist() == ["u100", "v100"]
     np.testing.assert_allclose(got["value"], [-2, 0], atol=1e-12)
+
+
+def test_a_table_that_was_read_first_gives_the_same():
+    wind = PLACE | {"windSpeedAt10M": [1.0, 2], "windDirectionAt10M": 270.0, "lat": [50, 51]}
+    table = pd.DataFrame(wind | {"u": [1.0, np.nan], "v": [0.0, np.nan]})
+    got = fit(xda.read_observations(table), obs_error=1)
+    np.testing.assert_allclose(got["value"][got["used"]], [1, 0, 2, 0], atol=1e-12)
+
+
+def test_points_of_the_compass_are_not_passed_over_in_silence():
+    state = background().assign(t=lambda ds: ds.u.drop_attrs())
+    with pytest.warns(xda.XdaWarning, match="Give directions in degrees"):
+        fit({"t": [1.0], "wind_speed": 3.0, "wind_direction": "NW"}, state, obs_error=1)

@@ -1,6 +1,7 @@
 """Vectors are compared and updated in one frame. Bearings come from pyproj's geodesics."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -33,8 +34,13 @@ LOCAL = {"radius": "3000 km", "obs_error": 1.0}
 SPREAD = np.sqrt(1.5) * np.array([[1.0, -1, 0, 0], [0, 0, 1, -1]])
 
 
+@cache
+def system(kind):
+    return pyproj.CRS.from_cf(MAPPINGS[kind])
+
+
 def on_earth(kind, x, y):
-    crs = pyproj.CRS.from_cf(MAPPINGS[kind])
+    crs = system(kind)
     return pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform(x, y)
 
 
@@ -61,7 +67,8 @@ def projected(kind="rotated", wind=6 + 2j):
         name: (("y", "x"), np.full((5, 5), value), attrs | {"standard_name": f"{axis}_wind"})
         for name, axis, value in (("u", "x", wind.real), ("v", "y", wind.imag))
     }
-    coords = {"x": ("x", x, unit), "y": ("y", y, unit), "crs": ((), 0, MAPPINGS[kind])}
+    mapping = MAPPINGS[kind] | {"crs_wkt": system(kind).to_wkt()}  # which is quicker to read
+    coords = {"x": ("x", x, unit), "y": ("y", y, unit), "crs": ((), 0, mapping)}
     return xr.Dataset(fields, coords)
 
 

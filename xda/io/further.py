@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from xda.errors import XdaError
+from xda.errors import XdaError, warn
 from xda.io.numbers import is_numeric
 from xda.io.request import STANDARD, Request, match
 from xda.io.table import Table
@@ -34,6 +34,7 @@ def with_further_columns(table: Table, request: Request) -> Request:
 def _of_vectors(table: Table, request: Request) -> list[str]:
     """Components by other names; failing those, a speed together with a direction."""
     expected, readings, observed = request.expected, dict[str, Reading](), set()
+    in_words = []
     for name, column in table.columns.items() if expected.vectors else ():
         meaning = column.attribute("standard_name")
         found = match(name, meaning, expected.variables)
@@ -45,6 +46,8 @@ def _of_vectors(table: Table, request: Request) -> list[str]:
             observed.add(found[0])
         elif reading and name not in expected.riding and is_numeric(name, table, request):
             readings[name] = reading
+        elif reading and reading.part in (FROM, TOWARDS) and name not in expected.riding:
+            in_words.append(name)
     chosen: dict[object, dict[str, str]] = {}
     for name, reading in readings.items():
         if not any(observed.intersection(each.names) for each in reading.vectors):
@@ -52,5 +55,10 @@ def _of_vectors(table: Table, request: Request) -> list[str]:
     names = []
     for parts in chosen.values():
         speed, direction = parts.pop(SPEED, None), parts.pop(FROM, parts.pop(TOWARDS, None))
+        if speed and in_words and not (direction or parts):
+            warn(
+                f"The column {in_words[0]!r} of {table.label} does not hold numbers, so {speed!r} "
+                "is not used. Give directions in degrees."
+            )
         names += [*parts.values()] or ([speed, direction] if speed and direction else [])
     return names

@@ -21,8 +21,8 @@ SPEED, FROM, TOWARDS = "speed", "from", "towards"
 _WIND, _WATER, _ICE = "wind", "sea_water_velocity", "sea_ice_velocity"
 # Standard names and usual ones, in lower case and without separators.
 _POLAR = {
-    (_WIND, SPEED): r"(w(ind)?(speed|spd|s)|ff|si(?=10))(10m?)?|sknt",
-    (_WIND, FROM): r"(w(ind)?(from)?(direction|dir|d)|dd)(10m?)?|drct",
+    (_WIND, SPEED): r"(w(ind)?(speed|spd|s)|ff|si(?=10))((at)?10m?)?|sknt",
+    (_WIND, FROM): r"(w(ind)?(from)?(direction|dir|d)|dd)((at)?10m?|degrees|true)?|drct",
     (_WIND, TOWARDS): r"windtodirection",
     (_WATER, SPEED): r"(seawater|current)speed|cspd|hcsp",
     (_WATER, FROM): r"seawater(velocity)?fromdirection",
@@ -184,6 +184,11 @@ def _from_polar(
             for part in (SPEED, TOWARDS, FROM)
         )
         directions = np.union1d(towards, coming)
+        if (components := np.isin(columns["variable"], vector.names)).any():
+            site = _sites(source, np.arange(len(kept)))  # a report counts once
+            speeds, directions = (
+                e[~np.isin(site[e], site[components])] for e in (speeds, directions)
+            )
         if not (len(speeds) and len(directions)):
             continue
         kept[speeds] = kept[directions] = False
@@ -213,12 +218,16 @@ def _from_polar(
     }, record[order]
 
 
+def _sites(source: xr.Dataset, rows: Integers) -> Integers:
+    placing = [source.variables[key].values[rows] for key in _PLACING if key in source.variables]
+    return label(0 * rows, *placing)
+
+
 def _paired(source: xr.Dataset, speeds: Integers, directions: Integers) -> Integers:
     """(2, report): the rows of its speed and its direction, or −1. They share a place and time."""
     rows = np.concatenate([speeds, directions])
     side = (np.arange(len(rows)) >= len(speeds)).astype(np.int64)
-    placing = [source.variables[key].values[rows] for key in _PLACING if key in source.variables]
-    site = label(0 * rows, *placing)
+    site = _sites(source, rows)
     # Reports that share those are told apart by their other columns, and then by their order.
     if pd.Index(2 * site + side).has_duplicates:
         for key, each in source.variables.items():

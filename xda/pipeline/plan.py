@@ -27,6 +27,7 @@ from xda.observations.screening import Screening
 from xda.observations.table import Observations, Status, flag
 from xda.options import chosen_names, is_auto
 from xda.pipeline.targets import STATIC, find_static, find_targets, with_floats
+from xda.state.angles import full_turn
 from xda.state.copies import is_lazy
 from xda.state.fields import resolve_field, scaled_coordinates
 from xda.state.identifiers import UNPLACED
@@ -121,8 +122,11 @@ class Plan:
         return {} if self.method._joint else own
 
     def may_drift(self, name: str, term: str) -> bool:
-        """A drift is added as it was observed, unless it is carried; and then it sees no values."""
-        if name in self.carried:
+        """A drift is added in the observations' frame, unless it is carried as a vector.
+
+        The values of a carried component, or of a direction, are not those that H gives.
+        """
+        if name in self.carried or full_turn(name, self.background.dataset[name].attrs):
             return term != BACKGROUND
         pair = self.operator.frames.components.get(name)
         return pair is None or pair[0].x_axis is None
