@@ -126,6 +126,7 @@ GRIDS = {
     "transposed": lambda kind: curvilinear(kind).transpose(),
     "curvilinear from the north": lambda kind: curvilinear(kind).isel(y=slice(None, None, -1)),
     "GRIB": lambda kind: curvilinear(kind, GRIB_uvRelativeToGrid=1, standard_name="unknown"),
+    "GRIB's flags": lambda kind: curvilinear(kind, GRIB_resolutionAndComponentFlags=56),
     "WRF": lambda kind: curvilinear(kind, stagger=""),
     "staggered": staggered,
 }
@@ -250,6 +251,10 @@ def test_what_cannot_be_turned_is_said():
         projected()[["u"]].xda.observe(report(0).drop(columns="northward_wind"))
     with pytest.warns(xda.XdaWarning, match="Nothing says whether"):
         curvilinear(long_name="wind").xda.observe(report(0))
+    grib = curvilinear(GRIB_gridType="polar_stereographic")
+    grib.u.attrs["standard_name"], grib.v.attrs["standard_name"] = "eastward_wind", "northward_wind"
+    with pytest.warns(xda.XdaWarning, match="read_keys"):
+        grib.xda.observe(report(0))
 
 
 def flow_over(lat, lon):

@@ -29,7 +29,11 @@ def open_grib(path: Path, **options: Any) -> xr.Dataset:
     # Each kind of level is read apart, so the index is kept, but not beside the input.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # cfgrib's own use of xarray
-        reading = {"indexpath": str(Path(folder, "{short_hash}.idx")), "errors": "raise"}
+        reading = {
+            "indexpath": str(Path(folder, "{short_hash}.idx")),
+            "errors": "raise",
+            "read_keys": ["resolutionAndComponentFlags"],  # which way its winds point
+        }
         try:
             try:
                 return xr.open_dataset(path, engine="cfgrib", backend_kwargs=reading, **options)

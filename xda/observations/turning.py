@@ -144,7 +144,8 @@ class VectorPlacer:
                 pointing = np.concatenate([each.pointing for each in found])
                 self.frames.pointing[own.name] = rows, pointing
                 is_polar = (np.abs(self.position[0][rows]) > _POLAR).any()
-                is_turned |= bool(is_polar and vector.is_stated and not vector.follows_grid)
+                if is_polar and vector.is_stated and not vector.follows_grid:
+                    is_turned |= bool(own.share_in_space().any())
         if is_turned and len(vector.components) == 2:
             x, y = vector.components
             self.frames.components |= {x.name: (x, y), y.name: (y, x)}
@@ -168,9 +169,9 @@ class VectorPlacer:
         cosine = np.where(weight > 0, np.einsum("nca,na->nc", at_corners, true), 1).min(axis=1)
         # Elsewhere, plain interpolation errs by less than 2% of the speed.
         wanted = ((cosine < 0.94) & (np.abs(lat) > 75)) | ((cosine < 0) & (np.abs(lat) > _POLAR))
-        is_unsure = not vector.is_stated and (stated == "true").any() and _is_rotated(part)
-        has_sign = vector.is_stated or (stated == "true").any()
-        return _Judged(wanted & has_sign, true, bool(is_unsure))
+        says_true = not vector.is_named_by_grid or bool((stated == "true").any())
+        is_unsure = not vector.is_stated and says_true and _is_rotated(part)
+        return _Judged(wanted & (vector.is_stated or says_true), true, is_unsure)
 
     def _stated(self, rows: Integers) -> np.ndarray:
         """For each row "true", "grid", or "" where its standard name does not say."""
@@ -255,10 +256,15 @@ def _is_rotated(part: Interpolation) -> bool:
 def _warn_of_frame(vector: Vector, observed: set[str]) -> None:
     names, first = listing(vector.names), vector.names[0]
     if not vector.follows_grid:
+        cure = (
+            "Set their standard_name, as to 'eastward_wind' and 'northward_wind', or to 'x_wind' "
+            "and 'y_wind'."
+            if vector.is_named_by_grid
+            else "Open the file with backend_kwargs={'read_keys': ['resolutionAndComponentFlags']}."
+        )
         warn(
             f"Nothing says whether {names} point east and north or along the grid, which is "
-            "turned. They are taken to point east and north. Set their standard_name, as to "
-            "'eastward_wind' and 'northward_wind', or to 'x_wind' and 'y_wind'."
+            f"turned. They are taken to point east and north. {cure}"
         )
     elif len(vector.components) == 1:
         warn(

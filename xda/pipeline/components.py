@@ -17,9 +17,6 @@ from xda.observations.table import Observations
 from xda.state.block import Block, Field
 from xda.state.vectors import Component
 
-# Components that point east and north are plain numbers up to the first of these latitudes, and
-# vectors in space from the second on. Between them the two updates are blended.
-_BLEND = (75.0, 80.0)
 _PARTS = ("plain", "first", "second", "third")
 _OTHER = "other:"
 
@@ -39,11 +36,7 @@ def component_fields(
 ) -> dict[str, xr.Variable]:
     """The weight of each part at each node; and the other component's options, where they fit."""
     layout, pointing = component.layout, np.nan_to_num(component.everywhere())
-    share: Floats = np.ones(pointing.shape[:2])
-    if component.x_axis is None:
-        nodes = np.arange(share.shape[1])
-        lat = [np.abs(each.positions(nodes)[0]) for each in layout.grid.geometries]
-        share = np.nan_to_num(np.interp(np.array(lat), _BLEND, (0.0, 1.0)))
+    share = component.share_in_space()
     dims: tuple[Hashable, ...] = (layout.dims[1], *layout.grid.dims)
     weights = (1 - share, *np.moveaxis(share[..., None] * pointing, 2, 0))
     shape = [sizes[dim] for dim in layout.grid.dims]

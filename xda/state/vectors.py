@@ -29,6 +29,9 @@ _SPELLINGS = (
     ("East", "North"),
     ("zocrtx$", "mecrty"),
 )
+# Components that point east and north are plain numbers up to the first of these latitudes, and
+# vectors in space from the second on. Between them the two updates are blended.
+_BLEND = (75.0, 80.0)
 _X_DIM = re.compile(
     r"([xi]|xi|n[xi]|[nr]?lon|longitude|west_east|col|column)([tuvfhq]|_.*|\d+)?", re.I
 )
@@ -55,8 +58,17 @@ class Component:
             return east_and_north(*geometry.positions(nodes))[self.number]
         return along_grid(geometry, nodes, *self.x_axis)[self.number]
 
+    def share_in_space(self) -> Floats:
+        """(time or 1, node): how far an update treats it as part of a vector in space."""
+        geometries = self.layout.grid.geometries
+        nodes = np.arange(math.prod(geometries[0].shape))
+        if self.x_axis is not None:
+            return np.ones((len(geometries), len(nodes)))
+        lat = np.abs([each.positions(nodes)[0] for each in geometries])
+        return np.nan_to_num(np.interp(lat, _BLEND, (0.0, 1.0)))
+
     def everywhere(self) -> Floats:
-        """The same (time or 1, node, 3), kept for the later analyses of a cycle."""
+        """`pointing` (time or 1, node, 3), kept for the later analyses of a cycle."""
         if not self._known:
             geometries = self.layout.grid.geometries
             nodes = np.arange(math.prod(geometries[0].shape))
@@ -136,8 +148,11 @@ def _may_pair(
 
 
 def _grib_flag(attrs: Mapping[Any, Any]) -> bool | None:
-    flag = attrs.get("GRIB_uvRelativeToGrid")
-    return None if flag is None else str(flag) not in ("0", "0.0", "False")
+    """ecCodes names this bit in most kinds of grid, but not in GRIB 2's polar stereographic."""
+    for key, bit in (("GRIB_uvRelativeToGrid", 1), ("GRIB_resolutionAndComponentFlags", 8)):
+        if str(attrs.get(key)).removesuffix(".0").isdecimal():
+            return bool(int(float(attrs[key])) & bit)
+    return None
 
 
 def _vector(
@@ -152,7 +167,9 @@ def _vector(
         Component(each, first + number, _x_axis(background, each) if follows else None)
         for number, each in enumerate(layouts)
     )
-    is_grib = _grib_flag(attrs) is not None and not (stated and stated[0] in (X, Y))
+    is_grib = (_grib_flag(attrs) is not None or "GRIB_gridType" in attrs) and not (
+        stated and stated[0] in (X, Y)
+    )
     quantity = stated[1] if stated else _usual_quantity(words, layouts[0])
     return Vector(components, quantity, follows is not None, not is_grib)
 
@@ -162,6 +179,12 @@ def _follows_grid(
 ) -> bool | None:
     if (flag := _grib_flag(attrs)) is not None:
         return flag
+    if (
+        "GRIB_gridType" in attrs
+        and has_own_axes(layouts[0].grid)
+        and not (stated and stated[0] in (X, Y))
+    ):
+        return None  # its standard names are the same whichever way it points
     if stated:
         return stated[0] in (X, Y)
     if layouts[0].grid is not layouts[-1].grid:  # staggered
