@@ -71,3 +71,8 @@ def test_codes_that_nothing_explains_are_named():
     assert rejected(read_observations(table, reject={"t_flag": [3, 4]})) == ".x."
     with pytest.raises(XdaError, match="Did you mean 't_flag'"):
         read_observations(table.assign(t_flag=1), reject={"t_flog": 4})
+
+
+def test_each_of_several_columns_called_flag_follows_its_variable(read_text):
+    found = read_text("lat,lon,T (K),Flag,RH,Flag\n1,2,3,bad,4,ok\n1,2,3,ok,4,bad\n")
+    assert list(found.rejected.values) == [True, False, False, True]

@@ -19,6 +19,7 @@ TABLES = {
     "a commented header above units": "# a,b,t\ndeg,deg,K\n" + ROWS,
     "two commented header rows": "#a b t\n#deg deg K\n" + ROWS.replace(",", " "),
     "widths": "a\tb\tt\n16s\t16n\t8s\n" + ROWS.replace(",", "\t"),
+    "wider numbers above": "Smith, John\n1, 1, 1, 1\n9, 9, 9, 9\na,b,t\n" + ROWS,
     "short rows": "Run 3, final, v2\na,b,t,note\n" + ROWS,
     "row names": '"a" "b" "t"\n"1" 41 11 280\n"2" 42 12 281\n',
     "a spreadsheet's empty columns": ("a,b,t\n" + ROWS).replace("\n", "," * 16_000 + "\n"),
@@ -36,6 +37,7 @@ for mark in ("#", "# ", "  #", "//", "%", "!"):
 def test_the_same_rows_are_found(read_text, name):
     found = read_text(TABLES[name], rename=ODD)
     assert_array_equal([found.lat, found.lon, found.value], [[41, 42], [11, 12], [280, 281]])
+    assert "units" not in found or found["units"][0] == "K"
 
 
 @pytest.mark.parametrize("name", [name for name in TABLES if "same width" not in name])

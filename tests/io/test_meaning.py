@@ -235,3 +235,8 @@ def test_times_that_may_be_a_spreadsheets_days_are_pointed_out():
     with pytest.warns(XdaWarning, match="1899-12-30"):
         read_observations(table(t=[1], time=43946.25))
     assert read_observations(table(t=[1], time=43946.25), units={"time": "1"}).time == 43946.25
+
+
+def test_minutes_called_mm_beside_a_month_of_another_name():
+    found = read_observations(table(t=[1], yr=2021, mon=3, day=4, hh=6, mm=30))
+    assert_array_equal(found.time, [np.datetime64("2021-03-04T06:30")])

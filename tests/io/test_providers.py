@@ -113,3 +113,17 @@ def test_bins_lie_above_their_profiler_and_its_thermometer_does_not():
         },
     )
     assert_allclose(read_observations(source).depth, [70, 50, 71, 51, 80, 81])
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("STATION,TMAX,TMAX_ATTRIBUTES", 'A,7,"H,,W,2400"', 'A,8,",X,W"'),
+        ("site_code,value,qcflag", "A,7,..P", "A,8,N.."),
+        ("platform_id,value,value_qc", "A,7,2", "A,8,4"),
+        ("temp,temp_qc_agg", "7,1", "8,4"),
+    ],
+)
+def test_flags_in_providers_tables(read_text, header, good, bad):
+    found = read_text(f"lat,lon,{header}\n1,2,{good}\n1,2,{bad}\n")
+    assert_array_equal([found.value, found.rejected], [[7, 8], [False, True]])

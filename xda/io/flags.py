@@ -13,7 +13,7 @@ from xda.io.names import POSITION, key
 from xda.io.numbers import MISSING_TEXT
 from xda.io.request import Request
 from xda.io.roles import Roles
-from xda.io.table import DESCRIPTIVE, Column, Table
+from xda.io.table import BAD_FLAGS, DESCRIPTIVE, Column, Table
 
 _ENDINGS = "qc flag flags qcflag qcflags qf qa quality qualityflag qualitycode qualitycontrol flagw"
 _NAMED_AFTER = (*("{}" + each for each in (*_ENDINGS.split(), "qcagg")), "qc{}", "flag{}")
@@ -78,7 +78,12 @@ def shared_flags(table: Table, roles: Roles, request: Request) -> list[str]:
 
 def _own_flags(name: str, table: Table) -> list[str]:
     listed = [each for each in ancillaries(name, table) if _is_flag(each, table.columns[each])]
-    return listed + companions(name, _NAMED_AFTER, table)
+    coded = [
+        each
+        for each in companions(name, ["{}attributes"], table)
+        if BAD_FLAGS in table.columns[each].attrs
+    ]
+    return listed + companions(name, _NAMED_AFTER, table) + coded
 
 
 def _is_flag(name: str, column: Column) -> bool:
@@ -99,6 +104,10 @@ def _verdict(
     if (marks := request.rejects(flag)) is not None:
         chosen = [_is_chosen(*each, marks) for each in zip(texts, meanings, strict=True)]
         return np.array(chosen, dtype=bool)[codes], ""
+    if pattern := column.attribute(BAD_FLAGS):
+        return np.array([bool(re.fullmatch(pattern, text)) for text in texts], dtype=bool)[
+            codes
+        ], ""
     bad = np.array([any(map(_BAD.search, each)) for each in meanings], dtype=bool)
     kept = np.flatnonzero(used & ~bad)
     words = {word for place in kept for word in meanings[place]}

@@ -77,7 +77,8 @@ def find_layout(lines: list[str], label: str, request: Request, separator: str =
     rows = [split(line, separator) for line in lines[place + 1 :]]
     count = _count_header_rows(rows, request)
     below = lines[place + 1 : place + 1 + count]
-    extra = [header_cells(line, separator) + [""] * len(headers) for line in below]
+    extra = [header_cells(line, separator) for line in below]
+    extra = [row + [""] * len(headers) for row in extra if not _gives_widths(row)]
     headers = _with_names_of_time(headers, extra)
     data = list(zip(rows[count:], lines[place + 1 + count :], strict=True))
     sample = [row for row, line in data if any(row) and not is_comment(line, separator)]
@@ -206,8 +207,9 @@ def _has_values(row: Row) -> bool:
 def _usual_rows(data: list[Row]) -> tuple[int, list[Row]]:
     """The width that holds most of the last rows' values, and the rows of that width."""
     votes: Counter[int] = Counter()
-    for row in data[-_ROWS:]:
-        votes[len(row)] += min(2, sum(bool(_VALUE.match(cell)) for cell in row[:_CELLS])) ** 2
+    for lateness, row in enumerate(data[-_ROWS:], 1):
+        values = sum(bool(_VALUE.match(cell)) for cell in row[:_CELLS])
+        votes[len(row)] += lateness * min(2, values) ** 2
     width = max(votes, key=votes.__getitem__, default=0)
     return width, [row for row in data if len(row) == width][-_ROWS:]
 
@@ -250,10 +252,8 @@ def _count_header_rows(rows: list[Row], request: Request) -> int:
         if looks_like_number(cell)
     }
     for count, row in enumerate(rows):
-        if all(map(_RULE.fullmatch, row)):
+        if all(map(_RULE.fullmatch, row)) or _gives_widths(row):
             continue  # empty, or a rule below the header
-        if all(re.fullmatch(r"\d+[sdn]", cell) for cell in row):
-            continue  # the widths and types of an RDB table
         cells = [cell for place, cell in enumerate(row) if place in numeric or not numeric]
         cells = [cell for cell in cells if not is_missing(cell, request) or cell in ("m", "mm")]
         digits = [cell for cell in cells if re.match(r"\W?\.?\d", cell)]
@@ -264,6 +264,11 @@ def _count_header_rows(rows: list[Row], request: Request) -> int:
         if not numeric and any(re.match(r"\W?\d", cell) for cell in row):
             return count
     return len(rows)
+
+
+def _gives_widths(row: Row) -> bool:
+    """As the second row of an RDB table does, with a letter for each type."""
+    return all(re.fullmatch(r"\d+[sdn]", cell) for cell in row)
 
 
 def _with_names_of_time(headers: Row, extra: list[Row]) -> Row:

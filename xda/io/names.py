@@ -61,8 +61,8 @@ _IDENTIFIER = re.compile(
     r"(id|code|no|nr|num|number|name)?|id|stid|sid|icao|callsign|name|code|zip|postcode"
 )
 _METADATA = re.compile(
-    r"(station|stations|stn|site)?(elevation|elev|altitude|alt|height|höhe|hoehe)|index|row|n"
-    r"|no|nr|number|count|fold|member|cycle|cast|profile|trajectory|track|pass|orbit|channel|type"
+    r"(station|stations|stn|site)?(elevation|elev|altitude|alt|height|höhe|hoehe)|index|row|n|#"
+    r"|no|nr|number|record|count|fold|member|cycle|cast|profile|trajectory|track|pass|orbit|channel|type"
     r"|source|status|used|step|crs|unnamed:\d+|column\d+|reported\w+"
 )
 _METADATA_WORDS = frozenset(

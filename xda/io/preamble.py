@@ -36,7 +36,9 @@ def _entries(lines: list[str], separator: str) -> Iterator[tuple[str, str]]:
         if len(row) == 2 and separator != WHITESPACE and not re.search("[:=].", row[0]):
             yield row[0].rstrip(" :="), row[1]
             continue
-        line = line.rstrip(separator).strip('"')
+        line = re.sub(
+            r"(?i)\b(latitude|longitude) +(?=-?\d)", r"\1=", line.rstrip(separator).strip('"')
+        )
         for part in re.split(r"[,;\t ]\s*(?=(?i:lat|latitude|lon|long|longitude) ?[:=])", line):
             if found := re.fullmatch(r"(\S+:\S+) : (.+)|([^:=]+)[:=](.+)", part):
                 name, value = (each.strip(" \t,;") for each in found.groups() if each)
@@ -53,6 +55,11 @@ def _zone(lines: list[str], entries: list[tuple[str, str]]) -> str:
         return mentioned_zone(stated[0]) or stated[0]
     about_times = (line for line in lines if re.search(r"(?i)\btime(s|stamps?)?\b", line))
     zones = {mentioned_zone(line) for line in about_times if not re.search(r"\d:\d\d:|\d{4}", line)}
+    zones |= {
+        mentioned_zone(found[1])
+        for line in lines
+        if (found := re.match(r"(?i)dates\b.* in (\w+)$", line))
+    }
     zones.discard("")
     if any(zone_offset(zone) == 0 for zone in zones):
         return ""

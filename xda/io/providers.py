@@ -14,7 +14,7 @@ from xda.errors import XdaError
 from xda.io.names import split_header
 from xda.io.numbers import MISSING_TEXT
 from xda.io.request import Request
-from xda.io.table import DESCRIPTIVE, OFFSET, Column, Table
+from xda.io.table import BAD_FLAGS, DESCRIPTIVE, OFFSET, Column, Table
 
 _Attributes = Mapping[str, Any]
 
@@ -128,6 +128,21 @@ _PROVIDERS = (
         "NOAA ISD",
         ("STATION", "REPORT_TYPE", "QUALITY_CONTROL"),
         columns={"SOURCE|QUALITY_CONTROL|[A-Z]{2}[1-9]|EQD|REM": _NOT_OBSERVED},
+    ),
+    # Of a measurement flag, a quality flag and a source, any second one is a failed check.
+    _Provider(
+        "NOAA GHCN-Daily",
+        ("STATION", ".+_ATTRIBUTES"),
+        columns={".+_ATTRIBUTES": {BAD_FLAGS: r"\w?,[A-Z],\w?(,(\d{4})?)?"}},
+    ),
+    _Provider(
+        "NOAA GML",
+        ("site_code", "qcflag"),
+        columns={
+            "qcflag": {BAD_FLAGS: r"[^.\d].."},
+            "value": {"ancillary_variables": "value_unc"},
+            "value_unc": _is("standard_error"),
+        },
     ),
     _Provider(
         "USGS",

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from xda.errors import XdaError, listing, warn
 from xda.io.further import with_further_columns
@@ -317,6 +318,8 @@ def _contextual_role(name: str, table: Table) -> str:
     """A part in the time that only the other columns make likely."""
     if key(name) in _SHORT_PARTS:
         keys = [key(other) for other in table.columns]
+        if ("hh", "mm") in pairwise(keys) and "month" in (usual_role(each)[0] for each in keys):
+            return "minute" if key(name) == "mm" else ""
         if not ({"mm", "dd"} <= set(keys) and {"yy", "yyyy", "year"}.intersection(keys)):
             return ""
         second_mm = key(name) == "mm" and keys.index("mm") < list(table.columns).index(name)

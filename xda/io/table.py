@@ -30,6 +30,9 @@ OFFSET = "offset_of"
 # The numbers that stand for no value in a column, by the file's own account.
 MISSING_MARKS = "missing_marks"
 
+# A regular expression that the bad ones among a column's flags match.
+BAD_FLAGS = "bad_flags"
+
 # The coordinate system of a column of points, or None where it has none.
 CRS = "coordinate_system"
 
@@ -175,13 +178,25 @@ def _spell(cell: object) -> str:
 def keyed_by_header(headers: Iterable[str], columns: Iterable[Column]) -> dict[str, Column]:
     named: dict[str, Column] = {}
     counts: Counter[str] = Counter()
-    for header, column in zip(headers, columns, strict=True):
+    for header, column in zip(_with_owners(list(headers)), columns, strict=True):
         if header in named and not _same(named[header], column):
             named[header] = replace(named[header], attrs={**named[header].attrs, REPEATED: 1})
         counts[header] += 1
         numbered = f"{header}_{counts[header]}" if header in named else header
         named[unused_name(header, named) if numbered in named else numbered] = column
     return named
+
+
+def _with_owners(headers: list[str]) -> list[str]:
+    """Of several columns called "Flag", each belongs to the column before it."""
+    counts = Counter(headers)
+    is_flag = re.compile(r"flags?|q[cfa]|qcflag|quality(flag|code)?|qv:\w+").fullmatch
+    return [
+        f"{split_header(before)[0]}_flag"
+        if counts[own] > 1 and before and is_flag(key(own))
+        else own
+        for before, own in zip(["", *headers], headers, strict=False)
+    ]
 
 
 def relabel(table: Table, request: Request) -> Table:
