@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -80,10 +81,10 @@ def with_pykrige(stations: Sites, targets: Sites, is_rain: bool) -> np.ndarray:
         )
         beta = np.linalg.lstsq(F, known.value**power)[0]
         left = known.value**power - F @ beta
-        kriging = OrdinaryKriging3D(
-            known.x, known.y, known.height * stretch, left, shape, nlags=30, weight=True,
-            exact_values=False,
-        )  # fmt: skip
+        places, options = (known.x, known.y, known.height * stretch), {"nlags": 30, "weight": True}
+        # Its statistics of the fit are not needed here, and would take most of its time.
+        with mock.patch("pykrige.ok3d._find_statistics", return_value=np.ones((3, 3))):
+            kriging = OrdinaryKriging3D(*places, left, shape, exact_values=False, **options)
         parts = (wanted.take(slice(at, at + 20_000)) for at in range(0, len(there), 20_000))
         local = [kriging.execute("points", e.x, e.y, e.height * stretch)[0] for e in parts]
         return _back(there @ beta + np.concatenate(local), power, is_rain)

@@ -177,8 +177,10 @@ class StaticFit:
         return bool(np.count_nonzero(values) >= FEWEST and not is_constant)
 
     def _simplest(self, search: Search, first: Fit) -> Fit:
-        is_free = "correlation" in self.unknown or (self.lacking and self._is_free("correlation"))
-        return search.shaped(first) if is_free else search.scaled(first.model)
+        if "correlation" in self.unknown:
+            return search.shaped(first)
+        shares_errors = self.lacking and analytic_part(self.plan) is None
+        return search.shaped(first, False) if shares_errors else search.scaled(first.model)
 
     def _extended(self, search: Search, simplest: Fit) -> Fit:
         """Terms and covariates, then the shape once more, and last further scales."""

@@ -14,7 +14,7 @@ from xda.tuning.trials import minimize
 _SHAPES = ("gaussian", "soar", "exponential")
 _RANGES = {"gaussian": 1.0, "soar": 1 / 1.4, "exponential": 1 / 0.56}  # scales of like reach
 _MARGIN = 2.0  # of cost, by which a rougher shape or a further term must win
-# In standard errors, by which further scales must win. A few large misfits may be fitted by luck.
+# In standard errors, by which a further option must win. A few large misfits may be fitted by luck.
 _GAIN, _GAIN_AMONG_SHOWERS = 2.0, 3.0
 # In standard errors. A term needs the first, and beyond the second it need not show in the misfits:
 # between the stations a long scale stands in for a bias, but not at the network's edge.
@@ -56,15 +56,20 @@ class Search:
         }
         return replace(self, variables=kept)
 
-    def shaped(self, current: Fit) -> Fit:
-        """The smoothest shape that is about as good as the best."""
+    def shaped(self, current: Fit, predicts: bool = True) -> Fit:
+        """The smoothest shape that is about as good as the best, if it truly beats the roughest.
+
+        A smooth one overshoots at the network's edge and beside a station that stands out. That
+        matters only if the model `predicts`; the rough one takes some of the noise for signal.
+        """
         fits, model = [], current.model
         for shape in reversed(_SHAPES):
             start = float(model.B.length_scale) * _RANGES[shape] / _RANGES[str(model.B.correlation)]
             fits.append(self.scaled(model.having(correlation=shape), [start]))
             model = fits[-1].model
         least = min(each.cost for each in fits)
-        return next(each for each in reversed(fits) if each.cost <= least + _MARGIN)
+        smoothest = next(each for each in reversed(fits) if each.cost <= least + _MARGIN)
+        return self._better(fits[0], smoothest) if predicts else smoothest
 
     def with_terms(self, current: Fit, name: str, offered: Sequence[str]) -> Fit:
         """All terms at once, since some tell only together; then less the doubtful, one by one."""
