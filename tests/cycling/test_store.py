@@ -12,6 +12,8 @@ import xarray as xr
 
 from tests import problems
 from tests.cycling.linear import Linear
+from tests.scene import Persistence, Scene
+from tests.scene import calls as for_calls
 from xda import XdaError, cycle
 
 PROBLEM = Linear()
@@ -103,3 +105,73 @@ def test_a_chunked_state_with_dates_resumes(tmp_path):
     cycle(*inputs, obs[:5], radius=300, store=tmp_path)
     resumed = cycle(*inputs, obs, radius=300, store=tmp_path)
     xr.testing.assert_identical(resumed.compute(), cycle(*inputs, obs, radius=300).compute())
+
+
+def test_a_store_in_use_is_refused_and_free_again_after_a_failure(tmp_path):
+    def model(state, t0, t1):
+        with pytest.raises(XdaError, match="Another run is using"):
+            run(store=tmp_path)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run("letkf", model, store=tmp_path)
+    xr.testing.assert_equal(run(store=tmp_path)["analysis"], run()["analysis"])
+
+
+@pytest.mark.parametrize("harm", ["cut", "emptied", "changed", "deleted"])
+@pytest.mark.parametrize("pattern", ["analysis/*1.nc", "errors/*", "figures/*", "memory/*/*"])
+def test_a_damaged_file_is_named(tmp_path, pattern, harm):
+    run(store=tmp_path)
+    path = min(tmp_path.glob(pattern))
+    content, half = path.read_bytes(), path.stat().st_size // 2
+    flipped = content[:half] + bytes(255 - each for each in content[half : half + 200])
+    left = {"cut": content[:half], "emptied": b"", "changed": flipped + content[half + 200 :]}
+    path.unlink() if harm == "deleted" else path.write_bytes(left[harm])
+    with pytest.raises(XdaError, match=f"damaged.*{path.name}"):
+        run(store=tmp_path)
+
+
+def test_a_full_disk_is_explained_and_the_run_resumes(tmp_path):
+    resource = pytest.importorskip("resource")
+    expected, limits = run()["analysis"], resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def filling(state, t0, t1):
+        if (tmp_path / "memory").exists():
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+        return PROBLEM.model(state, t0, t1)
+
+    try:
+        with pytest.raises(XdaError, match=r"Cannot write to the store .* MB free"):
+            run(model=filling, store=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    xr.testing.assert_allclose(run(store=tmp_path)["analysis"].dataset, expected.dataset)
+
+
+def test_a_name_with_a_slash_is_refused_before_the_model_runs(tmp_path):
+    initial = xr.Dataset({"NO/NO2": ("member", [1.0, 2, 3])}, {"time": 0})
+    obs = pd.DataFrame({"time": [1], "variable": "NO/NO2", "value": 1.0, "error": 1.0})
+    with pytest.raises(XdaError, match="NO/NO2"):
+        cycle(counting(calls := []), initial, obs, "etkf", store=tmp_path)
+    assert not calls
+
+
+@for_calls(where=lambda call: call.use == "smooth")
+def test_a_smoother_fills_a_store_and_reads_it_again(call, tmp_path):
+    scene, options = Scene(), {"at": [0.8, 1.2], "store": tmp_path}
+
+    class Stopping(Persistence):
+        def __call__(self, state, t0, t1):
+            if t1 > 1:
+                raise KeyboardInterrupt
+            return state
+
+    with pytest.raises(KeyboardInterrupt):
+        call.run(scene, model=Stopping(), **options)
+    expected = call.run(scene, at=options["at"])
+    xr.testing.assert_equal(call.run(scene, **options), expected)
+    written = [path.stat().st_mtime_ns for path in sorted(tmp_path.glob("analysis/*"))]
+    xr.testing.assert_equal(call.run(scene, **options), expected)
+    assert written == [path.stat().st_mtime_ns for path in sorted(tmp_path.glob("analysis/*"))]
+    with pytest.raises(XdaError, match="other times or observations"):
+        call.run(scene, **options | {"at": [0.8, 1.2, 2.0]})

@@ -11,7 +11,8 @@ from xda.cli import flags
 from xda.cli.console import plain_messages, progress_bar, spell_out_signs, summary_lines
 from xda.cli.tuning import cross_validate, tune
 from xda.errors import printable
-from xda.io.saving import check_outputs, replacing
+from xda.io.drafts import replacing
+from xda.io.saving import check_outputs
 from xda.methods.base import or_default
 from xda.methods.families import analysis_method
 from xda.pipeline import results

@@ -13,8 +13,9 @@ from xda.cli import flags
 from xda.cli.console import plain_messages, summary_lines
 from xda.errors import printable
 from xda.io import collect_observations
+from xda.io.drafts import replacing
 from xda.io.request import expected_by
-from xda.io.saving import check_outputs, replacing
+from xda.io.saving import check_outputs
 from xda.methods.base import or_default
 from xda.methods.families import AnalysisMethod, analysis_method
 from xda.state.space import StateSpace, recognise

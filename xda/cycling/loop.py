@@ -5,7 +5,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ from xda.methods.var3d import Var3D
 from xda.observations.matching import without_errors
 from xda.observations.plausibility import report_dropped
 from xda.options import AUTO, is_auto
+from xda.pipeline.results import check_tree_names
 from xda.tuning.sampling import FEWEST
 
 _ON_VECTORS: dict[type, type[VectorOI]] = {OI: VectorOI, Var3D: VectorVar3D}
@@ -112,6 +113,7 @@ def smooth(
     *,
     at: Any = None,
     until: Any = None,
+    store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> xr.DataTree:
@@ -123,6 +125,9 @@ def smooth(
         As in `cycle`.
     method : str or Method
         A smoother, or a method of the 4D-Var family.
+    store : path, optional
+        A folder that takes each state once it is final. The same call reads a finished run from
+        there, and starts an unfinished one anew.
     **options
         The method's options.
 
@@ -144,7 +149,7 @@ def smooth(
     frame, built = Frame(initial_state(initial)), build(method, options, "smooth")
     assert isinstance(built, TimeMethod)
     return _run(
-        CycleProblem(model, frame, obs, built, use="smooth", at=at, until=until), None, progress
+        CycleProblem(model, frame, obs, built, use="smooth", at=at, until=until), store, progress
     )
 
 
@@ -189,22 +194,26 @@ def _run(
     problem: CycleProblem, folder: str | os.PathLike[str] | None, progress: bool | None
 ) -> xr.DataTree:
     method = problem.method
-    with _each_warning_once():
+    check_tree_names(problem.initial)
+    with _each_warning_once(), ExitStack() as stack:
         memory, windows = problem.start(), method._windows(problem)
-        store = None if folder is None else Store(folder, problem)
+        store = None if folder is None else Store(folder, problem, stack)
         recorder = Recorder(problem, store or InMemory(problem), windows)
         memory = (store and store.resume(recorder, windows)) or memory
         with (
             _keeping_finished(recorder),
             _progress_bar(progress, len(problem.steps), recorder.count) as advance,
         ):
-            for steps in [each for each in windows if each[0].index >= recorder.count]:
+            left = [each for each in windows if each[0].index >= recorder.count]
+            for steps in left:
                 memory, reports = method._advance(problem, memory, steps)
                 recorder.add(reports)
-                if store is not None:
+                if store is not None and problem.use == "cycle":
                     store.complete(steps, memory)
                 advance(len(steps))
-            recorder.add(method._finish(problem, memory))
+            recorder.add(method._finish(problem, memory) if left else [])
+            if store is not None and problem.use == "smooth" and left:
+                store.complete(problem.steps, {})
     report_dropped(recorder.table.status)
     return recorder.tree(advise=method._sequential and len(windows) == len(problem.steps))
 

@@ -2,68 +2,80 @@
 
     run.json                     the format's version, and how many steps are complete
     forecast/, analysis/, errors/   000000.nc, 000001.nc, ...: fields, one time in each
-    figures/                     000000.npz, ...: the fit to the observations, and the figures
+    figures/                     000000.npz, ...: the fit, the figures, and the fields' checksums
+    lock                         held by the run that uses the store
     memory/N/                    what the method carries on from N steps
 
 Replacing run.json is the one act that completes a cycle, so a run may be killed at any moment.
 """
 
-import hashlib
 import json
-import numbers
 import os
 import shutil
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import fields, is_dataclass
+import zlib
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import xarray as xr
 
-from xda.covariance.observation_errors import ErrorCorrelation
 from xda.cycling.analyses import FIT
-from xda.cycling.learning import SPREAD_OPTIONS
+from xda.cycling.fingerprint import Fingerprint
 from xda.cycling.problem import CycleProblem
 from xda.cycling.recording import Changes, Recorder
 from xda.errors import XdaError
-from xda.methods.base import Method
+from xda.io.locks import locked
 from xda.methods.in_time import Memory, Report, Step
-from xda.observations.operators import Operator, operator_columns
 from xda.pipeline.lazy_files import lazy_series, open_plain
 from xda.state.copies import has_lazy, labels_along, settled
-from xda.tuning.localization import LOCALIZATION_OPTIONS
-from xda.tuning.scales import SCALE_OPTIONS
 
 FORMAT_VERSION = (
     2  # a store of format 1 stays one: its run estimates once, and does not inflate unasked
 )
 
 _GROUPS = ("forecast", "analysis", "errors")
+_MOST_VERIFIED = 1e9  # bytes of the latest fields; of earlier ones only the sizes are compared
 
 
 class Store:
-    def __init__(self, folder: str | os.PathLike[str], problem: CycleProblem) -> None:
+    """It stays locked until `stack` is closed."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str], problem: CycleProblem, stack: ExitStack
+    ) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise XdaError(f"store must be the path of a folder; got {folder!r}.")
         self._folder, self._problem = Path(folder).resolve(), problem
-        self._fingerprint = _Fingerprint(problem)
+        self._fingerprint = Fingerprint(problem)
         self._changes: dict[str, Changes] = {}
         self._last: Report | None = None
         self._version = FORMAT_VERSION
-        self._saved = self._open()
+        self._saved = self._open(stack)
         problem.learning.goes_on = self._version > 1
 
-    def _open(self) -> dict[str, Any]:
+    def _open(self, stack: ExitStack) -> dict[str, Any]:
         folder, name = self._folder, str(self._folder)
         try:
-            if (folder / "run.json").is_file():
-                return self._read_manifest()
-            if folder.exists() and (folder.is_file() or {*os.listdir(folder)} - {"run.json.new"}):
+            held = {*os.listdir(folder)} if folder.is_dir() else set()
+            if folder.is_file() or ("run.json" not in held and held - {"run.json.new", "lock"}):
                 raise XdaError(
                     f"{name!r} exists and is no store of xda. Name a new or empty folder."
                 )
+            if "run.json" in held:
+                self._read_manifest()  # so that no lock is put into a folder that is refused
             folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):  # else it can only be read
+                file = stack.enter_context(open(folder / "lock", "ab"))  # noqa: SIM115
+                if stack.enter_context(locked(file)) is False:
+                    raise XdaError(
+                        f"Another run is using the store {name!r}. Wait for it to end, or name "
+                        "another folder."
+                    )
+            if (folder / "run.json").is_file():
+                return self._read_manifest()
             return self._write_manifest({"steps": 0})
         except OSError as error:
             raise XdaError(
@@ -73,7 +85,7 @@ class Store:
     def _read_manifest(self) -> dict[str, Any]:
         try:
             saved: dict[str, Any] = json.loads((self._folder / "run.json").read_text())
-            version = saved["xda_store_version"]
+            version, _ = saved["xda_store_version"], range(saved.get("steps", 0))
         except (ValueError, KeyError, TypeError) as error:
             raise XdaError(
                 f"{str(self._folder)!r} is damaged, or no store of xda. Name a new folder."
@@ -96,7 +108,29 @@ class Store:
     def _path(self, group: str, index: int) -> Path:
         return self._folder / group / f"{index:06d}.{'npz' if group == 'figures' else 'nc'}"
 
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError) as error:  # netCDF4 raises the latter for a full disk
+            free = ""
+            with suppress(OSError):
+                free = f", with {shutil.disk_usage(self._folder).free / 1e6:,.0f} MB free"
+            raise XdaError(
+                f"Cannot write to the store {str(self._folder)!r}{free}: {error}. Check the free "
+                "space, quotas and permissions. The same call then resumes the run."
+            ) from error
+
     def keep(self, report: Report) -> None:
+        with self._writing():
+            self._keep(report)
+
+    def complete(self, steps: Sequence[Step], memory: Memory) -> None:
+        with self._writing():
+            self._complete(steps, memory)
+
+    def _keep(self, report: Report) -> None:
+        seals = {}
         index, self._last = report.step.index, report
         for group in (*_GROUPS, "figures"):
             (self._folder / group).mkdir(exist_ok=True)
@@ -108,10 +142,12 @@ class Store:
             changes.see(state)
             if state.data_vars:
                 _write(state, self._path(group, index))
+                if self._version > 1:
+                    seals[f"file:{group}"] = _seal(self._path(group, index))
         fit = {} if report.fit is None else {f"fit:{name}": report.fit[name] for name in FIT}
-        np.savez(self._path("figures", index), **fit, **report.figures)  # type: ignore[arg-type]
+        np.savez(self._path("figures", index), **fit, **seals, **report.figures)  # type: ignore[arg-type]
 
-    def complete(self, steps: Sequence[Step], memory: Memory) -> None:
+    def _complete(self, steps: Sequence[Step], memory: Memory) -> None:
         count, last = steps[-1].index + 1, self._last
         folder = self._folder / "memory" / str(count)
         folder.mkdir(parents=True, exist_ok=True)
@@ -130,6 +166,7 @@ class Store:
             "steps": count,
             "inputs": self._fingerprint.parts(),
             "states": states,
+            "files": {path.name: _seal(path) for path in folder.glob("*.nc")},
             "estimated": self._problem.learning.options,
             "learned": numbers,
             "changing": {key: sorted(map(str, each.names)) for key, each in self._changes.items()},
@@ -142,39 +179,75 @@ class Store:
     def resume(self, recorder: Recorder, windows: Sequence[Sequence[Step]]) -> Memory | None:
         """Enter the complete steps in the recorder, and give the memory that follows them."""
         saved, steps = self._saved, self._problem.steps
-        if not (count := saved["steps"]):
-            return None
-        self._fingerprint.add(steps[:count])
-        parts = self._fingerprint.parts()
-        differing = [key for key in parts if parts[key] != saved["inputs"].get(key)]
+        try:
+            if not (count := saved["steps"]):
+                return None
+            self._check_same_run(count, windows)
+            return self._restore(recorder, steps[:count])
+        except XdaError:
+            raise
+        except (OSError, RuntimeError, ValueError, KeyError) as error:
+            raise self._damaged(repr(error)) from error
+
+    def _damaged(self, how: str) -> XdaError:
+        return XdaError(
+            f"The store {str(self._folder)!r} is damaged: {how}. Restore it from a copy, or name "
+            "a new folder."
+        )
+
+    def _check_same_run(self, count: int, windows: Sequence[Sequence[Step]]) -> None:
+        problem = self._problem
+        # Later observations would change all that a smoother has found.
+        self._fingerprint.add(problem.steps if problem.use == "smooth" else problem.steps[:count])
+        parts, saved = self._fingerprint.parts(), self._saved["inputs"]
+        differing = [key for key in ("call", *parts) if parts.get(key) != saved.get(key)]
         if differing or count - 1 not in (window[-1].index for window in windows):
             raise XdaError(
                 f"The store {str(self._folder)!r} holds {count} cycles of a run with other "
                 f"{(differing or ['windows'])[0]}. Repeat that run's call, or name a new folder."
             )
+
+    def _arrays(self, path: Path) -> dict[str, Any]:
+        """The archive has checksums of its own."""
         try:
-            return self._restore(recorder, steps[:count])
-        except OSError as error:
-            raise XdaError(
-                f"The store {str(self._folder)!r} is damaged: {error}. Name a new folder."
-            ) from error
+            with open(path, "rb") as source, np.load(source) as file:
+                return dict(file)
+        except (OSError, ValueError, EOFError, BadZipFile, NotImplementedError) as error:
+            name = str(path.relative_to(self._folder))
+            raise self._damaged(f"{name!r} cannot be read ({error})") from error
+
+    def _verify(self, files: Sequence[tuple[Path, Any]]) -> None:
+        """Each by its size and checksum, the latest first. Else a lazy result would fail later."""
+        read = 0
+        for number, (path, seal) in enumerate(files):
+            name = str(path.relative_to(self._folder))
+            if not path.is_file():
+                raise self._damaged(f"{name!r} is missing")
+            if seal is None:  # it has none recorded, but HDF5 knows its own length
+                open_plain(path, None).close()
+            elif path.stat().st_size != seal[0]:
+                raise self._damaged(f"{name!r} has {path.stat().st_size:,} of {seal[0]:,} bytes")
+            elif read < _MOST_VERIFIED or number < len(_GROUPS):
+                read += seal[0]
+                if _checksum(path) != seal[1]:
+                    raise self._damaged(f"{name!r} has changed since it was written")
 
     def _restore(self, recorder: Recorder, steps: Sequence[Step]) -> Memory:
-
+        files, groups = [], [group for group, names in self._saved["changing"].items() if names]
         for step in steps:
-            with np.load(self._path("figures", step.index)) as file:
-                figures = dict(file)
+            figures = self._arrays(self._path("figures", step.index))
+            seals = {group: figures.pop(f"file:{group}", None) for group in _GROUPS}
+            files += [(self._path(group, step.index), seals[group]) for group in groups]
             fit = {name: figures.pop(f"fit:{name}") for name in FIT if f"fit:{name}" in figures}
             recorder.note(step, fit or None, figures)
+        folder = self._folder / "memory" / str(len(steps))
+        self._verify([(folder / name, each) for name, each in self._saved.get("files", {}).items()])
+        self._verify(files[::-1])
         for group, names in self._saved["changing"].items():
-            for step in steps if names else ():
-                self._path(group, step.index).stat()  # else the lazy result would fail later
             first = self._read(self._path(group, 0)) if names else xr.Dataset()
             self._changes[group] = Changes(first, ())
             self._changes[group].names = set(names)
-        folder = self._folder / "memory" / str(len(steps))
-        with np.load(folder / "arrays.npz") as file:
-            memory: Memory = dict(file)
+        memory = self._arrays(folder / "arrays.npz")
         self._problem.learning.restore(
             self._saved["estimated"], self._saved.get("learned", {}), memory
         )
@@ -226,6 +299,7 @@ def _write(state: xr.Dataset, path: Path) -> None:
     for variable in plain.variables.values():
         variable.attrs = _writable(variable.attrs)
         variable.encoding = {"_FillValue": None} if variable.dtype.kind == "f" else {}
+    path.unlink(missing_ok=True)  # HDF5 keeps a file open that it failed to write
     plain.to_netcdf(path, engine="netcdf4")
 
 
@@ -245,85 +319,13 @@ def _writable(attrs: dict[Any, Any]) -> dict[Any, Any]:
     }
 
 
-# Telling whether a store was begun with the same input
+def _checksum(path: Path) -> int:
+    total = 0
+    with open(path, "rb") as file:
+        while part := file.read(1 << 22):
+            total = zlib.crc32(part, total)
+    return total
 
 
-class _Fingerprint:
-    """Of the options, the initial state, and the steps so far: later ones may be added."""
-
-    def __init__(self, problem: CycleProblem) -> None:
-        self._problem, self._observations = problem, hashlib.sha256()
-        method = problem.asked
-        self._fixed = {
-            "method or options": _digest([method.name, method._shown, method.model_error]),
-            "initial state": _digest(problem.initial),
-        }
-
-    def add(self, steps: Sequence[Step]) -> None:
-        observer = self._problem.observer
-        table = observer.table
-        for step in steps:
-            names = [table.names[code] for code in table.variable[step.rows]]
-            columns = (table.value, table.error, table.status, *observer.positions)
-            _enter(
-                self._observations,
-                [step.elapsed, str(names), [each[step.rows] for each in columns]],
-            )
-            if read := operator_columns(observer.operators):
-                own = table.take(step.rows).as_dataset().variables
-                _enter(self._observations, [own.get(name) for name in read])
-
-    def parts(self) -> dict[str, str]:
-        parts = {**self._fixed, "times or observations": self._observations.hexdigest()}
-        if self._problem.learning.goes_on:  # naming a default keeps it from being estimated
-            asked = self._problem.asked._shown
-            named = asked._given & {
-                *["bounds"] * (asked.bounds is None),
-                *SPREAD_OPTIONS,
-                *LOCALIZATION_OPTIONS[1:],
-                *SCALE_OPTIONS,
-            }
-            parts["options left out"] = _digest(sorted(named))
-        return parts
-
-
-def _digest(value: Any) -> str:
-    digest = hashlib.sha256()
-    _enter(digest, value)
-    return digest.hexdigest()
-
-
-def _enter(digest: Any, value: Any) -> None:
-    """Functions count only by being there: their code cannot be compared."""
-    if isinstance(value, xr.Dataset):
-        _enter(digest, dict(value.variables))
-    elif isinstance(value, xr.DataArray | xr.Variable):
-        for part in value if value.chunks and value.ndim > 2 else [value]:  # not all at once
-            _enter(digest, part.values)
-    elif isinstance(value, np.ndarray):
-        texts = np.array([*map(str, value.flat)]) if value.dtype == object else value
-        digest.update(texts.tobytes())
-    elif isinstance(value, Method):  # so that a later release may add options
-        _enter(digest, value._chosen())
-    elif isinstance(value, Operator):
-        digest.update(b"function;")
-    elif is_dataclass(value) and not isinstance(value, type):
-        # What is None may have been added since format 1, except in an ErrorCorrelation.
-        own = {each.name: getattr(value, each.name) for each in fields(value)}
-        _enter(
-            digest,
-            {
-                k: each
-                for k, each in own.items()
-                if each is not None or isinstance(value, ErrorCorrelation)
-            },
-        )
-    elif isinstance(value, Mapping):
-        _enter(digest, sorted(value.items(), key=lambda item: str(item[0])))
-    elif isinstance(value, list | tuple):
-        for each in value:
-            _enter(digest, each)
-    elif isinstance(value, numbers.Real):  # 12 is 12.0
-        digest.update(f"{float(value)};".encode())
-    else:
-        digest.update(b"function;" if callable(value) else f"{value};".encode())
+def _seal(path: Path) -> list[int]:
+    return [path.stat().st_size, _checksum(path)]

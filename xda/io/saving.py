@@ -1,11 +1,8 @@
-"""Writing results, as one file or one for each member, so that a failed run spoils no file."""
+"""Writing results, as one file or one for each member."""
 
-import os
 import re
 import shutil
-import tempfile
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,42 +39,6 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
 
 def is_zarr(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
-
-
-@contextmanager
-def replacing(outputs: Sequence[Path]) -> Iterator[list[Path]]:
-    """Temporary paths, which all take their outputs' places if nothing goes wrong."""
-    targets = [path.resolve() for path in outputs]
-    with ExitStack() as stack:
-        drafts = []
-        for path, target in zip(outputs, targets, strict=True):
-            try:
-                folder = stack.enter_context(
-                    tempfile.TemporaryDirectory(prefix=".xda-", dir=target.parent)
-                )
-            except OSError as error:
-                raise XdaError(
-                    f"Cannot write {str(path)!r}: {error.strerror}. Create its folder, or choose "
-                    "one that you may write to."
-                ) from error
-            drafts.append(Path(folder, f"new{path.suffix}"))
-        yield drafts
-        for draft, target in zip(drafts, targets, strict=True):
-            _swap(draft, target)
-
-
-def _swap(draft: Path, target: Path) -> None:
-    if not target.exists() or (draft.is_file() and target.is_file()):
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-        return
-    earlier = target.rename(draft.with_name("earlier"))  # a folder cannot be replaced in one step
-    try:
-        draft.rename(target)
-    except BaseException:
-        earlier.rename(target)
-        raise
 
 
 def member_paths(output: str, inputs: Sequence[Path], members: int) -> list[Path] | None:

@@ -314,7 +314,7 @@ class Tree:
             return self._search(sites, reaches)
         if self._turns is not None and self._turns.max() >= most:
             if most not in self._thinned:
-                kept = np.flatnonzero(self._turns < most)
+                kept: Integers = np.flatnonzero(self._turns < most)
                 self._thinned[most] = kept, Tree(self.points[kept], self.rank[kept], self.period)
             kept, tree = self._thinned[most]
             found = tree.near(sites, reach, most)
@@ -336,7 +336,7 @@ class Tree:
         if not (self.points[: len(ends) * LEAF : LEAF] == ends).all(axis=1).any():
             return None
         order = np.lexsort((self.rank, *self.points.T))
-        count, turns = np.arange(len(order)), np.empty_like(order)
+        count, turns = np.arange(len(order)), np.empty(len(order), np.int64)
         is_new = np.append(True, np.diff(self.points[order], axis=0).any(axis=1))
         turns[order] = count - np.maximum.accumulate(count * is_new)
         return turns

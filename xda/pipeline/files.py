@@ -11,9 +11,10 @@ import xarray as xr
 
 from xda.errors import XdaError
 from xda.io.collect import collect_observations
+from xda.io.drafts import replacing
 from xda.io.opening import is_netcdf, open_file
 from xda.io.request import expected_by
-from xda.io.saving import check_outputs, member_paths, overwrite_copy, replacing
+from xda.io.saving import check_outputs, member_paths, overwrite_copy
 from xda.methods.families import AnalysisMethod
 from xda.pipeline import results
 from xda.pipeline.analysis import Analysis, analyze
