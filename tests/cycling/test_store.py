@@ -114,7 +114,7 @@ def test_a_store_in_use_is_refused_and_free_again_after_a_failure(tmp_path):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        run("letkf", model, store=tmp_path)
+        run(model=model, store=tmp_path)
     xr.testing.assert_equal(run(store=tmp_path)["analysis"], run()["analysis"])
 
 
