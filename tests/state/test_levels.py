@@ -131,3 +131,62 @@ def test_positions_that_could_be_in_either_unit_must_say_which(name, values, uni
 def test_positions_far_beyond_the_levels_suggest_other_units():
     with pytest.warns(xda.XdaWarning, match="units may differ"):
         observe(profile("lev", [1000.0, 500], {"units": "hPa"}), pressure=[70_000.0])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_top_and_bottom_cells_of_a_sea_take_their_observations(sign, order):
+    attrs = {"units": "m", "positive": "down" if sign == 1 else "up"}
+    state = profile("lev", sign * np.array([5.0, 15, 25, 35])[::order], attrs, abs)
+    np.testing.assert_allclose(observe(state, depth=[0, 1, 39, 41, -1]), [5, 5, 35, np.nan, np.nan])
+    deep = state.where(state["t"] > 10, drop=True)
+    np.testing.assert_allclose(observe(deep, depth=[1.0, 20]), [np.nan, 20])
+
+
+@pytest.mark.parametrize("holder", ["attrs", "encoding"])
+def test_bounds_say_where_the_end_cells_end(holder):
+    state = profile("plev", [900.0, 500], {"units": "hPa"})
+    state["edges"] = ("plev", "two"), [[1000.0, 700], [700, 0]]
+    getattr(state["plev"], holder)["bounds"] = "edges"
+    np.testing.assert_allclose(observe(state, pressure=[1001, 999, 1]), [np.nan, 900, 500])
+    np.testing.assert_allclose(observe(state.isel(plev=0), pressure=[750, 650]), [900, np.nan])
+
+
+def test_a_column_ends_at_its_last_level_with_a_value():
+    state = profile("k", [0, 1, 2], {})
+    depth = (5 + 10 * state["t"]).where(state["k"] < 2)
+    actual = observe(state.xda.assign_roles(depth=depth), depth=[1.0, 19, 21])
+    np.testing.assert_allclose(actual, [0, 1, np.nan])
+
+
+def test_a_single_level_has_its_tolerance_in_any_unit():
+    state = profile("height", [1.5], {"units": "km"})
+    np.testing.assert_allclose(observe(state, {"height": "m"}, height=[1520, 9000]), [1.5, np.nan])
+
+
+def test_depths_are_counted_the_way_that_most_are():
+    state = profile("depth", [0.0, 100], {})
+    np.testing.assert_allclose(observe(state, depth=[-20.0, 20, 60]), [np.nan, 20, 60])
+    np.testing.assert_allclose(observe(state, depth=[-20.0, 20, -60]), [20, np.nan, 60])
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"), [("year", {}), ("lead", {}), ("band", {}), ("tau", {"units": "hours"})]
+)
+def test_other_dimensions_are_not_levels(name, attrs):
+    state = profile(name, [2000.0, 2001, 2002], attrs)
+    table = pd.DataFrame({"lat": [10.0], "lon": 20.0, "t": 2003.0, name: 2001})
+    assert f"no role for {name}" in state.xda.describe()
+    with pytest.raises(xda.XdaError, match=f"varies along '{name}'.*assign_roles"):
+        state.xda.analyze(table, "cressman", radius=50)
+    analysis = state.xda.assign_roles(time=name).xda.analyze(table, "cressman", radius=50)
+    np.testing.assert_allclose(analysis["t"][0, 0], [2000, 2003, 2002])
+
+
+def test_an_unknown_dimension_places_observations_only_with_a_warning():
+    state = profile("theta", [300.0, 320], {})
+    with pytest.warns(xda.XdaWarning, match="'theta', which has no role"):
+        np.testing.assert_allclose(observe(state, theta=[305.0]), 305)
+    np.testing.assert_allclose(observe(state.xda.assign_roles(level="theta"), theta=[305.0]), 305)
+    with pytest.raises(xda.XdaError, match="'theta', which has no role"):
+        observe(state, depth=[5.0])

@@ -158,3 +158,35 @@ def test_the_cases_run_from_the_command_line(real, tmp_path, background, table, 
     result = CliRunner().invoke(main, ["analyze", *map(str, files), *flags.split()])
     assert result.exit_code == 0, result.output
     assert words in result.output
+
+
+def test_fvcom_has_its_known_temperature(real):
+    state = open_file(real / "grids/tri_grid_example-FVCOM.nc")
+    node, element = state.isel(node=510, time=0), state.isel(nele=400, time=0)
+    table = pd.DataFrame(
+        {
+            "lat": [node["lat"].item(), element["latc"].item()],
+            "lon": [node["lon"].item(), element["lonc"].item()],
+            "depth": [5.0, 0.0],
+            "time": node["time"].values,
+            "variable": ["temp", "u"],
+            "value": 0.0,
+        }
+    )
+    temperature, current = state.xda.observe(table).values
+    assert temperature == pytest.approx(14.93, abs=0.005)
+    assert element["u"].min() <= current <= element["u"].max()
+
+
+def test_nemo_has_its_known_temperature_beside_land(real):
+    state = open_file(real / "grids/GYRE_1y_00010101_00011230_grid_T.nc")
+    coast = state.isel(y=10, x=[0, 1], deptht=0)
+    position = {name: [coast[f"nav_{name}"].mean().item()] for name in ("lat", "lon")}
+    table = pd.DataFrame(position | {"depth": coast["deptht"].item(), "toce": 0.0})
+    assert state.xda.observe(table).item() == pytest.approx(25.01, abs=0.005)
+
+
+def test_cmaq_has_its_known_ozone(real):
+    table = pd.DataFrame({"lat": [37.118], "lon": -86.982, "time": "2001-07-01 01:00", "O3": 0.0})
+    actual = open_file(real / "grids/ozone_lcc.ncf").xda.observe(table).item()
+    assert actual == pytest.approx(60.76, abs=0.02)

@@ -45,10 +45,17 @@ _NEED_A_LATITUDE = (
     "orthographic",
     "stereographic",
 )
+# Attributes that hold a whole coordinate system: CF's, GDAL's, and those of some providers.
+_WHOLE = ("crs_wkt", "spatial_ref")
+_LAST_RESORT = ("esri_pe_string", "proj4", "proj4_params", "proj4text", "proj4_string", "epsg_code")
 _CURE = (
     "Correct the attributes of the grid mapping variable (CF conventions, appendix F), or add "
     "2-D latitude and longitude and name them with assign_roles."
 )
+
+
+def is_mapping(attrs: Mapping[Any, Any]) -> bool:
+    return any(key in attrs for key in ("grid_mapping_name", *_WHOLE))
 
 
 class Projection:
@@ -75,8 +82,11 @@ class Projection:
         self._prime = float(np.rad2deg(radians))
         self.is_angular = not crs.is_projected
         # The size of one unit of the coordinates: in degrees if they are angles, else in metres.
-        self.unit = _degrees(spelled) if self.is_angular else _metres(mapping, spelled)
         native = crs.axis_info[0].unit_conversion_factor
+        if self.is_angular:
+            self.unit = _degrees(spelled)
+        else:  # a raster's coordinates state no units, and have those of its system
+            self.unit = native if _whole(mapping) and not spelled else _metres(mapping, spelled)
         self._scale = self.unit / (float(np.rad2deg(native)) if self.is_angular else native)
 
     def from_earth(self, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
@@ -185,7 +195,8 @@ class Projected:
 def _crs(mapping: Mapping[str, Any], units: str) -> "CRS":
     from pyproj import CRS
 
-    crs = CRS.from_cf(_tidied(mapping, units))
+    whole = _whole(mapping)
+    crs = CRS.from_user_input(whole) if whole else CRS.from_cf(_tidied(mapping, units))
     while crs.is_compound or crs.is_bound:  # heights and datum shifts move no grid point
         crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs or CRS(4326)
     if not (crs.is_projected or crs.is_geographic):
@@ -193,11 +204,15 @@ def _crs(mapping: Mapping[str, Any], units: str) -> "CRS":
     return crs
 
 
+def _whole(mapping: Mapping[str, Any]) -> Any:
+    keys = _WHOLE if "grid_mapping_name" in mapping else (*_WHOLE, *_LAST_RESORT)
+    return next((_plain(mapping[key]) for key in keys if _plain(mapping.get(key, ""))), None)
+
+
 def _tidied(mapping: Mapping[str, Any], units: str) -> dict[str, Any]:
     """The attributes, put so that pyproj reads them as CF means them."""
     tidy = {key: _plain(value) for key, value in mapping.items()}
-    if "crs_wkt" in tidy or "spatial_ref" in tidy:
-        return tidy
+    tidy = {key: value for key, value in tidy.items() if key not in _WHOLE}
     name = tidy["grid_mapping_name"]
     _settle_figure(tidy)
     if name in ("latitude_longitude", "rotated_latitude_longitude"):

@@ -32,7 +32,7 @@ def open_grib(path: Path, **options: Any) -> xr.Dataset:
         reading = {
             "indexpath": str(Path(folder, "{short_hash}.idx")),
             "errors": "raise",
-            "read_keys": ["resolutionAndComponentFlags"],  # which way its winds point
+            "read_keys": ["resolutionAndComponentFlags", "pv"],  # of its winds and its levels
         }
         try:
             try:

@@ -15,9 +15,9 @@ import xarray as xr
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.kernels.interpolation import interpolate
 from xda.observations.stencils import Stencil
-from xda.state.levels import scaled
+from xda.state.levels import onto_end_levels, scaled
 from xda.state.space import Layout
-from xda.state.tasks import Chunks, Index, Promise, Tasks, alongside, joined
+from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks, alongside, joined
 
 _MEMBERS_AT_ONCE = 8
 
@@ -36,15 +36,19 @@ class Terms:
 def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable) -> Promise:
     """H (observation, member)."""
     array = layout.arranged(variable)
-    blocks, vertical = tasks.cut(array), None
+    blocks = tasks.cut(array)
+    vertical: list[Blocks | None] = []  # the levels and their two limits
     if stencil.levels is not None:
         blocks = tasks.cut(array, (*blocks.chunks[:2], (array.shape[2],), *blocks.chunks[3:]))
-        vertical = alongside(tasks, layout, stencil.levels.coordinate, blocks.chunks)
+        for each in (stencil.levels.coordinate, *stencil.levels.limits):
+            if each is not None:  # a field without members lies on the first one's levels
+                each = each.isel({dim: 0 for dim in each.dims if dim not in layout.dims})
+            vertical.append(each if each is None else alongside(tasks, layout, each, blocks.chunks))
     masks = [alongside(tasks, layout, mask, blocks.chunks) for mask in layout.masks.values()]
     terms = _terms(stencil, layout, array.shape)
     parts, places = [], []
     for index, whole, loose, place in _by_block(terms, blocks.chunks[1:]):
-        beside = [mask.members(index) for mask in masks], vertical and vertical.members(index)
+        beside = ([each and each.members(index) for each in own] for own in (masks, vertical))
         parts.append(tasks.add("observe", _evaluate, whole, loose, blocks.members(index), *beside))
         places.append(place)
     return tasks.add("gather", _combine, _assembly(terms.weight, places), parts)
@@ -118,15 +122,15 @@ def _shifted(terms: Terms, origin: list[int]) -> Terms:
 
 
 def _evaluate(
-    whole: Terms, loose: Terms, members: list[Any], masks: list[list[Any]], vertical: Any
+    whole: Terms, loose: Terms, members: list[Any], masks: list[list[Any]], vertical: list[Any]
 ) -> tuple[Floats, Floats]:
     block, valid = joined(members), [joined(mask) for mask in masks]
-    finished = _in_block(whole, block, valid, None)
+    finished = _in_block(whole, block, valid, [])
     if not len(loose.weight):
         return finished, np.empty((0, len(block)), np.float32)
-    corners = _in_block(loose, block, valid, vertical and joined(vertical))
+    corners = _in_block(loose, block, valid, [each and joined(each) for each in vertical])
     corners[~np.isfinite(corners).all(axis=1)] = np.nan  # members' levels may differ
-    are_copies = vertical is None and block.dtype == np.float32  # so half the memory loses nothing
+    are_copies = not vertical and block.dtype == np.float32  # so half the memory loses nothing
     return finished, corners.astype(np.float32) if are_copies else corners
 
 
@@ -160,11 +164,9 @@ def _combine(assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
     return result
 
 
-def _in_block(
-    terms: Terms, block: Array, masks: Sequence[Booleans], vertical: Array | None
-) -> Floats:
+def _in_block(terms: Terms, block: Array, masks: Sequence[Booleans], vertical: list[Any]) -> Floats:
     """(n, member), NaN where no corner is valid. Masks and `vertical` broadcast to the block."""
-    if vertical is not None and terms.target is not None:
+    if vertical and terms.target is not None:
         # Whole profiles of every member are taken out, so a few thousand at a time.
         parts = (slice(first, first + 4096) for first in range(0, len(terms.weight), 4096))
         return np.concatenate([_in_columns(terms, part, block, masks, vertical) for part in parts])
@@ -182,7 +184,7 @@ def _at(array: Array, index: tuple[Integers, ...]) -> Array:
 
 
 def _in_columns(
-    terms: Terms, part: slice, block: Array, masks: Sequence[Booleans], vertical: Array
+    terms: Terms, part: slice, block: Array, masks: Sequence[Booleans], vertical: list[Any]
 ) -> Floats:
     assert terms.target is not None
     time, _, *rest = (each[part] for each in terms.index)
@@ -191,9 +193,11 @@ def _in_columns(
     valid: Array = np.logical_and.reduce(np.isfinite(values))
     for mask in masks:
         valid &= _at(mask, whole)[0]
-    target = terms.target[part, None]
-    above = scaled(terms.kind, _at(vertical, whole)) - target
-    above[np.abs(above) <= 2e-7 * np.abs(target) * (vertical.dtype == np.float32)] = 0
+    levels = scaled(terms.kind, _at(vertical[0], whole))
+    limits = [each if each is None else _at(each, (time, 0 * time, *rest)) for each in vertical[1:]]
+    target = onto_end_levels(terms.kind, terms.target[part, None], levels, limits, True)
+    above = levels - target
+    above[np.abs(above) <= 2e-7 * np.abs(target) * (vertical[0].dtype == np.float32)] = 0
     crossing = above[..., :-1] * above[..., 1:] <= 0
     pair = crossing.argmax(axis=-1)[..., None] + np.arange(2)
     apart = np.abs(np.take_along_axis(above, pair, axis=-1))

@@ -18,7 +18,7 @@ from xda.state.catalogue import text
 from xda.state.fields import Needs, VerticalScale
 from xda.state.horizontal import own_axes
 from xda.state.levels import Levels
-from xda.state.space import StateSpace
+from xda.state.space import Layout, StateSpace
 from xda.state.times import Times
 
 EVERY_TIME = -1
@@ -26,11 +26,22 @@ EVERY_TIME = -1
 
 def horizontal_position(table: Observations, background: StateSpace) -> tuple[Floats, ...]:
     """One array for each axis of the background's space; NaN where it is impossible."""
-    layout = max(background.layouts.values(), key=lambda each: len(each.grid.axes))
     lat, lon = table.reported("lat"), table.reported("lon")
     if background.space.on_earth and lat is not None and lon is not None:
         possible = (np.abs(lat) <= 90) & (np.abs(lon) <= 720)
         return np.where(possible, lat, np.nan), np.where(possible, lon, np.nan)
+    widest = max(background.layouts.values(), key=lambda each: len(each.grid.axes))
+    position = _on_axes(table, background, widest)
+    for name, rows in table.by_variable():  # each grid mapping has its own x and y
+        layout = background.layouts.get(name, widest)
+        if layout.grid is not widest.grid and isinstance(layout.grid.geometries[0], Projected):
+            for each, own in zip(position, _on_axes(table, background, layout), strict=True):
+                each[rows] = own[rows]
+    return position
+
+
+def _on_axes(table: Observations, background: StateSpace, layout: Layout) -> tuple[Floats, ...]:
+    """From the columns x, y and z, in the coordinates of this variable."""
     axes = own_axes(background.catalogue, layout.name)[: len(background.space.axes)]
     coordinates = [background.catalogue.static(name) for _, name in axes]
     position = [
@@ -120,11 +131,20 @@ def _candidates(table: Observations, levels: Levels) -> list[Floats | None]:
     if levels.kind not in ("depth", "height"):
         return [own]
     depth = _along(table, "depth", levels.units)
-    depth = _sea_depth(table, levels.units) if depth is None else np.abs(depth)
+    depth = _sea_depth(table, levels.units) if depth is None else _downward(table, depth)
     height = _along(table, "z", levels.units)
     if levels.kind == "height":
         return [own, height, None if depth is None else -depth]
-    return [depth, None if height is None else np.where(height > 0, np.inf, -height)]
+    below = (depth, None if height is None else -height)
+    return [None if each is None else np.where(each < 0, np.inf, each) for each in below]
+
+
+def _downward(table: Observations, depth: Floats) -> Floats:
+    """A variable's depths are counted upward if most are negative. The others are in the air."""
+    if not (depth < 0).any():
+        return depth
+    signs = np.bincount(table.variable, np.sign(np.nan_to_num(depth)))
+    return np.where(signs[table.variable] < 0, -depth, depth)
 
 
 def _sea_depth(table: Observations, unit: str) -> Floats | None:
@@ -162,7 +182,7 @@ def schedule(
     if purpose is None:
         corners = Corners(np.zeros((count, 1), np.int64), np.ones((count, 1)))
         slot = np.full(count, EVERY_TIME)
-        return Schedule(np.full(count, np.nan), slot, corners, np.ones(count, bool))
+        return Schedule(np.full(count, np.nan), slot, corners, _in_only_period(table, times))
     observed = table.reported("time")
     if times is None:
         raise XdaError(f"{purpose}, but the background has no time. Add a time coordinate.")
@@ -181,12 +201,42 @@ def schedule(
     # An observation halfway between two times goes to the earlier alone.
     order = np.argsort(own)
     slot = order[np.searchsorted((own[order][1:] + own[order][:-1]) / 2, elapsed)]
-    if window is not None:
-        reach = lengths.duration(window, "window", times.has_dates)
-        return Schedule(elapsed, slot, corners, np.abs(elapsed - own[slot]) <= reach * (1 + 1e-12))
     steps = np.diff(own[order]) if len(own) > 1 else [np.inf]
     in_time = (elapsed >= own.min() - steps[0] / 2) & (elapsed <= own.max() + steps[-1] / 2)
+    centre = own[slot]
+    if times.periods is not None:  # a mean or a sum is compared as it is, with what falls in it
+        rows = _of_periods(table, times)
+        slot[rows], in_time[rows] = times.period_of(elapsed[rows])
+        corners.node[rows], corners.weight[rows] = slot[rows, None], (1, 0)
+        centre[rows] = times.periods.mean(axis=1)[slot[rows]]
+    if window is not None:
+        reach = lengths.duration(window, "window", times.has_dates)
+        in_time = np.abs(elapsed - centre) <= reach * (1 + 1e-12)
     return Schedule(elapsed, slot, corners, in_time)
+
+
+def _of_periods(table: Observations, times: Times) -> Booleans:
+    """The rows whose variable stands for periods of time."""
+    return np.array([name not in times.instants for name in table.names], bool)[table.variable]
+
+
+def _in_only_period(table: Observations, times: Times | None) -> Booleans:
+    """One period takes what falls in it. If nothing does, it is a first guess for another time."""
+    every, observed = np.ones(len(table), bool), table.reported("time")
+    if times is None or times.size > 1 or times.periods is None or observed is None:
+        return every
+    if times.has_dates != (observed.dtype.kind in "MO"):
+        return every
+    elapsed = times.since_start(observed)
+    timed = _of_periods(table, times) & ~np.isnan(elapsed)
+    within = times.period_of(elapsed)[1]
+    if timed.any() and not within[timed].any():
+        warn(
+            f"No observation lies within the time bounds of {times.name!r}, so the background is "
+            "taken as a first guess for all of them. If that is meant, drop its time coordinate."
+        )
+        return every
+    return within | ~timed
 
 
 def scaled_columns(needs: Needs, table: Observations, background: StateSpace) -> dict[str, Floats]:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xda.arrays import Floats, Integers
-from xda.errors import XdaError, listing
+from xda.errors import XdaError, listing, warn
 from xda.grids.axis import bracket
 from xda.grids.grid import Corners
 from xda.observations.positions import Schedule, check_vertical_units, vertical_position
 from xda.observations.table import Observations, Status, flag
-from xda.state.levels import Levels
+from xda.state.levels import Levels, onto_end_levels
 from xda.state.space import Layout
 
 
@@ -97,19 +97,39 @@ def _check_rows(table: Observations, rows: Integers, layout: Layout, sizes: dict
     if loose := [dim for dim, size in sizes.items() if size > 1 and dim not in vertical]:
         raise XdaError(
             f"{layout.name!r} is observed, but varies along {listing(loose)}, where the "
-            f"observations have no position. Select one, as in ds.isel({loose[0]}=0), or name its "
-            "role with ds.xda.assign_roles (member, time, pressure, depth or height)."
+            f"observations have no position. {_cure(loose[0])}"
         )
     placed = (~np.isnan(vertical_position(table, each)[rows]) for each in layout.levels.values())
-    if vertical and len(rows) and not any(each.any() for each in placed):
-        first = next(iter(layout.levels.values()))
+    if not (vertical and len(rows)):
+        return
+    first = next(iter(layout.levels.values()))
+    is_placed = any(each.any() for each in placed)
+    if first.presumed:
+        doubt = f"{layout.name!r} varies along {first.dim!r}, which has no role"
+        if not is_placed:
+            raise XdaError(
+                f"{doubt}, and where the observations have no position. {_cure(first.dim)}"
+            )
+        warn(
+            f"{doubt}, so it is taken for vertical, and observations change all of it. "
+            f"{_cure(first.dim)}"
+        )
+    elif not is_placed:
         kinds = [each.name if kind == "level" else kind for kind, each in layout.levels.items()]
+        columns = " or ".join(map(repr, kinds))
         raise XdaError(
             f"{layout.name!r} has levels along {first.dim!r}, but its observations have no "
-            f"vertical position to match. Add a column {' or '.join(map(repr, kinds))}, select one "
-            f"level as in ds.isel({first.dim}=0), or say what the levels are with "
+            f"vertical position to match. {first.note}Add a column {columns}, "
+            f"select one level as in ds.isel({first.dim}=0), or say what the levels are with "
             "ds.xda.assign_roles(pressure=...), height=... or depth=...."
         )
+
+
+def _cure(dim: object) -> str:
+    return (
+        f"Select one, as in ds.isel({dim}=0), or name its role, as in "
+        f"ds.xda.assign_roles(time={dim!r}): member, time, pressure, depth, height or level."
+    )
 
 
 def _with_levels(
@@ -142,7 +162,11 @@ def _between_levels(stencil: Stencil, levels: Levels, at: Floats, status: Intege
     nearest = np.clip(at, float(own.min()), float(own.max()))
     with np.errstate(invalid="ignore"):
         at = np.where(np.isfinite(at) & (np.abs(nearest - at) <= slack), nearest, at)
-    corners = bracket(levels.scaled(own), levels.scaled(at))
+    knots, limits = (
+        levels.scaled(own),
+        [each if each is None else each.values for each in levels.limits],
+    )
+    corners = bracket(knots, onto_end_levels(levels.kind, levels.scaled(at), knots, limits, False))
     inside = corners.weight.any(axis=1)
     flag(status, stencil.rows[~inside], Status.OUTSIDE_LEVELS)
     return replace(stencil, level=corners).take(np.flatnonzero(inside))

@@ -11,11 +11,11 @@ import xarray as xr
 
 from xda import lengths
 from xda.errors import XdaError, suggestion
-from xda.state.catalogue import PERIOD, ROLE, Catalogue
+from xda.state.catalogue import PERIOD, ROLE, VERTICAL, Catalogue
 
 Holder: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray]
 Periodic: TypeAlias = bool | str | Sequence[str] | Mapping[str, float]
-ROLES = ("member", "lat", "lon", "x", "y", "z", "time", "pressure", "depth", "height", "mask")
+ROLES = ("member", "lat", "lon", "x", "y", "z", "time", *VERTICAL, "mask")
 
 
 def assign_roles(

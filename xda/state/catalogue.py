@@ -12,6 +12,7 @@ from cf_xarray.criteria import coordinate_criteria
 
 from xda import units
 from xda.errors import XdaError, listing
+from xda.state.model_output import implied_coordinates
 
 ROLE = "xda_role"  # the attributes that `assign_roles` sets on a coordinate
 PERIOD = "xda_period"
@@ -34,7 +35,7 @@ class Role(NamedTuple):
     basis: Basis
 
 
-_STAGGER = r"(_\w+|cell|edge|vertex|\d*)"
+_STAGGER = r"(_\w+|cell|edge|vertex|c|\d*)"
 _USUAL_NAMES = {
     "member": r"(ens(emble)?_?)?(members?|mem)(_id)?|reali[sz]ations?|number|ens|ensembles?"
     r"|perturbation_?number|particles?",
@@ -47,14 +48,16 @@ _USUAL_NAMES = {
     "pressure": r"(air_)?pres(s|sure)?(_levels?)?|p_?lev(el)?s?|isobaric\w*",
     "depth": r"nav_lev|depths?[tuvw]?|st_ocean|z_[tw]",
     "height": r"heights?|alt(itude)?|height_?above_?(ground|sea)",
-    "level": r"lev(el)?s?|layer|bottom_top(_stag)?|s_rho|s_w|sigma|hybrid|model_level\w*",
-    "mask": r"mask_(rho|u|v|psi)|wet_[ce]",
+    "level": r"[nizkm]?_?lev(el)?s?\d*|n?lay(er)?s?|bottom_top(_stag)?|s_rho|s_w|sigma|sig(lay|lev)"
+    r"|hybrid|model_level\w*|k|nz|nvertlevels(p1)?|soil_?(lay|lev)\w*|generalvertical\w*",
+    "mask": r"(wetdry_)?mask_(rho|u|v|psi)|wet_([ce]|nodes|cells)",
 }
 _PATTERNS = {role: re.compile(pattern, re.IGNORECASE) for role, pattern in _USUAL_NAMES.items()}
 _STANDARD_NAMES = {
     **dict.fromkeys(coordinate_criteria["vertical"]["standard_name"], "height"),
     **dict.fromkeys(coordinate_criteria["X"]["standard_name"], "x"),
     **dict.fromkeys(coordinate_criteria["Y"]["standard_name"], "y"),
+    **dict.fromkeys(coordinate_criteria["Z"]["standard_name"], "level"),
     "air_pressure": "pressure",
     "sea_water_pressure": "pressure",
     "depth": "depth",
@@ -73,13 +76,18 @@ def text(attrs: Mapping[Any, Any], key: str) -> str:
     return value.strip() if isinstance(value, str) else ""
 
 
+def stated(variable: xr.Variable, key: str) -> str:
+    """An attribute that names variables, which xarray may have moved to the encoding."""
+    return text(variable.attrs, key) or text(variable.encoding, key)
+
+
 def role_of(name: object, attrs: Mapping[Any, Any]) -> Role | None:
     """The role that a variable would have as a coordinate."""
     if assigned := text(attrs, ROLE):
         return Role(assigned, Basis.ASSIGNED)
     usual = next((role for role, form in _PATTERNS.items() if form.fullmatch(str(name))), None)
-    if stated := _stated_role(attrs, usual):
-        return Role(stated, Basis.ATTRIBUTES)
+    if described := _stated_role(attrs, usual):
+        return Role(described, Basis.ATTRIBUTES)
     if usual in ("z", "level"):
         usual = _vertical_kind(attrs, usual)
     return Role(usual, Basis.NAME) if usual else None
@@ -87,7 +95,7 @@ def role_of(name: object, attrs: Mapping[Any, Any]) -> Role | None:
 
 def _stated_role(attrs: Mapping[Any, Any], usual: str | None) -> str | None:
     if role := _STANDARD_NAMES.get(text(attrs, "standard_name")):
-        return role
+        return _vertical_kind(attrs, usual) if role == "level" else role
     for role, key in (("lat", "latitude"), ("lon", "longitude")):
         if text(attrs, "units") in coordinate_criteria[key]["units"]:
             return role
@@ -112,11 +120,13 @@ def _vertical_kind(attrs: Mapping[Any, Any], usual: str | None) -> str:
 
 
 class Catalogue:
-    """Looks at names, attributes and dimensions only."""
+    """Looks at names, attributes and dimensions only. Its variables include implied coordinates."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset = dataset
         self.variables: dict[Hashable, xr.Variable] = dict(dataset.variables)
+        assigned = {text(each.attrs, ROLE) for each in self.variables.values()}
+        self.variables |= implied_coordinates(dataset, assigned)
         for dim, size in dataset.sizes.items():
             if dim not in self.variables:
                 self.variables[dim] = xr.Variable(dim, np.arange(size), fastpath=True)

@@ -68,7 +68,10 @@ def _variable(background: StateSpace, layout: Layout) -> str:
     facts = [str(variable.dtype), str(variable.attrs.get("units") or "no units")]
     if background.member is not None and layout.member is None:
         facts.append("no members")
-    facts += [_levels(levels) for levels in layout.levels.values()]
+    known = [levels for levels in layout.levels.values() if not levels.presumed]
+    facts += map(_levels, known)
+    loose = (dim for dim in layout.rows if all(dim != levels.dim for levels in known))
+    facts += [f"no role for {dim}" for dim in loose if variable.sizes[dim] > 1]
     facts += [f"mask {name}" for name in layout.masks]
     return f"variable {layout.name}: {', '.join(facts)}"
 

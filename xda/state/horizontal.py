@@ -1,8 +1,9 @@
 """Which coordinates give each variable its horizontal position, and the grid that they form."""
 
+import copy
+import itertools
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
@@ -12,10 +13,10 @@ from xda.errors import XdaError, listing, warn
 from xda.grids.curvilinear import Curvilinear
 from xda.grids.grid import Axes, Geometry, Grid
 from xda.grids.mesh import Mesh
-from xda.grids.projected import Projected
+from xda.grids.projected import Projected, Projection, is_mapping
 from xda.grids.rectilinear import Box, LatLon
 from xda.grids.space import Space
-from xda.state.catalogue import PERIOD, Basis, Catalogue, text
+from xda.state.catalogue import PERIOD, Basis, Catalogue, stated, text
 
 Pair = tuple[Hashable, Hashable]
 _DIRECTION = re.compile(r"lat(itude)?|lon(gitude|g)?|phi|lam", re.IGNORECASE)
@@ -30,11 +31,30 @@ def find_grids(
     if named_flat:
         pairs = [pair for pair in pairs if catalogue.sureness(pair[0]) == Basis.ASSIGNED]
     spread = [pair for pair in pairs if any(catalogue.dims(name, [time]) for name in pair)]
+    placed = _on_earth(catalogue, names, spread, time)
     return (
-        _on_earth(catalogue, names, spread, time)
-        or _projected(catalogue, names)
+        placed | _projected(catalogue, [name for name in names if name not in placed])
         or _cartesian(catalogue, names)
         or _on_earth(catalogue, names, pairs, time)  # a single column
+    )
+
+
+def horizontal_dims(catalogue: Catalogue, time: Hashable | None) -> list[set[Hashable]]:
+    """The dimensions of each grid that the coordinates could form."""
+    plane = itertools.product(catalogue.named("y"), catalogue.named("x"))
+    pairs = (*_pairs(catalogue), *plane)
+    return [{dim for name in pair for dim in catalogue.dims(name, [time])} for pair in pairs]
+
+
+def grid_along(catalogue: Catalogue, dims: set[Hashable], time: Hashable | None) -> Grid:
+    """The grid that a variable with these dimensions would have."""
+    sizes, own = {dim: catalogue.dataset.sizes[dim] for dim in dims}, copy.copy(catalogue)
+    own.variables = {**own.variables, "levels": xr.Variable((), 0).set_dims(sizes)}
+    if grid := find_grids(own, ["levels"], time).get("levels"):
+        return grid
+    raise XdaError(
+        f"The levels lie along {listing(dims)}, which have no positions. Name those with "
+        "ds.xda.assign_roles(lat=[...], lon=[...])."
     )
 
 
@@ -148,25 +168,39 @@ def own_axes(catalogue: Catalogue, name: Hashable) -> Axes:
 
 
 def _projected(catalogue: Catalogue, names: list[Hashable]) -> dict[Hashable, Grid]:
-    mappings = [_mapping(catalogue, name) for name in names]
-    crs = next((each for each in mappings if each), None)
-    axes = {name: own_axes(catalogue, name)[:2] for name in names} if crs else {}
+    keys = {name: (own_axes(catalogue, name)[:2], _mapping(catalogue, name)) for name in names}
+    # Arithmetic drops the attribute, but not the variable that it names.
+    held = [name for name, each in catalogue.variables.items() if is_mapping(each.attrs)]
+    for name, (axes, mapping) in keys.items():
+        beside = [each for own, each in keys.values() if own == axes and each]
+        named = [each for _, each in keys.values() if each]
+        options = (
+            set(each) for each in ([mapping] if mapping else [], beside, named, held) if each
+        )
+        found = next(options, set())
+        if len(found) > 1 and len(axes) == 2:
+            raise XdaError(
+                f"{name!r} could lie on any of the grid mappings {listing(held)}. "
+                "Name one in its attribute grid_mapping."
+            )
+        keys[name] = axes, next(iter(found), None)
     grids = {
-        pair: _projected_grid(catalogue, pair[0][1], pair[1][1], crs)
-        for pair in set(axes.values())
-        if crs and len(pair) == 2
+        (axes, mapping): _projected_grid(catalogue, axes[0][1], axes[1][1], mapping)
+        for axes, mapping in dict.fromkeys(keys.values())
+        if mapping and len(axes) == 2
     }
-    return {name: grids[pair] for name, pair in axes.items() if pair in grids}
+    return {name: grids[key] for name, key in keys.items() if key in grids}
 
 
-def _mapping(catalogue: Catalogue, name: Hashable) -> Mapping[Any, Any] | None:
-    variable = catalogue.variables[name]
-    stated = text(variable.attrs, "grid_mapping") or text(variable.encoding, "grid_mapping")
-    holder = catalogue.variables.get(stated.partition(":")[0].strip())
-    if holder is None:  # arithmetic drops the attribute, but not the variable it names
-        held = [each for each in catalogue.variables.values() if "grid_mapping_name" in each.attrs]
-        holder = held[0] if len(held) == 1 else None
-    return None if holder is None else dict(holder.attrs)
+def _mapping(catalogue: Catalogue, name: Hashable) -> Hashable | None:
+    """The variable that it names: plainly, or for its own x as in "osgb: x y wgs84: lat lon"."""
+    words = stated(catalogue.variables[name], "grid_mapping")
+    axes = {str(each) for _, each in own_axes(catalogue, name)}
+    parts = re.split(r"([^\s:]+):", words[:1000])
+    entries = zip(parts[1::2], parts[2::2], strict=True)
+    holders = [holder for holder, own in entries if axes & set(own.split())]
+    holder = next(iter(holders), words.partition(":")[0].strip())
+    return holder if holder in catalogue.variables else None
 
 
 def _cartesian(catalogue: Catalogue, names: list[Hashable]) -> dict[Hashable, Grid]:
@@ -217,9 +251,14 @@ def _degrees(catalogue: Catalogue, name: Hashable) -> xr.Variable:
     return variable
 
 
-def _projected_grid(catalogue: Catalogue, x: Hashable, y: Hashable, crs: Mapping[Any, Any]) -> Grid:
-    east, north = catalogue.static(x), catalogue.static(y)
-    geometry = Projected(north.values, east.values, crs, text(east.attrs, "units"))
+def _projected_grid(catalogue: Catalogue, x: Hashable, y: Hashable, mapping: Hashable) -> Grid:
+    east, north, crs = catalogue.static(x), catalogue.static(y), catalogue.variables[mapping].attrs
+    unit = text(east.attrs, "units")
+    scale = units.factor(text(north.attrs, "units"), unit) or 1
+    if east.dims == north.dims:  # a list of points
+        mesh = Mesh(*Projection(crs, unit).to_earth(east.values, north.values * scale))
+        return Grid("unstructured", (("x", x), ("y", y)), east.dims, (mesh,), Space())
+    geometry = Projected(north.values * scale, east.values, crs, unit)
     kind = text(crs, "grid_mapping_name").replace("_", " ") or "projected"
     return Grid(kind, (("x", x), ("y", y)), (*north.dims, *east.dims), (geometry,), Space())
 
@@ -245,9 +284,9 @@ def _cartesian_grid(catalogue: Catalogue, axes: Axes, widest: Axes) -> Grid:
 
 def _cartesian_space(catalogue: Catalogue, axes: Axes) -> Space:
     attrs = [catalogue.variables[name].attrs for _, name in axes]
-    stated = [units.factor(text(each, "units"), "km") for each in attrs]
-    shared = next((scale for scale in stated if scale), None)
-    scales = [scale or shared or 1.0 for scale in stated]
+    given = [units.factor(text(each, "units"), "km") for each in attrs]
+    shared = next((scale for scale in given if scale), None)
+    scales = [scale or shared or 1.0 for scale in given]
     period = [float(each.get(PERIOD, 0)) * scale for each, scale in zip(attrs, scales, strict=True)]
     x, y, z = [*period, 0.0, 0.0][:3]
     return Space(tuple(axis for axis, _ in axes), tuple(scales) if shared else None, (x, y, z))

@@ -16,11 +16,12 @@ from xda.grids.grid import Grid
 from xda.grids.space import Space
 from xda.options import Limits, checked_limits, chosen_names
 from xda.state.bounds import bounds_borne_out, natural_bounds
-from xda.state.catalogue import Basis, Catalogue
+from xda.state.catalogue import Catalogue
 from xda.state.copies import is_lazy
 from xda.state.horizontal import coordinate_names, find_grids
 from xda.state.identifiers import labelled_grids
 from xda.state.levels import Levels, find_levels
+from xda.state.masks import find_masks
 from xda.state.times import Times, find_times
 from xda.state.transforms import Transform, chosen_transforms
 
@@ -201,6 +202,8 @@ def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:
             f"No variable has a position that xda recognises; the dimensions are "
             f"{listing(dataset.dims)}. Name the coordinates with "
             "ds.xda.assign_roles(lat=..., lon=...) or ds.xda.assign_roles(x=..., y=...)."
+            + " XORIG and YORIG place only a whole grid of NCOLS by NROWS."
+            * ("XORIG" in dataset.attrs)
         )
     layouts = {
         name: layout_on(catalogue, name, grids[name], time) for name in names if name in grids
@@ -215,22 +218,9 @@ def _describing(catalogue: Catalogue) -> set[Hashable]:
 def layout_on(catalogue: Catalogue, name: Hashable, grid: Grid, time: Hashable | None) -> Layout:
     dims = catalogue.variables[name].dims
     member = catalogue.member if catalogue.member in dims else None
-    time = time if time in dims and time not in grid.dims else None
-    rows = tuple(dim for dim in dims if dim not in (member, time, *grid.dims))
-    levels = find_levels(catalogue, name, rows)
+    own_time = time if time in dims and time not in grid.dims else None
+    rows = tuple(dim for dim in dims if dim not in (member, own_time, *grid.dims))
+    levels = find_levels(catalogue, name, rows, grid, time)
     vertical = {each.dim for each in levels.values()}
     rows = tuple(sorted(rows, key=lambda dim: (dim not in vertical, str(dim))))
-    return Layout(name, grid, member, time, rows, levels, _masks(catalogue, dims, grid))
-
-
-def _masks(
-    catalogue: Catalogue, dims: tuple[Hashable, ...], grid: Grid
-) -> dict[Hashable, xr.Variable]:
-    names = [name for name in catalogue.named("mask") if set(grid.dims) <= {*catalogue.dims(name)}]
-    assigned = [name for name in names if catalogue.sureness(name) == Basis.ASSIGNED]
-    masks = {}
-    for name in assigned or names:
-        valid = catalogue.static(name) > 1e-3  # a packed mask holds only nearly 0 and 1
-        # A surface field under a mask with levels is valid wherever some level is.
-        masks[name] = valid.any([dim for dim in valid.dims if dim not in dims])
-    return masks
+    return Layout(name, grid, member, own_time, rows, levels, find_masks(catalogue, name, grid))

@@ -1,8 +1,9 @@
 """The background's times, and observation times on the same clock."""
 
 import datetime
+import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xda import units
-from xda.arrays import Array, Floats
+from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError
-from xda.state.catalogue import Basis, Catalogue, text
+from xda.state.catalogue import Basis, Catalogue, stated, text
 
 _LEAD_NAMES = ("step", "lead_time", "leadtime", "lead", "forecast_period")
 
@@ -26,6 +27,40 @@ class Times:
     dim: Hashable | None
     size: int
     values: Array | None
+    bounds: Array | None = None  # (time, 2) of the periods that the values stand for
+    instants: frozenset[Hashable] = frozenset()  # the variables that do not stand for those
+
+    @cached_property
+    def periods(self) -> Floats | None:
+        """(time, 2) on the clock of `since_start`, if they hold their times and do not overlap."""
+        if (
+            self.bounds is None
+            or self.values is None
+            or self.has_dates != (self.bounds.dtype.kind in "MO")
+        ):
+            return None
+        periods = np.sort(self.since_start(self.bounds.ravel()).reshape(-1, 2), axis=1)
+        start, end = periods[np.argsort(self.elapsed)].T
+        slack = 1e-3 * (end - start).max()
+        holding = (periods[:, 0] - slack <= self.elapsed) & (self.elapsed <= periods[:, 1] + slack)
+        return (
+            periods
+            if slack > 0 and holding.all() and (start[1:] >= end[:-1] - slack).all()
+            else None
+        )
+
+    def period_of(self, elapsed: Floats) -> tuple[Integers, Booleans]:
+        """The period that holds each time, or else the one before it, and whether it holds it.
+
+        A time on the edge between two goes to the later, unless the earlier is stamped with it.
+        """
+        assert self.periods is not None
+        order = np.argsort(self.elapsed)
+        start, end = self.periods[order].T
+        found = (np.searchsorted(start, elapsed, side="right") - 1).clip(0)
+        earlier = (found - 1).clip(0)
+        found = np.where(elapsed == self.elapsed[order][earlier], earlier, found)
+        return order[found], (elapsed >= start[found]) & (elapsed <= end[found])
 
     @property
     def has_dates(self) -> bool:
@@ -99,7 +134,27 @@ def find_times(catalogue: Catalogue) -> Times | None:
             f"ds.isel({dims[0]}=0), or make its starts the members with "
             f"ds.xda.assign_roles(member={dims[0]!r})."
         )
-    return Times(name, next(iter(dims), None), variable.size, _decode(variable))
+    times = Times(name, next(iter(dims), None), variable.size, _decode(variable))
+    bounds = stated(variable, "bounds")
+    if bounds not in catalogue.variables or catalogue.static(bounds).size != 2 * variable.size:
+        return times
+    edges = catalogue.static(bounds).transpose(*variable.dims, ..., missing_dims="ignore")
+    clock = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+    edges = xr.Variable(edges.dims, edges.values, {**clock, **edges.attrs})
+    return replace(times, bounds=_decode(edges), instants=_instants(catalogue, {name, *dims}))
+
+
+def _instants(catalogue: Catalogue, names: set[Hashable]) -> frozenset[Hashable]:
+    """By `cell_methods`. Where some variables state a method in time, the others have none."""
+    pattern = (
+        rf"\b(?:{'|'.join(re.escape(str(each)) for each in {'time', *names})}):\s*(?:\w+:\s*)*(\w+)"
+    )
+    methods = {
+        name: re.findall(pattern, text(catalogue.variables[name].attrs, "cell_methods"))
+        for name in catalogue.dataset.data_vars
+    }
+    unstated = ["point"] if any(methods.values()) else []
+    return frozenset(name for name, own in methods.items() if (own or unstated) == ["point"])
 
 
 def _preference(catalogue: Catalogue, name: Hashable, variable: xr.Variable) -> tuple[bool, ...]:
@@ -118,9 +173,9 @@ def _preference(catalogue: Catalogue, name: Hashable, variable: xr.Variable) -> 
 
 def _valid_times(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
     variable = catalogue.variables[name]
-    stated = text(variable.attrs, "standard_name") == "time" or name == "valid_time"
+    is_valid = text(variable.attrs, "standard_name") == "time" or name == "valid_time"
     assigned = catalogue.sureness(name) == Basis.ASSIGNED
-    period = None if stated or assigned or not _has_dates(variable) else _lead_time(catalogue)
+    period = None if is_valid or assigned or not _has_dates(variable) else _lead_time(catalogue)
     if period is not None:
         start, lead = xr.broadcast(xr.DataArray(variable), xr.DataArray(period))
         step = lead.values.astype("m8[us]")

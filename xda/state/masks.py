@@ -1,0 +1,79 @@
+"""Where a variable has values: by a mask in its file, or by NEMO's zeros over land."""
+
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
+
+import xarray as xr
+
+from xda.grids.grid import Grid
+from xda.state.catalogue import Basis, Catalogue, text
+from xda.state.packing import scale_and_offset
+
+# What is never exactly zero at sea, the surest first: standard names, and NEMO's own names.
+_NEVER_ZERO = [
+    re.compile(pattern)
+    for pattern in (
+        r"sea_(water|surface)_(\w+_)?salinity|so|sos|soce|sss|vosaline|sosaline|s[nb]",
+        r"sea_(water|surface)_(\w+_)?temperature|thetao|tos|toce|sst|votemper|sosstsst|t[nb]",
+        r"(surface_)?sea_water_[xy]_velocity|[uv]os?|[uv]oce|vozocrtx|vomecrty",
+    )
+]
+
+
+class Masks(Mapping[Hashable, xr.Variable]):
+    """Each is true where there is a value, and is read when it is first needed."""
+
+    def __init__(self, loaders: Mapping[Hashable, Callable[[], xr.Variable]]) -> None:
+        self._loaders, self._loaded = loaders, dict[Hashable, xr.Variable]()
+
+    def __getitem__(self, name: Hashable) -> xr.Variable:
+        if name not in self._loaded:
+            self._loaded[name] = self._loaders[name]()
+        return self._loaded[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._loaders)
+
+    def __len__(self) -> int:
+        return len(self._loaders)
+
+
+def find_masks(catalogue: Catalogue, name: Hashable, grid: Grid) -> Masks:
+    dims = catalogue.variables[name].dims
+    names = [each for each in catalogue.named("mask") if set(grid.dims) <= {*catalogue.dims(each)}]
+    names = [each for each in names if catalogue.sureness(each) == Basis.ASSIGNED] or names
+    if not names and (witness := _shows_land(catalogue, name, grid)):
+        return Masks({f"zeros of {witness}": partial(_not_zero, catalogue, witness, dims)})
+    return Masks({each: partial(_positive, catalogue, each, dims) for each in names})
+
+
+def _positive(catalogue: Catalogue, name: Hashable, dims: tuple[Hashable, ...]) -> xr.Variable:
+    return _within(catalogue.static(name) > 1e-3, dims)  # a packed mask is only nearly 0 and 1
+
+
+def _not_zero(catalogue: Catalogue, name: Hashable, dims: tuple[Hashable, ...]) -> xr.Variable:
+    wet = catalogue.static(name) != 0
+    at_rest = ~(wet & catalogue.static(name).notnull()).any()
+    return _within(wet | at_rest, dims)
+
+
+def _within(valid: xr.Variable, dims: tuple[Hashable, ...]) -> xr.Variable:
+    """A surface field under a mask with levels is valid wherever some level is."""
+    return valid.any([dim for dim in valid.dims if dim not in dims])
+
+
+def _shows_land(catalogue: Catalogue, name: Hashable, grid: Grid) -> Hashable | None:
+    """In NEMO's output, the variable whose zeros are this one's land."""
+    dataset = catalogue.dataset
+    if not (str(grid.axes[0][1]).startswith("nav_lat") and "time_counter" in catalogue.variables):
+        return None
+    own, options = set(catalogue.dims(name)), []
+    for other in dataset.data_vars:
+        variable, dims = dataset.variables[other], set(catalogue.dims(other))
+        meaning = text(variable.attrs, "standard_name") or str(other)
+        rank = next((i for i, form in enumerate(_NEVER_ZERO) if form.fullmatch(meaning)), None)
+        is_exact = scale_and_offset(variable.encoding) == (1, 0)
+        if rank is not None and is_exact and set(grid.dims) <= dims and (rank < 2 or other == name):
+            options.append(((dims != own, rank), other))
+    return min(options, key=lambda option: option[0])[1] if options else None
