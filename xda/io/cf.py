@@ -1,20 +1,28 @@
 """A Dataset in the CF conventions as a table: grids, points, and ragged arrays (section 9.3)."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from xda.arrays import Array, Integers
 from xda.errors import XdaError
+from xda.grids.projected import is_mapping
 from xda.io.dates import decode_cf_times
 from xda.io.names import usual_role
+from xda.io.products import product_parts
 from xda.io.request import Request
 from xda.io.table import Column, Table, as_text
 from xda.state.packing import decoded_observations
-from xda.units import convert, factor
 
 
 def read_dataset(dataset: xr.Dataset, label: str, request: Request) -> Table:
     dataset = _without_raggedness(_with_track_on_time(decoded_observations(dataset)), label)
+    first, *others = (_as_table(part, label, request) for part in product_parts(dataset, request))
+    return replace(first, others=others)
+
+
+def _as_table(dataset: xr.Dataset, label: str, request: Request) -> Table:
     listed = {
         name
         for variable in dataset.variables.values()
@@ -28,10 +36,10 @@ def read_dataset(dataset: xr.Dataset, label: str, request: Request) -> Table:
             declared=name in listed or _is_coordinate(str(name), dataset),
         )
         for name, variable in dataset.variables.items()
-        if "grid_mapping_name" not in variable.attrs
+        if not is_mapping(variable.attrs)
     }
     if not any(_is_latitude(name, column) for name, column in columns.items()):
-        columns |= _counted_axes(dataset, request) | _projected_positions(dataset)
+        columns |= _counted_axes(dataset, request)
     feature = str(dataset.attrs.get("featureType", "")).lower()
     return Table(columns, label, feature, attrs=dataset.attrs)
 
@@ -88,35 +96,6 @@ def _counted_axes(dataset: xr.Dataset, request: Request) -> dict[str, Column]:
         for name, size in dataset.sizes.items()
         if name not in dataset.variables
         and request.expected.coordinates.get(str(name), name) in ("x", "y", "z")
-    }
-
-
-def _projected_positions(dataset: xr.Dataset) -> dict[str, Column]:
-    """Latitude and longitude for a product that gives only its grid mapping."""
-    variables = dataset.variables.values()
-    mapping = next((each.attrs for each in variables if "grid_mapping_name" in each.attrs), None)
-    named = {each.attrs.get("standard_name"): each for each in variables} if mapping else {}
-    x = named.get("projection_x_coordinate", named.get("grid_longitude"))
-    y = named.get("projection_y_coordinate", named.get("grid_latitude"))
-    if mapping is None or x is None or y is None:
-        return {}
-    import pyproj
-
-    try:
-        system = pyproj.CRS.from_cf(mapping)
-    except (pyproj.exceptions.CRSError, KeyError):
-        return {}
-    earth = (system.source_crs if system.is_derived else None) or system.geodetic_crs
-    unit, wanted = str(x.attrs.get("units", "")), "m" if system.is_projected else "degree"
-    if earth is None or factor(unit, wanted) is None:
-        return {}
-    y_grid, x_grid = xr.broadcast(xr.DataArray(y), xr.DataArray(x))
-    east, north = (convert(each.values, unit, wanted) for each in (x_grid, y_grid))
-    lon, lat = pyproj.Transformer.from_crs(system, earth, always_xy=True).transform(east, north)
-    dims = tuple(map(str, x_grid.dims))
-    return {
-        name: Column(np.asarray(values), dims=dims, declared=True)
-        for name, values in (("lat", lat), ("lon", lon))
     }
 
 

@@ -19,7 +19,7 @@ from xda.io.names import POSITION
 from xda.io.providers import with_conventions
 from xda.io.request import Expected, Request
 from xda.io.sources import read_source
-from xda.io.table import Column, as_text, dimension_sizes, is_blank, relabel
+from xda.io.table import Column, Table, as_text, dimension_sizes, is_blank, relabel
 from xda.units import convert, factor
 
 _Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
@@ -151,7 +151,9 @@ def collect_observations(
     sources = source if isinstance(source, list | tuple) else [source]
     if not sources:
         raise XdaError("The list of observation sources is empty. Give one file or table or more.")
-    forms = [form for each in sources for form in _read(each, request)]
+    tables = (read_source(each, request) for each in sources)
+    parts = (part for table in tables for part in (table, *table.others))
+    forms = [form for part in parts for form in _read(part, request)]
     if explain:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         print("\n".join(request.account.lines).encode(encoding, "replace").decode(encoding))
@@ -159,8 +161,8 @@ def collect_observations(
     return as_dataset(_concatenate(forms))
 
 
-def _read(source: object, request: Request) -> list[_Form]:
-    table = with_conventions(with_points(read_source(source, request), request), request)
+def _read(table: Table, request: Request) -> list[_Form]:
+    table = with_conventions(with_points(table, request), request)
     table = with_sea_floor_apart(relabel(table, request), request)
     flat = flatten(*with_roles(table, request), request)
     forms = [long_form(*each, request) for each in flat]

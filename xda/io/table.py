@@ -89,6 +89,8 @@ class Table:
     further: frozenset[str] = frozenset()
     # What the source says of itself: global attributes, or the entries above a header.
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    # The rest of a source whose fields lie on several grids or kinds of level.
+    others: Sequence["Table"] = ()
 
     @cached_property
     def by_key(self) -> dict[str, list[str]]:

@@ -192,6 +192,10 @@ def schedule(
             f"background time, as in ds.isel({times.dim or 'time'}=0)."
         )
     own, elapsed = times.elapsed, times.since_start(observed)
+    stamps = table.reported("reported_time") if times.periods is None else None
+    if stamps is not None and stamps.dtype.kind == observed.dtype.kind:
+        # A period's value that is stamped with one of these times is meant for that time.
+        elapsed = np.where(np.isin(stamped := times.since_start(stamps), own), stamped, elapsed)
     if len(np.unique(own)) < len(own):
         raise XdaError(
             f"The background's times ({times.name!r}) repeat. Keep one of each, or, if they are "

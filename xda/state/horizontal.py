@@ -213,7 +213,7 @@ def _cartesian(catalogue: Catalogue, names: list[Hashable]) -> dict[Hashable, Gr
 
 def _earth_grid(catalogue: Catalogue, lat: Hashable, lon: Hashable, time: Hashable | None) -> Grid:
     axes = (("lat", lat), ("lon", lon))
-    north, east = _degrees(catalogue, lat), _degrees(catalogue, lon)
+    north, east = in_degrees(catalogue, lat), in_degrees(catalogue, lon)
     dims = tuple(dict.fromkeys(catalogue.dims(lat, [time]) + catalogue.dims(lon, [time])))
     geometries = tuple(_earth_geometry(*pair, dims) for pair in _by_time(north, east, time))
     kinds = {LatLon: "latitude-longitude", Curvilinear: "curvilinear", Mesh: "unstructured"}
@@ -242,7 +242,7 @@ def _earth_geometry(lat: xr.Variable, lon: xr.Variable, dims: tuple[Hashable, ..
     return Mesh(north.ravel(), east.ravel())  # also the faces of a cubed sphere
 
 
-def _degrees(catalogue: Catalogue, name: Hashable) -> xr.Variable:
+def in_degrees(catalogue: Catalogue, name: Hashable) -> xr.Variable:
     variable = catalogue.static(name).to_base_variable()
     unit = text(variable.attrs, "units").lower()
     from_mpas = not unit and str(name).endswith(("Cell", "Edge", "Vertex"))
