@@ -142,3 +142,10 @@ def test_a_term_that_is_lacking_or_in_other_units_is_named():
     state = parametric(CASES[5][0], CASES[5][1] | {"orog": (981.0, "m2 s-2")})
     with pytest.raises(xda.XdaError, match=r"'orog' .* is in 'm2 s-2'"):
         observe(state, "height", [500.0])
+
+
+def test_a_column_named_like_the_coordinate_counts_its_levels():
+    state = parametric("ocean_sigma", {"sigma": S, "depth": 200.0})
+    table = pd.DataFrame({"lat": [40.5], "lon": 10.25, "t": 0.0, "n": 2.5})
+    assert state.xda.observe(table) == 2.5
+    assert state.xda.observe(table.assign(depth=125.0)) == 1

@@ -24,7 +24,7 @@ from xda.io.times import read_time
 from xda.io.universal_time import with_zones_spent
 from xda.io.values import read_long, read_wide
 from xda.state.catalogue import VERTICAL
-from xda.units import convert
+from xda.units import convert, factor
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "flag_values", "flag_masks", "flag_meanings")
 
@@ -319,8 +319,15 @@ def _read(role: str, name: str, table: Table, request: Request) -> Column:
 
 def _with_one_vertical(positions: dict[str, Column], request: Request) -> dict[str, Column]:
     """Leave each row its preferred vertical position, and set the others aside."""
-    needed = request.expected.coordinates.values()
-    kinds = sorted((each for each in VERTICAL if each in positions), key=lambda k: k not in needed)
+    needed = set(request.expected.coordinates.values())
+    preferred = [each for each in VERTICAL[:-1] if each in needed]
+    if needed & {"depth", "height"}:  # these convert, and say more than the number of a level
+        in_sea = "pressure" in positions and factor(
+            positions["pressure"].attribute("units"), "dbar"
+        )
+        preferred += ["pressure"] * (in_sea == 1) + ["depth", "height"]
+    preferred += ["level"] * ("level" in needed)
+    kinds = [each for each in dict.fromkeys([*preferred, *VERTICAL]) if each in positions]
     if len(kinds) < 2:
         return positions
     positions = dict(positions)

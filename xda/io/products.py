@@ -13,8 +13,8 @@ from xda.io.names import usual_role
 from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
 from xda.io.table import renamed
 from xda.state.catalogue import Basis, Catalogue, role_of, stated, text
-from xda.state.horizontal import in_degrees
-from xda.state.levels import Levels
+from xda.state.horizontal import coordinate_names, in_degrees
+from xda.state.levels import FORMULA, Levels
 from xda.state.space import Layout, StateSpace, recognise
 from xda.state.times import find_times
 
@@ -30,7 +30,12 @@ def product_parts(dataset: xr.Dataset, request: Request) -> list[xr.Dataset]:
     grids, levels = map(set, zip(*map(_place, layouts), strict=True))
     if len(grids) == 1 and len(levels - {()}) <= 1:
         layouts.sort(key=lambda each: not _physical(each))
-        return [_with_mapped_points(_placed(space, layouts, ()))]
+        apart = (
+            _competing(space, layouts[0]) - {*request.rename}
+            if len(layouts[0].grid.dims) > 1
+            else ()
+        )
+        return [_with_mapped_points(_placed(space, layouts, apart))]
     request.met.update(map(str, dataset.variables))
     wanted, rivals = _asked_for(space, request)
     groups: dict[object, list[Layout]] = defaultdict(list)
@@ -39,6 +44,9 @@ def product_parts(dataset: xr.Dataset, request: Request) -> list[xr.Dataset]:
     if not wanted and (request.variables or request.expected.variables):
         return [dataset]  # to be refused, with all its names
     fields, parts = {*(wanted or space.layouts), *rivals}, []
+    if not wanted:  # what has no position is not observed
+        numbers = (name for name in dataset.data_vars if dataset[name].dtype.kind in "iuf")
+        fields |= {name for name in numbers if name not in space.catalogue.basis}
     for group in groups.values():
         others = fields - {each.name for each in group} | _competing(space, group[0])
         parts.append(_placed(space, group, others))
@@ -106,13 +114,26 @@ def _placed(space: StateSpace, group: list[Layout], others: Collection[Hashable]
             masked[layout.name] = field = field.copy(data=values)
     masks = [name for name in space.catalogue.named("mask") if name in dataset.data_vars]
     kept = dataset.assign(masked).drop_vars([*others, *masks], errors="ignore")
-    implied = _implied(space, group[0])
-    return kept.assign_coords({name: each for name, each in implied if name not in kept.variables})
+    implied = dict(_implied(space, group[0]))
+    if {
+        "pressure",
+        "depth",
+        "height",
+    } & implied.keys():  # another model numbers its levels otherwise
+        numbers = [each.name for each in group[0].levels.values() if each.kind == "level"]
+        kept = kept.drop_vars(numbers, errors="ignore")
+    return kept.assign_coords(
+        {name: each for name, each in implied.items() if name not in kept.variables}
+    )
 
 
 def _competing(space: StateSpace, layout: Layout) -> set[Hashable]:
     """The coordinates that place other fields, and might be taken for this one's."""
-    names: set[Hashable] = set()
+    names = {
+        name
+        for name in coordinate_names(space.catalogue)
+        if not set(space.catalogue.dims(name)) <= set(layout.dims)
+    }
     for other in space.layouts.values():
         names |= {name for _, name in other.grid.axes}
         names |= {each.name for each in _physical(other) if layout.has_levels or not each.dim}
@@ -140,8 +161,9 @@ def _implied(space: StateSpace, layout: Layout) -> Iterator[tuple[Hashable, xr.V
                 own = in_degrees(catalogue, name)
                 yield axis, xr.Variable(own.dims, own.values)
     for levels in _physical(layout):
-        if levels.coordinate is not catalogue.variables[levels.name]:
-            meaning = text(catalogue.variables[levels.name].attrs, "standard_name")
+        if levels.coordinate is not catalogue.variables.get(levels.name):
+            source = catalogue.variables[str(levels.name).removesuffix(FORMULA)]
+            meaning = text(source.attrs, "standard_name")
             is_sea = levels.kind == "height" and meaning.startswith("ocean")
             values = (
                 np.maximum(-levels.coordinate.values, 0) if is_sea else levels.coordinate.values

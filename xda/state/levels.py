@@ -18,6 +18,7 @@ from xda.state.formulas import Limits, find_formula, lacking_terms
 from xda.state.horizontal import grid_along, horizontal_dims
 from xda.state.model_output import IMPLIED_PRESSURE, midway
 
+FORMULA = " formula"  # ends the name of levels that a formula gives, so no column has that name
 _NO_LEVELS = re.compile(
     r"(years?|months?|seasons?|weeks?|days?|day_?of_?\w+|hours?|lead\w*|steps?|forecast\w*|init\w*"
     r"|bands?|channels?|wavelengths?|freq\w*|dir(ection)?s?|quantiles?|percentiles?|thresholds?"
@@ -126,7 +127,7 @@ def find_levels(
     found: dict[str, Levels] = {}
     for levels in _candidates(catalogue, name, rows, grid, time) if rows else ():
         found.setdefault(levels.kind, levels)
-    if "level" in found and any(each.name == IMPLIED_PRESSURE for each in found.values()):
+    if "level" in found and any(each.name == IMPLIED_PRESSURE + FORMULA for each in found.values()):
         found = {"level": found["level"]} | found  # so a bare vertical length counts levels
     if len(longer) == 1 and not any(each.dim for each in found.values()):
         found = _unnamed(catalogue, longer[0]) or found
@@ -195,7 +196,7 @@ def _offered(
         return
     may_be_parametric = variable.size > 1 and catalogue.sureness(name) != Basis.ASSIGNED
     if may_be_parametric and (each := find_formula(catalogue, name, along[0])):
-        described = each.kind, name, each.dim, each.units, each.evaluate
+        described = each.kind, f"{name}{FORMULA}", each.dim, each.units, each.evaluate
         yield Levels(*described, len(each.dims) > 1, each.limits), each.dims
     if name != IMPLIED_PRESSURE:
         yield _plain(catalogue, name, along[0]), set(variable.dims)

@@ -13,7 +13,7 @@ import xarray as xr
 from xda.grids.projected import Projection
 
 Implied = dict[Hashable, xr.Variable]
-IMPLIED_PRESSURE = "xda_pressure"
+IMPLIED_PRESSURE = "the model's"
 
 
 def implied_coordinates(dataset: xr.Dataset, assigned: set[str]) -> Implied:
