@@ -140,6 +140,18 @@ def test_a_file_cut_short_is_refused_at_every_door(tmp_path, form, share):
                 use(opened)
 
 
+def test_a_grib_file_may_be_padded_but_not_cut_within_a_message(tmp_path, caplog):
+    whole = write_grib(path := tmp_path / "cut.grib", MIXED[1:3]).read_bytes()
+    path.write_bytes(whole + bytes(50))
+    assert open_file(path)["t"].shape == (2, 3, 3)
+    for size in range(len(whole) // 2 + 1, len(whole)):
+        path.write_bytes(whole[:size])
+        with pytest.raises(xda.XdaError, match="cut short"):
+            open_file(path)
+    assert not caplog.records
+
+
+@pytest.mark.filterwarnings("ignore:The data type")
 @pytest.mark.parametrize("output", ["out.zarr", "out.nc"])
 @pytest.mark.parametrize("form", [2, 3])
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")

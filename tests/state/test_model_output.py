@@ -112,6 +112,14 @@ def test_roms_currents_have_the_depths_of_their_neighbours(name, part):
         np.testing.assert_allclose(actual, expected, atol=1e-3)
 
 
+def test_roms_currents_need_no_positions_of_their_own():
+    state = roms().drop_vars(["lat_u", "lon_u", "lat_v", "lon_v"])
+    croco = state.assign(u=(("s_rho", "eta_rho", "xi_u"), state["u"].values))
+    for each, name in ((state, "u"), (state, "v"), (croco, "u")):
+        at = {"lon": 11.5, "depth": 80.0} if name == "u" else {"lat": 41.5, "depth": 75.0}
+        np.testing.assert_allclose(observe(each, name, **at), 0.5, atol=1e-3)
+
+
 def wrf():
     """Each wind is the number of its level."""
     mass = "bottom_top", "south_north", "west_east"
@@ -215,6 +223,15 @@ def raster(code, step):
 @pytest.mark.parametrize(("code", "step"), [(32618, 1e3), (2263, 1e3), (3857, 1e3), (4326, 0.1)])
 def test_a_raster_is_placed_by_its_spatial_ref(code, step):
     np.testing.assert_allclose(observe(raster(code, step), "snow", lon=-74.0), 2.5, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_a_geotiff_is_a_background_and_a_product(tmp_path):
+    pytest.importorskip("rioxarray")
+    raster(32618, 1e3).rio.to_raster(tmp_path / "snow.tif")
+    state = open_file(tmp_path / "snow.tif")
+    np.testing.assert_allclose(observe(state, "band_data", lon=-74.0), 2.5, atol=1e-6)
+    np.testing.assert_allclose(state.xda.observe(tmp_path / "snow.tif"), [1, 2, 3, 4, 5], atol=1e-6)
 
 
 def two_mappings():

@@ -15,12 +15,6 @@ from xda.io.truncation import cut_short
 _SHARED = ("number", "time", "step")  # a field that lacks some of these is NaN there
 
 
-def is_grib(start: bytes) -> bool:
-    """A bulletin's heading may come before the first message."""
-    at = start.find(b"GRIB")
-    return at >= 0 and start[at + 7 : at + 8] in (b"\x01", b"\x02")
-
-
 def open_grib(path: Path, **options: Any) -> xr.Dataset:
     require("cfgrib", "grib", "Reading GRIB")
     import cfgrib  # type: ignore[import-untyped, unused-ignore]

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import XdaError, listing, require
-from xda.io.grib import is_grib, open_grib
-from xda.io.truncation import check_sources, check_whole
+from xda.io.grib import open_grib
+from xda.io.truncation import check_sources, check_whole, is_grib
 from xda.state.assignment import Periodic, assign_roles
 from xda.state.packing import decoded_background
 from xda.state.space import Layout, StateSpace, recognise
@@ -39,7 +39,7 @@ def open_file(path: Path) -> xr.Dataset:
     except (OSError, ValueError, KeyError, EOFError, RuntimeError) as error:
         raise XdaError(
             f"{str(path)!r} cannot be opened ({str(error).splitlines()[0][:200]}). A background "
-            "must be a whole NetCDF, Zarr or GRIB file."
+            "must be a whole NetCDF, Zarr, GRIB or GeoTIFF file."
         ) from error
 
 
@@ -49,11 +49,14 @@ def open_dataset(path: Path, **options: Any) -> xr.Dataset:
     if path.is_dir():
         require("zarr", "zarr", "Reading Zarr")
         return xr.open_dataset(path, engine="zarr", consolidated=False, **options)
+    check_whole(path)
     if is_netcdf(path):
-        check_whole(path)
         return xr.open_dataset(path, engine="netcdf4", **options)
     with path.open("rb") as file:
         start = file.read(128)
+    if is_tiff(start):
+        require("rioxarray", "raster", "Reading GeoTIFF")
+        return xr.open_dataset(path, engine="rasterio", **options)
     return open_grib(path, **options) if is_grib(start) else xr.open_dataset(path, **options)
 
 
@@ -169,6 +172,10 @@ def is_netcdf(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         return file.read(4).startswith((b"CDF", b"\x89HDF"))
+
+
+def is_tiff(start: bytes) -> bool:
+    return start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def is_zarr_store(path: Path) -> bool:

@@ -18,14 +18,13 @@ from xda.io.dart import is_dart, read_dart
 from xda.io.dart_binary import is_binary_dart, read_binary_dart
 from xda.io.decoding import as_utf8, decompressed
 from xda.io.delimited import read_delimited
-from xda.io.grib import is_grib
 from xda.io.ioda import is_ioda, read_ioda
-from xda.io.opening import is_zarr_store, open_dataset
+from xda.io.opening import is_tiff, is_zarr_store, open_dataset
 from xda.io.parquet import read_parquet
 from xda.io.records import is_json, read_json
 from xda.io.request import Request
 from xda.io.table import Table, read_frame
-from xda.io.truncation import check_sources
+from xda.io.truncation import check_sources, is_grib
 from xda.io.workbook import is_workbook, read_workbook
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -127,7 +126,7 @@ def read_source(source: object, request: Request) -> Table:
         return _FORMATS[name].read(file)
     except FileNotFoundError:
         raise XdaError(f"There is no file {label}. Check the path of the observations.") from None
-    except (OSError, EOFError) as error:
+    except (OSError, EOFError, RuntimeError) as error:  # the last for a damaged chunk
         raise XdaError(
             f"Cannot read {label} ({error}). Check that it is whole and readable."
         ) from None
@@ -223,6 +222,7 @@ _FORMATS = {
         lambda file: read_workbook(file.data, file.label, file.request),
     ),
     "GRIB": _Format(lambda file: is_grib(file.start), _read_with_xarray),
+    "GeoTIFF": _Format(lambda file: is_tiff(file.start), _read_with_xarray),
     "NetCDF": _Format(lambda file: file.start.startswith(_NETCDF), _read_with_xarray),
     "IODA": _Format(
         lambda file: file.start.startswith(_NETCDF) and is_ioda(file.path),

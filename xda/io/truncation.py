@@ -1,7 +1,7 @@
-"""Finding classic NetCDF files that were cut short, whose missing part would be read as zeros.
+"""Finding files that were cut short, whose missing part would be read as zeros or skipped.
 
-The layout is that of the NetCDF User's Guide, "File Format Specifications". HDF5 and ecCodes
-notice a missing end by themselves.
+The layout of classic NetCDF is that of the NetCDF User's Guide, "File Format Specifications".
+HDF5 notices a missing end by itself.
 """
 
 import math
@@ -11,23 +11,52 @@ from typing import BinaryIO
 
 import xarray as xr
 
-from xda.errors import XdaError
+from xda.errors import XdaError, require
 
 _ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))  # by the type's number
 
 
 def check_whole(path: Path) -> None:
     with path.open("rb") as file:
-        mark = file.read(4)
-        if mark not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-            return
-        header = _Header(file, mark[3])
-        try:
-            needed = header.data_end()
-        except (EOFError, LookupError):
-            raise cut_short(path, "its header is incomplete") from None
-    if header.size < needed:
-        raise cut_short(path, f"it has {header.size:,} bytes of {needed:,}")
+        start = file.read(128)
+        if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+            reason = _classic_fault(file, start[3])
+        else:
+            reason = _grib_fault(file) if is_grib(start) else ""
+    if reason:
+        raise cut_short(path, reason)
+
+
+def is_grib(start: bytes) -> bool:
+    """A bulletin's heading may come before the first message."""
+    at = start.find(b"GRIB")
+    return at >= 0 and start[at + 7 : at + 8] in (b"\x01", b"\x02")
+
+
+def _grib_fault(file: BinaryIO) -> str:
+    """Each message ends with 7777, and padding may follow the last."""
+    file.seek(max(file.seek(0, os.SEEK_END) - 4, 0))
+    if (tail := file.read()) == b"7777":
+        return ""
+    require("eccodes", "grib", "Reading GRIB")
+    import eccodes  # type: ignore[import-untyped, unused-ignore]
+
+    try:
+        with open(file.name, "rb") as own:
+            eccodes.codes_count_in_file(own)
+    except eccodes.GribInternalError:
+        return "its last message is incomplete"
+    return "its last message is incomplete" * tail.endswith((b"7G", b"7GR", b"7GRI"))
+
+
+def _classic_fault(file: BinaryIO, version: int) -> str:
+    file.seek(4)
+    header = _Header(file, version)
+    try:
+        needed = header.data_end()
+    except (EOFError, LookupError):
+        return "its header is incomplete"
+    return f"it has {header.size:,} bytes of {needed:,}" if header.size < needed else ""
 
 
 def check_sources(dataset: xr.Dataset) -> None:

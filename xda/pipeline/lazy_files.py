@@ -14,6 +14,7 @@ from xarray.backends import NetCDF4DataStore, ZarrStore
 
 from xda.arrays import Array
 from xda.io.saving import is_zarr
+from xda.state.packing import without_packing
 
 _STORAGE = ("chunks", "shards", "preferred_chunks", "chunksizes", "original_shape", "contiguous")
 _CODECS = ("compressor", "compressors", "filters", "serializer")  # each Zarr format has its own
@@ -73,6 +74,9 @@ def _prepared(dataset: xr.Dataset, for_zarr: bool) -> xr.Dataset:
     dataset = dataset.copy()
     dataset.encoding = {}
     for variable in dataset.variables.values():
+        if not _can_store_marks(variable):
+            plain = without_packing(variable)
+            variable.attrs, variable.encoding = plain.attrs, plain.encoding
         variable.encoding = _writable(variable)
     holders: list[Any] = [] if for_zarr else [dataset, *dataset.variables.values()]
     for holder in holders:
@@ -98,16 +102,16 @@ def _writable(variable: xr.Variable) -> dict[Any, Any]:
         encoding.get("missing_value", ()), encoding["_FillValue"]
     ):
         encoding.pop("missing_value", None)
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
-    marks = [
-        encoding[key] for key in ("_FillValue", "missing_value") if encoding.get(key) is not None
-    ]
-    if stored.kind in "iu" and any(
-        np.max(np.abs(mark)) > np.iinfo(stored).max + 1 for mark in marks
-    ):
-        for key in ("dtype", "scale_factor", "add_offset"):
-            encoding.pop(key, None)
     return encoding
+
+
+def _can_store_marks(variable: xr.Variable) -> bool:
+    """Packing tools may leave integers with the fill value of the floats that they were."""
+    encoding = variable.encoding
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    marks = (encoding.get(key) for key in ("_FillValue", "missing_value"))
+    sizes = (np.max(np.abs(np.asarray(mark, float))) for mark in marks if mark is not None)
+    return stored.kind not in "iu" or not any(each > np.iinfo(stored).max + 1 for each in sizes)
 
 
 def open_plain(path: Path, chunks: Any = None) -> xr.Dataset:

@@ -18,7 +18,7 @@ IMPLIED_PRESSURE = "the model's"
 
 def implied_coordinates(dataset: xr.Dataset, assigned: set[str]) -> Implied:
     """Those that do not compete with the roles that the user has `assigned`."""
-    implied = _wrf_positions(dataset)
+    implied = _staggered_positions(dataset)
     if not assigned & {"x", "y", "lat", "lon"}:
         implied |= _ioapi_grid(dataset)
     if "time" not in assigned:
@@ -58,19 +58,35 @@ def _wrf_pressure(dataset: xr.Dataset) -> Implied:
     }
 
 
-def _wrf_positions(dataset: xr.Dataset) -> Implied:
-    """Output is often thinned to the positions of the mass points, between which the winds lie."""
+# WRF, ROMS and CROCO: the positions of the centres, those of the edges, and the latter's dimensions
+
+_STAGGERED = (
+    ("XLAT XLONG", "XLAT_U XLONG_U", {"west_east": "west_east_stag"}),
+    ("XLAT XLONG", "XLAT_V XLONG_V", {"south_north": "south_north_stag"}),
+    ("lat_rho lon_rho", "lat_u lon_u", {"xi_rho": "xi_u", "eta_rho": "eta_u"}),
+    ("lat_rho lon_rho", "lat_v lon_v", {"eta_rho": "eta_v", "xi_rho": "xi_v"}),
+)
+
+
+def _staggered_positions(dataset: xr.Dataset) -> Implied:
+    """Output is often thinned to the positions of the centres, between which the flow lies."""
     implied: Implied = {}
     variables, sizes = dataset.variables, dataset.sizes
-    for wind, dim in (("U", "west_east"), ("V", "south_north")):
-        if f"XLAT_{wind}" in variables or not {"XLAT", "XLONG"} <= variables.keys():
+    for centres, edges, dims in _STAGGERED:
+        (old, new), *across = ((own, other) for own, other in dims.items())
+        held = [variables[name] for name in centres.split() if name in variables]
+        if len(held) < 2 or edges.split()[0] in variables or held[0].sizes.get(old, 0) < 2:
             continue
-        if sizes.get(f"{dim}_stag") == variables["XLAT"].sizes.get(dim, 0) + 1 > 2:
-            lat, lon = (np.deg2rad(variables[name].astype(float)) for name in ("XLAT", "XLONG"))
-            parts: Any = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-            x, y, z = (midway(each, dim, f"{dim}_stag", sizes[dim] + 1) for each in parts)
-            angles: Any = np.rad2deg(np.arctan2(z, np.hypot(x, y))), np.rad2deg(np.arctan2(y, x))
-            implied |= {f"XLAT_{wind}": angles[0], f"XLONG_{wind}": angles[1]}
+        if sizes.get(new) != sizes[old] + (1 if new.endswith("stag") else -1):
+            continue
+        renamed = {own: other for own, other in across if sizes.get(other) == sizes.get(own)}
+        lat, lon = (np.deg2rad(each.astype(float)) for each in held)
+        parts: Any = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+        x, y, z = (midway(each, old, new, sizes[new]) for each in parts)
+        angles: Any = np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+        for name, angle in zip(edges.split(), angles, strict=True):
+            own_dims = [renamed.get(dim, dim) for dim in angle.dims]
+            implied[name] = xr.Variable(own_dims, np.rad2deg(angle.values))
     return implied
 
 
