@@ -228,9 +228,9 @@ class Accessor(Generic[Labelled]):
         periodic : bool, sequence of str or mapping, optional
             True, the names of the Cartesian axes that wrap, or a mapping from them to periods.
         **roles
-            Any of member, lat, lon, x, y, z, time, pressure, depth, height and mask. Each takes the
-            name of a dimension or variable, a DataArray, or for staggered grids a list of these. A
-            mask is true, or positive, where there are values.
+            Any of member, lat, lon, x, y, z, time, pressure, depth, height, level and mask. Each
+            takes the name of a dimension or variable, a DataArray, or for staggered grids a list
+            of these. A mask is true, or positive, where there are values.
 
         Returns
         -------

@@ -111,7 +111,8 @@ _ROLE_FLAGS = (
         "--role",
         multiple=True,
         metavar="ROLE=NAME",
-        help="Name a coordinate: member, lat, lon, x, y, z, time, pressure, depth, height or mask.",
+        help="Name a coordinate: member, lat, lon, x, y, z, time, pressure, depth, height, level "
+        "or mask.",
     ),
     click.option("--periodic", multiple=True, metavar="AXIS", help="An axis that wraps."),
 )

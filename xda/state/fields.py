@@ -158,14 +158,12 @@ class VerticalScale:
     @classmethod
     def of(cls, option: str, value: lengths.Length, background: StateSpace) -> Self:
         number, unit = lengths.split(value, option, '"500 m", or 0.5 in log pressure')
-        for layout in background.layouts.values():
-            for levels in (each for each in layout.levels.values() if each.dim is not None):
-                assumed = {"pressure": "hPa", "level": ""}.get(levels.kind, "m")
-                scale = units.factor(unit, levels.units or assumed) if unit else 1.0
-                if scale is not None:
-                    return cls(
-                        option, levels, number * scale, levels.kind == "pressure" and not unit
-                    )
+        every = (each for layout in background.layouts.values() for each in layout.levels.values())
+        for levels in sorted(every, key=lambda each: each.presumed):
+            assumed = {"pressure": "hPa", "level": ""}.get(levels.kind, "m")
+            scale = units.factor(unit, levels.units or assumed) if unit else 1.0
+            if levels.dim is not None and scale is not None:
+                return cls(option, levels, number * scale, levels.kind == "pressure" and not unit)
         raise XdaError(
             f"{option}={value!r} suits no vertical coordinate of the background. Give a length for "
             "heights and depths, and a bare number for log pressure or plain levels; see "
