@@ -139,6 +139,10 @@ def test_the_bounds_of_a_formula_give_the_top():
 def test_a_term_that_is_lacking_or_in_other_units_is_named():
     with pytest.raises(xda.XdaError, match="need 'v_ps', which the background lacks"):
         observe(parametric(*CASES[1][:2]).drop_vars("v_ps"), "pressure", [5e4])
+    nominal = parametric(*CASES[1][:2]).drop_vars("v_ps")
+    nominal["n"] = nominal["n"].copy(data=[900.0, 700, 500, 300]).assign_attrs(units="hPa")
+    with pytest.warns(xda.XdaWarning, match="need 'v_ps'.*own values"):
+        assert observe(nominal, "pressure", [5e4]) == pytest.approx(2)
     state = parametric(CASES[5][0], CASES[5][1] | {"orog": (981.0, "m2 s-2")})
     with pytest.raises(xda.XdaError, match=r"'orog' .* is in 'm2 s-2'"):
         observe(state, "height", [500.0])

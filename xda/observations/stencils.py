@@ -123,6 +123,8 @@ def _check_rows(table: Observations, rows: Integers, layout: Layout, sizes: dict
             f"select one level as in ds.isel({first.dim}=0), or say what the levels are with "
             "ds.xda.assign_roles(pressure=...), height=... or depth=...."
         )
+    elif first.note and first.kind != "level":
+        warn(f"{first.note}Its own values are used, which hold only over flat ground at sea level.")
 
 
 def _cure(dim: object) -> str:
