@@ -149,12 +149,19 @@ def test_wrf_heights_on_interfaces_place_the_layers():
     np.testing.assert_allclose(observe(state, "U", height=[50.0, 250, 650]), [0, 1, 2])
 
 
-def test_staggered_variables_are_localized_in_the_vertical():
+@pytest.mark.parametrize(
+    ("position", "scale", "distances"),
+    [
+        ({"pressure": 70_500.0}, "200 hPa", [1, 0, 1]),
+        ({"pressure": 70_500.0}, 1.0, np.log(np.array([905, 705, 505]) / 705)),
+    ],
+)
+def test_staggered_variables_are_localized_in_the_vertical(position, scale, distances):
     state = wrf()
-    table = pd.DataFrame({"lat": [41.0], "lon": 11.5, "pressure": 70_500.0, "U": 3.0})
-    analysis = state.xda.analyze(table, "oi", vertical_length_scale="200 hPa", **EVEN)
+    table = pd.DataFrame({"lat": [41.0], "lon": 11.5, "U": 3.0} | position)
+    analysis = state.xda.analyze(table, "oi", vertical_length_scale=scale, **EVEN)
     increment = (analysis["U"] - state["U"])[:, 1, 2]
-    np.testing.assert_allclose(increment, np.exp([-0.5, 0, -0.5]), atol=1e-3)
+    np.testing.assert_allclose(increment, np.exp(-np.square(distances) / 2), atol=1e-3)
 
 
 @pytest.mark.parametrize("surface", ["sp", "lnsp"])

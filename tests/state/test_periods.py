@@ -73,3 +73,12 @@ def test_a_single_period():
     np.testing.assert_allclose(state.xda.observe(at("2001-02-10", "2001-03-10")), [2, nan])
     with pytest.warns(xda.XdaWarning, match="first guess"):
         assert state.xda.observe(at("2001-03-10")) == 2
+
+
+def test_the_bounds_of_an_initial_state_do_not_limit_a_cycle():
+    initial = monthly().isel(time=0)
+    options = {"length_scale": 50, "background_error": 1, "obs_error": 1}
+    run = xda.cycle(
+        lambda state, *_: state, initial, at("2001-03-01", "2001-04-01"), "oi", **options
+    )
+    np.testing.assert_allclose(run["analysis"]["t"][:, 0, 0], [5, 7])

@@ -11,6 +11,7 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError
+from xda.io.opening import as_background
 from xda.methods.in_time import Step
 from xda.observations.positions import schedule
 from xda.observations.table import Observations
@@ -20,19 +21,20 @@ from xda.state.times import Times
 _SAME = 1e-10  # numbers this close, as a share of the run's length, are one time
 
 
-_PLACING = ("coordinates", "grid_mapping", "bounds", "formula_terms")
+_PLACING = ("coordinates", "grid_mapping", "bounds", "formula_terms", "formula_terms", "bounds")
 
 
 def initial_state(given: xr.Dataset | xr.DataTree) -> xr.Dataset:
     """Read once, with a scalar time. The packing of its file would not fit later values."""
-    initial = _at_one_time(_as_dataset(given))
-    time = initial.variables["time"]
+    initial = as_background(_at_one_time(_as_dataset(given)))
+    time = initial.variables["time"].copy()
+    time.attrs.pop("bounds", None)  # they are of the first time alone
     if time.dtype.kind not in "iu":
         time = xr.Variable((), initial_time(initial).reshape(()), time.attrs)
     state = initial.drop_vars("time").assign_coords(time=time).drop_encoding()
     for name, variable in state.variables.items():
         kept = initial.variables[name].encoding
-        variable.encoding = {key: kept[key] for key in _PLACING if key in kept}
+        variable.encoding = {key: kept[key] for key in _PLACING if key in kept and name != "time"}
         if name in state.coords or variable.chunks is None:
             variable.load()
     return settled(state)

@@ -1,7 +1,7 @@
 """Vertical coordinates: one list of levels, or a profile for each column."""
 
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -127,8 +127,6 @@ def find_levels(
     found: dict[str, Levels] = {}
     for levels in _candidates(catalogue, name, rows, grid, time) if rows else ():
         found.setdefault(levels.kind, levels)
-    if "level" in found and any(each.name == IMPLIED_PRESSURE + FORMULA for each in found.values()):
-        found = {"level": found["level"]} | found  # so a bare vertical length counts levels
     if len(longer) == 1 and not any(each.dim for each in found.values()):
         found = _unnamed(catalogue, longer[0]) or found
     if not found and not longer:
@@ -138,6 +136,14 @@ def find_levels(
                 found = {levels.kind: levels}
     first = next(iter(found.values()), None)
     return {kind: each for kind, each in found.items() if first and each.dim == first.dim}
+
+
+def numbers_first(levels: Mapping[str, Levels]) -> Mapping[str, Levels]:
+    """The first kind measures a bare vertical length. An implied pressure gives way to numbers."""
+    first = next(iter(levels.values()), None)
+    if first and first.name == IMPLIED_PRESSURE + FORMULA and "level" in levels:
+        return {"level": levels["level"], **levels}
+    return levels
 
 
 def _candidates(

@@ -20,7 +20,7 @@ from xda.state.catalogue import Catalogue
 from xda.state.copies import is_lazy
 from xda.state.horizontal import coordinate_names, find_grids
 from xda.state.identifiers import labelled_grids
-from xda.state.levels import Levels, find_levels
+from xda.state.levels import Levels, find_levels, numbers_first
 from xda.state.masks import find_masks
 from xda.state.times import Times, find_times
 from xda.state.transforms import Transform, chosen_transforms
@@ -147,6 +147,14 @@ class StateSpace:
                 first = variable.isel({self.member: 0}, missing_dims="ignore")
                 found[name] = bounds_borne_out(known, first)
         return {name: ends for name, ends in found.items() if ends != [None, None]}
+
+    def counting_levels(self) -> "StateSpace":
+        """For observations that are placed by the numbers of levels."""
+        layouts = {
+            name: replace(each, levels=numbers_first(each.levels))
+            for name, each in self.layouts.items()
+        }
+        return replace(self, layouts=layouts)
 
     def analysed_as(
         self,
