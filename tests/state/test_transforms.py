@@ -272,6 +272,18 @@ def test_a_dry_member_leaves_no_hole_in_any_chunks():
     xr.testing.assert_equal(state.chunk(x=1, member=7).xda.analyze(obs, **options), result)
 
 
+@pytest.mark.parametrize("method", ["oi", "3dvar", "enoi"])
+def test_a_dry_background_takes_rain_under_log(method):
+    obs = pd.DataFrame({"x": [0], "rain": 4.0, "error": 0.1})
+    options = {"length_scale": 0.01, "background_error": 1.5}
+    if method == "enoi":
+        static = xr.concat([line([each, 0]) for each in (0, 0.5, 1, 6)], "member")
+        options = {"radius": 0.5, "ensemble": static}
+    with warnings.catch_warnings(action="ignore"):
+        result = line([0, 0]).xda.analyze(obs, method, transforms={"rain": "log"}, **options)
+    close(result["rain"], [4, 0], 0.1)
+
+
 # Quantiles
 
 

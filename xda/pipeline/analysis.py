@@ -46,7 +46,7 @@ def analyze(
     background = dataset if isinstance(dataset, StateSpace) else recognise(dataset)
     observations = read(source, background, method)
     plan = place(background, observations, method)  # from coordinates alone
-    plan = tune(plan)  # "auto" becomes numbers
+    plan = _suited(tune(_suited(plan)))  # "auto" becomes numbers, and may choose transforms
     plan.check()
 
     tasks, prior, verdicts, passes = plan.tasks(), inflate(plan), None, list[Pass]()
@@ -59,6 +59,16 @@ def analyze(
         prior = Prior(state)
     state = wrapped(prior.state, plan.background.dataset, plan.background.member, plan.updated)
     return Analysis(tasks, plan, state, verdicts, used, passes)  # which `results` assembles
+
+
+def _suited(plan: Plan) -> Plan:
+    """A logarithm learns from the reports what a small amount is."""
+    if not (method := plan.method).transforms:
+        return plan
+    reports = plan.observations.reports_of
+    return replace(
+        plan, background=plan.background.analysed_as(method.transforms, method.bounds, reports)
+    )
 
 
 class Pass(NamedTuple):
