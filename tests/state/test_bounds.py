@@ -91,12 +91,13 @@ def run(call, **options):
 @pytest.mark.filterwarnings("ignore::xda.XdaWarning")
 @calls(where=untuned)
 def test_an_untuned_call_keeps_rain_from_going_negative(call):
-    kept, free = run(call), run(call, bounds=None)
+    kept, free = run(call, transforms=None), run(call, transforms=None, bounds=None)
     assert json.loads(kept.attrs["xda_bounds"]) == {"wet": [0, None]}
     assert "xda_bounds" not in free.attrs and kept["analysis"]["wet"].min() >= 0
     if call.kind.name not in ("pf", "particle_flow", "ienks", "nudging", "barnes"):  # not one step
         assert free["analysis"]["wet"].min() < 0
-        close(kept["analysis"]["wet"], free["analysis"]["wet"].clip(0))
+        if not call.has("length_scale"):  # else the fit knows of the bounds too
+            close(kept["analysis"]["wet"], free["analysis"]["wet"].clip(0))
 
 
 @named("letkf", "hybrid", "oi", "cressman", "ekf", "4dvar", "enks", "esmda")
@@ -115,7 +116,7 @@ def test_the_attributes_and_tune_repeat_a_bounded_analysis(method):
     state, obs = shower(12 if method == "letkf" else None)
     first = state.chunk(x=25).xda.analyze(obs, method).compute()
     options = {key[4:]: each for key, each in first.attrs.items()}
-    options["bounds"] = json.loads(options["bounds"])
+    options |= {key: json.loads(each) for key, each in options.items() if str(each)[0] == "{"}
     xr.testing.assert_equal(state.xda.analyze(obs, method, **options), first)
     assert state.xda.tune(obs, method).bounds == options["bounds"]
 
