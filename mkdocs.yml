@@ -38,6 +38,7 @@ nav:
       - grids.md
       - vectors.md
       - observations.md
+      - formats.md
       - checks.md
       - covariances.md
       - results.md

@@ -235,3 +235,11 @@ def test_help_prints_in_a_legacy_code_page():
     env = os.environ | {"PYTHONIOENCODING": "cp1252", "PYTHONPATH": root}
     text = subprocess.run(words, env=env, capture_output=True, check=True).stdout.decode("cp1252")
     assert "--radius" in text and "\\u" not in text
+
+
+def test_flags_are_settled_and_columns_explained(table):
+    table.assign(qc=[4, 3, *[1] * 18]).to_csv("obs.csv", index=False)
+    line = "analyze in.nc --obs obs.csv -o out.nc --radius 300km"
+    assert "unknown meaning" in run(line)
+    text = run(f"{line} --reject qc=3,4 --explain")
+    assert "a flag; rejects 2 of" in text and "unknown meaning" not in text

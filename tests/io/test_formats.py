@@ -143,6 +143,8 @@ def test_dart_on_the_sphere(read_text):
     with pytest.raises(XdaError, match="cut short"):
         read_text(text[: text.index(" OBS 4")])
     assert read_text(dart()).sizes == {"obs": 0}
+    with pytest.raises(XdaError, match="no angle"):
+        read_text(dart((8, 0, 0, "loc3d\n 1 1e308 0 3", 5, when)))
 
 
 def test_dart_from_a_model_with_no_calendar(read_text):

@@ -124,6 +124,8 @@ _READING_FLAGS = (
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
     click.option("--decimal", metavar="SIGN", help="The tables' decimal sign."),
     click.option("--encoding", metavar="NAME", help="The tables' text encoding."),
+    click.option("--reject", multiple=True, metavar="NAME=FLAGS", help="A column's bad flags."),
+    click.option("--explain", is_flag=True, help="Say what each column is taken to be."),
 )
 
 
@@ -153,4 +155,8 @@ def pop_reading(given: dict[str, Any]) -> dict[str, Any]:
     reading = {key: given.pop(key) for key in ("missing", "dayfirst", "decimal", "encoding")}
     reading["rename"] = dict(pairs(given.pop("rename"), "--rename", "Temp=t2m"))
     reading["units"] = dict(pairs(given.pop("units"), "--units", "t2m=degC"))
-    return reading
+    marks = [each.partition("=") for each in given.pop("reject")]
+    if not all(name and sign for name, sign, _ in marks):
+        raise click.BadParameter("Write it like t2m_qc=3,4.", param_hint="--reject")
+    reading["reject"] = {name: [*filter(None, bad.split(","))] for name, _, bad in marks}
+    return reading | {"explain": given.pop("explain")}

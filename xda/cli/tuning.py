@@ -78,7 +78,7 @@ def cross_validate(
 def _save(result: xr.Dataset, path: Path, suffix: str) -> None:
     if suffix == ".csv":
         table = result.to_dataframe()
-        texts = {name: table[name].map(_inert) for name in table if table[name].dtype.kind == "O"}
+        texts = {str(k): each.map(_inert) for k, each in table.items() if each.dtype.kind == "O"}
         table.assign(**texts).rename(columns=_inert).to_csv(path, index=False)
     else:
         result.to_netcdf(path)

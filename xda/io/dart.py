@@ -191,6 +191,8 @@ def _positions(geometry: str, locations: Floats, kinds: Array) -> dict[str, Colu
         columns = {}
     elif geometry in ("loc3d", "loc2s"):
         lon, lat, vertical, which = locations.T
+        if (np.abs([lon, lat]) > 360).any():
+            raise ValueError("a position is no angle")
         columns = {"lat": Column(np.degrees(lat)), "lon": Column(np.degrees(lon))}
     else:
         raise ValueError(f"locations of the type {geometry[:20]!r} are not supported")
