@@ -88,3 +88,7 @@ def test_a_report_has_maps_only_where_there_are_coordinates(network):
         xda.diagnostics.report(each.xda.assimilate(GAUGE, "etkf")) for each in (network, placed)
     )
     assert plain.count("<img") + 1 == mapped.count("<img")
+
+
+def test_the_description_offers_the_ids(network):
+    assert "elements along reach_id" in network.xda.describe()

@@ -70,3 +70,11 @@ def test_water_converts_between_depth_and_mass(meaning, held, observed, value):
 def test_what_is_no_depth_of_water_is_refused(held, observed):
     with pytest.raises(xda.XdaError, match="cannot be converted"):
         converted("q", held | {"units": "kg m-2"}, 1.0, observed)
+
+
+def test_anomalies_of_two_sources_are_joined_without_an_offset():
+    sources = [
+        xr.Dataset({"x": ("row", [0.0]), "t_anomaly": ("row", [1.5], {"units": unit})})
+        for unit in ("K", "degC")
+    ]
+    np.testing.assert_allclose(xda.read_observations(sources)["value"], 1.5)

@@ -299,3 +299,8 @@ def test_far_from_the_pole_components_are_plain_numbers():
     plain = scalars.xda.analyze(obs.rename(columns={"u": "a", "v": "b"}), "oi", **EVEN)
     got = cap(1, 0).xda.analyze(obs, "oi", **EVEN).rename(u="a", v="b")
     xr.testing.assert_allclose(got.sel(lat=slice(75)), plain.sel(lat=slice(75)), atol=1e-12)
+
+
+def test_the_description_says_which_way_components_point():
+    assert "u, v: along the grid" in projected().xda.describe()
+    assert "u, v: taken to point east and north" in curvilinear(long_name="wind").xda.describe()

@@ -20,7 +20,7 @@ from xda.io.providers import with_conventions
 from xda.io.request import Expected, Request
 from xda.io.sources import read_source
 from xda.io.table import Column, Table, as_text, dimension_sizes, is_blank, relabel
-from xda.units import convert, factor
+from xda.units import convert, factor, is_difference
 
 _Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
 Source: TypeAlias = _Single | Sequence[_Single]
@@ -288,10 +288,12 @@ def _with_common_units(form: _Form) -> _Form:
     for name in np.unique(variable):
         stated = (variable == name) & (units != "")
         target = str(units[np.argmax(stated)])
+        meanings = form["standard_name"].values[stated] if "standard_name" in form else ()
+        difference = is_difference(*map(str, {name, *meanings}))
         for unit in map(str, np.unique(units[stated])):
             if unit != target and factor(unit, target) is not None:
                 rows = stated & (units == unit)
-                value[rows] = convert(value[rows], unit, target)
+                value[rows] = convert(value[rows], unit, target, difference=difference)
                 error[rows] = convert(error[rows], unit, target, difference=True)
                 units[rows] = target
     return form

@@ -7,8 +7,10 @@ import numpy as np
 from xda.errors import printable
 from xda.grids.grid import Grid
 from xda.state.catalogue import PERIOD
+from xda.state.identifiers import labelled_grids
 from xda.state.levels import Levels
 from xda.state.space import Layout, StateSpace
+from xda.state.vectors import Vector, find_vectors
 
 
 class Description(str):
@@ -27,13 +29,22 @@ def describe(background: StateSpace) -> Description:
     for grid in dict.fromkeys(layout.grid for layout in layouts):
         lines += _grid(background, grid)
         lines += [f"  {_variable(background, each)}" for each in layouts if each.grid is grid]
+    lines += [f"vector     {_vector(each)}" for each in find_vectors(background)]
     if not layouts:
         lines.append("grid       none found: name lat and lon, or x and y, with assign_roles")
+        time = background.times.dim if background.times else None
+        for grid in set(labelled_grids(background.catalogue, background.estimable, time).values()):
+            lines.append(f"ids        a table may name elements along {grid.dims[0]} instead")
     if rest := [
         str(name) for name in background.dataset.data_vars if name not in background.layouts
     ]:
         lines.append(f"left alone {', '.join(rest)}")
     return Description("\n".join(map(printable, lines)))
+
+
+def _vector(vector: Vector) -> str:
+    frame = "along the grid" if vector.follows_grid else "east and north"
+    return f"{', '.join(vector.names)}: {'' if vector.is_stated else 'taken to point '}{frame}"
 
 
 def _members(background: StateSpace) -> str:
