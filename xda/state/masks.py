@@ -66,7 +66,8 @@ def _within(valid: xr.Variable, dims: tuple[Hashable, ...]) -> xr.Variable:
 def _shows_land(catalogue: Catalogue, name: Hashable, grid: Grid) -> Hashable | None:
     """In NEMO's output, the variable whose zeros are this one's land."""
     dataset = catalogue.dataset
-    if not (str(grid.axes[0][1]).startswith("nav_lat") and "time_counter" in catalogue.variables):
+    is_named = any(str(own).startswith("nav_lat") for _, own in grid.axes)
+    if not (is_named and "time_counter" in catalogue.variables):
         return None
     own, options = set(catalogue.dims(name)), []
     for other in dataset.data_vars:
