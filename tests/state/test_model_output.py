@@ -154,6 +154,7 @@ def test_wrf_heights_on_interfaces_place_the_layers():
     [
         ({"pressure": 70_500.0}, "200 hPa", [1, 0, 1]),
         ({"pressure": 70_500.0}, 1.0, np.log(np.array([905, 705, 505]) / 705)),
+        ({"bottom_top": 1}, 1.0, [1, 0, 1]),
     ],
 )
 def test_staggered_variables_are_localized_in_the_vertical(position, scale, distances):

@@ -269,6 +269,8 @@ def screening_for(
 def make_plan(background: StateSpace, table: Observations, method: AnalysisMethod) -> Plan:
     check_names(method, background)
     background = with_floats(method, background, table.names)
+    if table.reported("level") is not None:
+        background = background.counting_levels()
     method = _without_distances(method) if background.space == UNPLACED else method
     static = find_static(method, background.analysed_as(method.transforms, None), table.names)
     targets, parameters = find_targets(method, background, table, static)
