@@ -17,8 +17,8 @@ from xda.observations.table import Observations
 from xda.pipeline.analysis import Analysis
 from xda.pipeline.plan import Plan
 from xda.state.vector import StateVector
-from xda.tuning.estimation import estimate, warn_of_harm
-from xda.tuning.experiment import in_reach
+from xda.tuning.estimation import estimate, read_background, warn_of_harm
+from xda.tuning.experiment import in_reach, observed_share, pooled_sites
 from xda.tuning.inflation import adaptive_inflation, auto_inflation, fixed_and_inflatable, screened
 from xda.tuning.localization import LOCALIZATION_OPTIONS, longest_radius
 from xda.tuning.sampling import TooFew, provisional
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 # A run bears a longer radius than one analysis does: what a short one cuts off is lost for good,
 # while later observations correct the noise that a long one lets in. That holds less, the more
-# observations there are in reach for each member to fit.
+# observations there are in reach for each member to fit, and not at all where none is near.
 _MOST_LENGTHENING, _CROWDED = 0.7, 4.0
 # A smooth correlation leaves small scales uncorrected, and from cycle to cycle those grow.
 _ROUGH = "exponential"
@@ -71,14 +71,17 @@ class Retuning:
             # Each analysis has had its say in that.
             fixed["background_error"] = learning.options["background_error"]
         try:
-            fresh = estimate(plan.with_options(fixed), earlier=learning.recent) | fixed
+            readings = read_background(own := plan.with_options(fixed))
+            fresh = estimate(own, readings, learning.recent) | fixed
         except TooFew:
             if not learning.options:
                 raise
             return
         evolves = learning.goes_on and plan.method._ensemble and plan.static is None
         if evolves and "radius" in fresh and self._run.method._sequential:
-            fresh["radius"] = _lengthened(fresh["radius"], plan)
+            assert readings.samples is not None
+            sites = pooled_sites(readings.samples.columns or readings.samples.across)
+            fresh["radius"] = _lengthened(fresh["radius"], plan, sites)
         learning.take(fresh)
 
     def _inflated(self, step: Step, plan: Plan) -> Plan:
@@ -160,11 +163,10 @@ class Retuning:
         return figures
 
 
-def _lengthened(radius: Any, plan: Plan) -> Any:
+def _lengthened(radius: Any, plan: Plan, sites: Observations) -> Any:
     if isinstance(radius, Mapping):
-        return {name: _lengthened(each, plan) for name, each in radius.items()}
+        return {name: _lengthened(each, plan, sites) for name, each in radius.items()}
     used = plan.observations.where(plan.observations.used)
     crowd = in_reach(used, used.points, radius) / (_CROWDED * plan.background.members)
-    return min(
-        radius * (1 + _MOST_LENGTHENING / (1 + crowd)), longest_radius(plan.method, used.space)
-    )
+    more = _MOST_LENGTHENING * observed_share(used, sites, radius) / (1 + crowd)
+    return min(radius * (1 + more), longest_radius(plan.method, used.space))

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xda.arrays import Floats
+from xda.covariance.correlations import gaspari_cohn
 from xda.covariance.localization import SEPARATIONS
 from xda.kernels.distance import distances
 from xda.kernels.members import centred
@@ -110,6 +111,16 @@ def in_reach(found: Observations, points: Floats, radius: float) -> float:
         axis=1
     )
     return float(np.sum(near**2.0) / max(near.sum(), 1) * len(found) / max(len(some), 1))
+
+
+def observed_share(found: Observations, sites: Observations, radius: float) -> float:
+    """Of the sites' variance, as each counts by the taper to its nearest observation."""
+    places, variance = np.unique(found.points, axis=0), np.mean(sites.predicted**2, axis=1)
+    if not (len(places) and variance.any()):
+        return 1.0
+    places = places[:: 1 + len(places) // 5000]
+    nearest = distances(sites.points, places, found.space.wrap).min(axis=1)
+    return float(np.average(gaspari_cohn(nearest, radius / 2), weights=variance))
 
 
 def _thinned(
