@@ -34,6 +34,7 @@ nav:
   - Tutorial: index.md
   - One analysis:
       - methods.md
+      - stations.md
       - conventions.md
       - grids.md
       - vectors.md

@@ -14,8 +14,9 @@ from xda.tuning.trials import minimize
 _SHAPES = ("gaussian", "soar", "exponential")
 _RANGES = {"gaussian": 1.0, "soar": 1 / 1.4, "exponential": 1 / 0.56}  # scales of like reach
 _MARGIN = 2.0  # of cost, by which a rougher shape or a further term must win
-# In standard errors, by which a further option must win. A few large misfits may be fitted by luck.
-_GAIN, _GAIN_AMONG_SHOWERS = 2.0, 3.0
+# In standard errors, by which a further option must win. A covariate is one number with a physical
+# cause, so it needs less. Among showers a few large misfits may be fitted by luck, so all need more.
+_GAIN, _GAIN_OF_COVARIATE, _AMONG_SHOWERS = 2.0, 1.5, 1.0
 # In standard errors. A term needs the first, and beyond the second it need not show in the misfits:
 # between the stations a long scale stands in for a bias, but not at the network's edge.
 _SIGNIFICANT, _CERTAIN = 3.0, 5.0
@@ -100,7 +101,7 @@ class Search:
         if not is_asked and tried.cost > current.cost - _MARGIN:
             return current
         tried = self.scaled(tried.model)
-        return tried if is_asked else self._better(current, tried)
+        return tried if is_asked else self._better(current, tried, _GAIN_OF_COVARIATE)
 
     def with_long_scale(self, current: Fit) -> Fit:
         length, longest = float(current.model.B.length_scale), 2 * self.limits[1]
@@ -151,7 +152,6 @@ class Search:
         )
         return self._better(current, fit(self.variables, at(best.x)))
 
-    def _better(self, simpler: Fit, other: Fit) -> Fit:
-        has_showers = any(each.is_intermittent for each in self.variables.values())
-        needed = _GAIN_AMONG_SHOWERS if has_showers else _GAIN
+    def _better(self, simpler: Fit, other: Fit, needed: float = _GAIN) -> Fit:
+        needed += _AMONG_SHOWERS * any(each.is_intermittent for each in self.variables.values())
         return other if gain(self.variables, simpler, other) > needed else simpler
