@@ -55,7 +55,7 @@ class Accessor(Generic[Labelled]):
         array([1.   , 0.345])
         """
         if not isinstance(
-            built := build(or_default(method, self._dataset()), options), AnalysisMethod
+            built := build(or_default(method, self._dataset(), options), options), AnalysisMethod
         ):
             return self._like_background(self.assimilate(obs, built)["analysis"].to_dataset(), {})
         run = analyze(self._state(), obs, built, tune=advised)
@@ -88,7 +88,7 @@ class Accessor(Generic[Labelled]):
         (array([0.]), array([1.]), array([ True]))
         """
         if not isinstance(
-            built := build(or_default(method, self._dataset()), options), AnalysisMethod
+            built := build(or_default(method, self._dataset(), options), options), AnalysisMethod
         ):
             from xda.cycling.inversion import invert_operator
 
@@ -164,7 +164,7 @@ class Accessor(Generic[Labelled]):
         return cross_validate(
             recognise(self._state()),
             obs,
-            analysis_method(or_default(method, self._dataset()), options),
+            analysis_method(or_default(method, self._dataset(), options), options),
             folds,
         )
 
@@ -195,7 +195,7 @@ class Accessor(Generic[Labelled]):
         return tune(
             recognise(self._state()),
             obs,
-            analysis_method(or_default(method, self._dataset()), options),
+            analysis_method(or_default(method, self._dataset(), options), options),
             options,
         )[0]
 

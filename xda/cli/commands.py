@@ -80,7 +80,7 @@ def analyze(
     with plain_messages():
         reading, dataset = flags.pop_reading(given), flags.pop_background(background, given)
         options = flags.method_options(given)
-        built = analysis_method(or_default(method, dataset), options)
+        built = analysis_method(or_default(method, dataset, options), options)
         paths = Paths(background, obs, output, diagnostics, flags.files_named(given))
         with progress_bar(hidden=quiet) as progress:
             summary = analyze_files(dataset, paths, reading, built, advised, scheduler, progress)

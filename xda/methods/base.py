@@ -7,7 +7,7 @@ import logging
 import pkgutil
 import re
 from collections import ChainMap
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -93,7 +93,8 @@ class Method:
         The lowest and highest value allowed, by variable. "auto" takes those of rain, humidity
         and the like, as does a call that gives no radius or scale. None turns that off.
     transforms : mapping, optional
-        By variable, the scale to analyse on: "sqrt", "boxcox:0.3", "log", "log1p" or "logit".
+        By variable, the scale to analyse on: "sqrt", "boxcox:0.3", "log", "log1p", "logit", or
+        in an ensemble filter "quantile".
     lapse_rate : float, str or mapping, optional
         Moves the background from the grid's ground to each station's. It is the fall in a
         kilometre, such as 6.5 for temperature, and may go by variable. "auto" fits it, as does
@@ -385,12 +386,17 @@ class _Unnamed(str):
 DEFAULT: str = _Unnamed("letkf")
 
 
-def or_default(method: str | Method | None, dataset: xr.Dataset) -> str | Method:
-    """With no method named, members get the LETKF, and a single field optimal interpolation."""
+def or_default(
+    method: str | Method | None, dataset: xr.Dataset, options: Collection[str] = ()
+) -> str | Method:
+    """With no method named, members get the LETKF, and a single field optimal interpolation.
+
+    A call with options of the LETKF meant to have members, and is told that it lacks them.
+    """
     if method is not None and method is not DEFAULT:
         return method
-    member = Catalogue(dataset).member
-    return "letkf" if member is not None and dataset.sizes[member] > 1 else "oi"
+    member, meant = Catalogue(dataset).member, {"radius", *_FAMILIES["inflation"]} & {*options}
+    return "letkf" if meant or (member is not None and dataset.sizes[member] > 1) else "oi"
 
 
 def build(

@@ -118,7 +118,7 @@ class LocalOperator:
         with np.errstate(all="ignore"):
             for part, state in self._shifted(shift):
                 own, transform = self._values(part, state), self.transforms.get(part.name)
-                values[part.rows] = transform.forward(own) if transform else own
+                values[part.rows] = self._fitted(part).forward(own) if transform else own
         return values
 
     def sensitivities(self, shift: Floats | None = None) -> Floats:
@@ -130,9 +130,9 @@ class LocalOperator:
                     own = deviation_in_units(self.transforms.get(name), error, state[name])  # type: ignore[arg-type]
                     change = part.operator.tangent(state, xr.Dataset({name: own}), part.obs)
                     G[part.rows, self.variables.index(name)] = change.values
-                if transform := self.transforms.get(part.name):
+                if part.name in self.transforms:
                     changes, at = G[part.rows], self._values(part, state)[:, None]
-                    sizes = transform.deviation_on_scale(np.abs(changes), at)
+                    sizes = self._fitted(part).deviation_on_scale(np.abs(changes).T, at.T).T
                     G[part.rows] = np.sign(changes) * sizes
         return G
 
@@ -146,12 +146,17 @@ class LocalOperator:
                     part.errors.variables[name].fillna(0) * by,
                 )
                 transform = self.transforms.get(name)
+                transform = transform and transform.fitted([start])
                 moved[name] = (
                     transform.backward(transform.forward(start) + change)
                     if transform
                     else start + change
                 )
             yield part, part.state.assign(moved)
+
+    def _fitted(self, part: _Inputs) -> Transform:
+        """That of the observed quantity, for its value in the background."""
+        return self.transforms[part.name].fitted([self._values(part, part.state)])
 
     def _values(self, part: _Inputs, state: xr.Dataset) -> Floats:
         return apply_operator(part.name, part.operator, part.obs, None, state)[:, 0]
