@@ -15,7 +15,7 @@ _SHAPES = ("gaussian", "soar", "exponential")
 _RANGES = {"gaussian": 1.0, "soar": 1 / 1.4, "exponential": 1 / 0.56}  # scales of like reach
 _MARGIN = 2.0  # of cost, by which a rougher shape or a further term must win
 # In standard errors, by which a further option must win. A covariate is one number with a physical
-# cause, so it needs less. Among showers a few large misfits may be fitted by luck, so all need more.
+# cause, so it needs less. Among showers luck may fit a few large misfits, so all need more.
 _GAIN, _GAIN_OF_COVARIATE, _AMONG_SHOWERS = 2.0, 1.5, 1.0
 # In standard errors. A term needs the first, and beyond the second it need not show in the misfits:
 # between the stations a long scale stands in for a bias, but not at the network's edge.
