@@ -1,6 +1,7 @@
 """The commands `analyze` and `inspect`, and the group of all."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,13 @@ import click
 from xda import diagnostics
 from xda.cli import flags
 from xda.cli.console import plain_messages, progress_bar, spell_out_signs, summary_lines
+from xda.cli.help import Command
+from xda.cli.job import Job
 from xda.cli.tuning import cross_validate, tune
+from xda.diagnostics.preview import preview
 from xda.errors import printable
 from xda.io.drafts import replacing
 from xda.io.saving import check_outputs
-from xda.methods.base import or_default
-from xda.methods.families import analysis_method
 from xda.pipeline import results
 from xda.state.description import describe
 from xda.state.space import recognise
@@ -22,6 +24,8 @@ from xda.tuning.estimation import advised
 
 
 class _Group(click.Group):
+    command_class = Command
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         spell_out_signs()  # before any help is printed
         return super().parse_args(ctx, args)
@@ -32,58 +36,70 @@ class _Group(click.Group):
 )
 @click.version_option(package_name="xda")
 def main() -> None:
-    """Data assimilation on the files you already have."""
+    """Data assimilation on the files you already have.
+
+    Start with `xda inspect BACKGROUND --obs FILE`, and then give the same files to `xda analyze`.
+
+    \b
+    For completion in bash (or likewise zsh):
+      eval "$(_XDA_COMPLETE=bash_source xda)"
+    """
 
 
-@main.command()
+@main.command(epilog="xda inspect forecast.nc --obs stations.csv")
 @click.argument("file", nargs=-1, required=True, type=flags.PATH)
-@flags.with_role_flags
+@partial(flags.with_job_flags, required=False)
 def inspect(file: Sequence[Path], **given: Any) -> None:
-    """Show what xda recognises in a background FILE, or in one for each member."""
+    """Show how the files are understood, before any work.
+
+    FILE is a background, or one for each member. With --obs, it also shows what each column is
+    taken to be, and how many observations will be used or dropped, and why.
+    """
     with plain_messages():
-        click.echo(describe(recognise(flags.pop_background(file, given), strict=False)))
+        job = Job.of(file, given | {"explain": True})
+        dataset = job.background()
+        click.echo(describe(recognise(dataset, strict=False)))
+        if job.obs:
+            click.echo()
+            background, method = recognise(dataset), job.method(dataset)
+            click.echo(f"\n{preview(background, job.table(background, method), method)}")
 
 
-@main.command()
+@main.command(epilog="xda analyze forecast.nc --obs stations.csv -o analysis.nc")
 @click.argument("background", nargs=-1, required=True, type=flags.PATH)
 @click.option(
     "-o",
     "--output",
     required=True,
-    metavar="PATH",
+    type=click.Path(),
     help="A .nc or .zarr path; or for one file a member, a folder/ or a name with {member}.",
 )
-@click.option("--method", help=flags.METHOD_HELP)
+@flags.with_job_flags
 @click.option("--diagnostics", type=flags.PATH, help="Also save all that assimilate returns.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster.")
 @click.option("--quiet", is_flag=True, help="Show no progress and no summary.")
-@flags.with_reading_flags
-@flags.with_role_flags
-@flags.with_method_flags
 def analyze(
     background: Sequence[Path],
-    obs: Sequence[Path],
     output: str,
-    method: str | None,
     diagnostics: Path | None,
     scheduler: str | None,
     quiet: bool,
     **given: Any,
 ) -> None:
-    """Analyse a BACKGROUND file, or one for each member, with observations.
+    """Analyse a background with observations.
 
-    A VALUE is a number, a length such as 300km, none, a list a,b or a mapping t=0.5,u=2.
-    Bounds are written ice=0:1.
+    BACKGROUND is one file, or one for each member.
     """
     from xda.pipeline.files import Paths, analyze_files  # dask is slow to import
 
     with plain_messages():
-        reading, dataset = flags.pop_reading(given), flags.pop_background(background, given)
-        options = flags.method_options(given)
-        built = analysis_method(or_default(method, dataset, options), options)
-        paths = Paths(background, obs, output, diagnostics, flags.files_named(given))
+        job = Job.of(background, given)
+        method = job.method(dataset := job.background())
+        paths = Paths(background, job.obs, output, diagnostics, job.other_inputs)
         with progress_bar(hidden=quiet) as progress:
-            summary = analyze_files(dataset, paths, reading, built, advised, scheduler, progress)
+            summary = analyze_files(
+                dataset, paths, job.reading, method, advised, scheduler, progress
+            )
     if not quiet:
         for option, value in results.estimates(summary.estimated).items():
             click.echo(f"Estimated {option.removeprefix('xda_')}: {printable(value)}")
@@ -91,7 +107,7 @@ def analyze(
         click.echo(f"Wrote {', '.join(printable(path) for path in summary.written)}")
 
 
-@main.command()
+@main.command(epilog="xda report result.nc -o report.html")
 @click.argument("result", type=flags.PATH)
 @click.option("-o", "--output", required=True, type=flags.PATH, help="The HTML file to write.")
 @click.option("--variable", metavar="NAME", help="Draw only this variable.")
@@ -99,9 +115,10 @@ def analyze(
 @click.option("--time", type=int, metavar="INDEX", help="The time of the maps, from 0.")
 @click.option("--station", metavar="COLUMN", help="The column that names the stations.")
 def report(result: Path, output: Path, **choices: Any) -> None:
-    """Explain a RESULT of analyze --diagnostics on one self-contained page.
+    """Explain a saved result on one HTML page.
 
-    By default the maps show the level and time with the most observations.
+    RESULT is the file of analyze --diagnostics. By default the maps show the level and time with
+    the most observations.
     """
     with plain_messages():
         check_outputs([output], [result])

@@ -68,6 +68,8 @@ def plain_messages() -> Iterator[None]:
         except (OSError, RuntimeError) as error:  # netCDF4 raises the latter for a full disk
             message = f"Reading or writing failed: {error}. Check the files and the free space."
             raise click.ClickException(printable(message)) from error
+        finally:
+            sys.stdout.flush()  # so that an error comes after what led to it
 
 
 def _in_flags(message: str) -> str:

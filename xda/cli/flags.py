@@ -1,29 +1,49 @@
 """The flags that commands share: the methods' options, made from the methods, and the inputs."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-import xarray as xr
 
 from xda.errors import XdaError
 from xda.io.opening import open_background
-from xda.methods.base import Method, option_names, parameters, registered
+from xda.methods.base import option_names, registered
 from xda.methods.families import AnalysisMethod
 
+Command = Callable[..., Any]
+PATH = click.Path(path_type=Path)
+
 METHODS = [kind for kind in registered("analyze") if issubclass(kind, AnalysisMethod)]
-METHOD_NAMES = ", ".join(kind.name for kind in METHODS)
-METHOD_HELP = f"{METHOD_NAMES}. By default letkf with members, and oi without."
-_ONLY_IN_PYTHON = ("operators",)
-# Where the last method's own description would not do for all.
-_HELP = {
-    "localization": "For enkf and denkf: R tapers the errors at each column, B the covariances.",
-    "max_obs": "Each column takes at most so many nearest observations.",
-}
+METHOD_OPTIONS = sorted({name for kind in METHODS for name in option_names(kind)} - {"operators"})
+VALUE_HELP = (
+    "A value is a number, a length such as 300km, none, a list a,b or a mapping t=0.5,u=2. "
+    "Bounds are written ice=0:1."
+)
+# Where the docstring speaks of what only Python can give.
+OWN_HELP = {"ensemble": "A file of static members on the background's grid, or one for each."}
+GROUPS = GENERAL, _METHOD, _READING, _ROLES = (
+    "Options",
+    "Method (what is left out is estimated)",
+    "Reading the observations",
+    "Reading the background",
+)
 _SWITCHES = ("qc", "rotate")  # which may stand without a value
 _WORDS = {"none": None, "true": True, "false": False}
+
+
+class Flag(click.Option):
+    """One that help lists in a group; with none, only under the methods that take it."""
+
+    def __init__(self, *arguments: Any, group: str | None, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.group = group
+
+
+def flag_of(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
 
 
 def parse(text: str) -> Any:
@@ -67,87 +87,98 @@ def pairs(texts: Sequence[str], flag: str, example: str) -> list[tuple[str, str]
     return [(name.strip(), value.strip()) for name, _, value in (p.rpartition("=") for p in parts)]
 
 
-def files_named(given: dict[str, Sequence[str]]) -> list[Path]:
-    return [Path(text) for text in given.get("ensemble", ())]
-
-
-def method_options(given: dict[str, Sequence[str]]) -> dict[str, Any]:
-    options = {
-        name: merge([parse(text) for text in texts]) for name, texts in given.items() if texts
+def parsed_options(given: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    """The methods' options that were given, with a static ensemble as its paths."""
+    return {
+        name: [*map(Path, texts)] if name == "ensemble" else merge([*map(parse, texts)])
+        for name, texts in given.items()
+        if texts
     }
-    if files := files_named(given):
-        options["ensemble"] = open_background(files, {})
-    return options
 
 
-def with_method_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    users: dict[str, list[type[Method]]] = {}
-    for kind in METHODS:
-        for option in option_names(kind):
-            users.setdefault(option, []).append(kind)
-    for option in sorted(set(users) - set(_ONLY_IN_PYTHON), reverse=True):
-        kinds = users[option]
-        scope = "" if len(kinds) == len(METHODS) else f" [{', '.join(kind.name for kind in kinds)}]"
-        switch: dict[str, Any] = (
-            {"is_flag": False, "flag_value": "true"} if option in _SWITCHES else {}
-        )
-        entry = _HELP.get(option) or parameters(kinds[-1]).get(option, "").partition("\n")[2]
-        text = " ".join(entry.replace("`", "").split())
-        flag = f"--{option.replace('_', '-')}"
-        command = click.option(flag, multiple=True, metavar="VALUE", help=text + scope, **switch)(
-            command
-        )
-    return command
+def with_static_opened(options: Mapping[str, Any]) -> dict[str, Any]:
+    files = options.get("ensemble")
+    return {**options, "ensemble": open_background(files, {})} if files else dict(options)
 
 
-# Which background and observations to read
+def _flag(group: str | None, name: str, metavar: str | None, text: str, **more: Any) -> Command:
+    return click.option(name, cls=Flag, group=group, metavar=metavar, help=text, **more)
 
 
-Command = Callable[..., Any]
-PATH = click.Path(path_type=Path)
+def _method_names(ctx: click.Context, _: click.Parameter, begun: str) -> list[str]:
+    return [kind.name for kind in METHODS if kind.name.startswith(begun)]
 
-_ROLE_FLAGS = (
-    click.option(
-        "--role",
-        multiple=True,
-        metavar="ROLE=NAME",
-        help="Name a coordinate: member, lat, lon, x, y, z, time, pressure, depth, height, level "
-        "or mask.",
+
+def _option_flag(option: str) -> Command:
+    more: dict[str, Any] = {"is_flag": False, "flag_value": "true"} if option in _SWITCHES else {}
+    more |= {"type": click.Path()} if option == "ensemble" else {}
+    return _flag(None, flag_of(option), "VALUE", "", multiple=True, **more)
+
+
+_METHOD_FLAGS = (
+    _flag(
+        _METHOD,
+        "--method",
+        "NAME",
+        "By default letkf with members, and oi without. One of "
+        f"{', '.join(kind.name for kind in METHODS)}. "
+        "For a method's own options, such as --radius and --qc, give --method NAME --help.",
+        shell_complete=_method_names,
     ),
-    click.option("--periodic", multiple=True, metavar="AXIS", help="An axis that wraps."),
+    _flag(_METHOD, "--config", "FILE", "Options in TOML, as xda tune -o writes.", type=PATH),
+    *map(_option_flag, METHOD_OPTIONS),
+)
+_several = partial(_flag, multiple=True)
+_ROLE_FLAGS = (
+    _several(
+        _ROLES,
+        "--role",
+        "ROLE=NAME",
+        "Name a coordinate: member, lat, lon, x, y, z, time, pressure, depth, height, level or "
+        "mask.",
+    ),
+    _several(_ROLES, "--periodic", "AXIS", "An axis that wraps."),
 )
 _READING_FLAGS = (
-    click.option("--obs", multiple=True, required=True, type=PATH, help="A file of observations."),
-    click.option("--rename", multiple=True, metavar="OLD=NEW", help="Rename a column or variable."),
-    click.option("--units", multiple=True, metavar="NAME=UNIT", help="State an observed unit."),
-    click.option("--missing", multiple=True, metavar="MARK", help="A mark for missing values."),
-    click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
-    click.option("--decimal", metavar="SIGN", help="The tables' decimal sign."),
-    click.option("--encoding", metavar="NAME", help="The tables' text encoding."),
-    click.option("--reject", multiple=True, metavar="NAME=FLAGS", help="A column's bad flags."),
-    click.option("--explain", is_flag=True, help="Say what each column is taken to be."),
+    _several(_READING, "--rename", "OLD=NEW", "Rename a column or variable."),
+    _several(_READING, "--units", "NAME=UNIT", "State an observed unit."),
+    _several(_READING, "--missing", "MARK", "A mark for missing values."),
+    _flag(_READING, "--dayfirst/--monthfirst", None, "How to read 03/04/2020.", default=None),
+    _flag(_READING, "--decimal", "SIGN", "The tables' decimal sign."),
+    _flag(_READING, "--encoding", "NAME", "The tables' text encoding."),
+    _several(_READING, "--reject", "NAME=FLAGS", "A column's bad flags."),
+    _flag(_READING, "--explain", None, "Say what each column is taken to be.", is_flag=True),
 )
+
+
+def _with(command: Command, own: Sequence[Command]) -> Command:
+    for flag in reversed(own):
+        command = flag(command)
+    return command
 
 
 def with_role_flags(command: Command) -> Command:
-    for flag in reversed(_ROLE_FLAGS):
-        command = flag(command)
-    return command
+    return _with(command, _ROLE_FLAGS)
 
 
-def with_reading_flags(command: Command) -> Command:
-    for flag in reversed(_READING_FLAGS):
-        command = flag(command)
-    return command
+def with_reading_flags(command: Command, required: bool = True) -> Command:
+    text = "Observations; may be repeated."
+    obs = _several(GENERAL, "--obs", "FILE", text, required=required, type=PATH)
+    return _with(command, [obs, *_READING_FLAGS])
 
 
-def pop_background(paths: Sequence[Path], given: dict[str, Any]) -> xr.Dataset:
-    """Open the files with the role flags, which are taken out of `given`."""
+def with_job_flags(command: Command, required: bool = True) -> Command:
+    """All that `Job.of` takes."""
+    return with_reading_flags(with_role_flags(_with(command, _METHOD_FLAGS)), required)
+
+
+def pop_roles(given: dict[str, Any]) -> dict[str, Any]:
+    """The values of the role flags, taken out of `given`."""
     roles: dict[str, list[str]] = {}
     for name, holder in pairs(given.pop("role"), "--role", "member=init"):
         roles.setdefault(name, []).append(holder)
     axes = [parse(axis) for axis in given.pop("periodic")]
-    return open_background(paths, roles, merge(axes) if axes else None)
+    return {"role": roles, "periodic": merge(axes) if axes else None}
 
 
 def pop_reading(given: dict[str, Any]) -> dict[str, Any]:

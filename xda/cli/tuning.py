@@ -9,40 +9,30 @@ from typing import Any
 import click
 import xarray as xr
 
-from xda.cli import flags
+from xda.cli import config, flags
 from xda.cli.console import plain_messages, summary_lines
+from xda.cli.help import Command
+from xda.cli.job import Job
 from xda.errors import printable
-from xda.io import collect_observations
 from xda.io.drafts import replacing
-from xda.io.request import expected_by
 from xda.io.saving import check_outputs
-from xda.methods.base import or_default
-from xda.methods.families import AnalysisMethod, analysis_method
+from xda.methods.families import AnalysisMethod
 from xda.state.space import StateSpace, recognise
 from xda.tuning import cross_validation, estimation
 
 
-def _with_problem_flags(command: flags.Command) -> flags.Command:
-    command = flags.with_reading_flags(flags.with_role_flags(flags.with_method_flags(command)))
-    command = click.option("--method", help=flags.METHOD_HELP)(command)
-    return click.argument("background", nargs=-1, required=True, type=flags.PATH)(command)
+def _opened(job: Job) -> tuple[StateSpace, xr.Dataset, AnalysisMethod]:
+    background = recognise(job.background())
+    method = job.method(background.dataset)
+    return background, job.table(background, method), method
 
 
-def _opened(
-    paths: Sequence[Path], obs: Sequence[Path], method: str | None, given: dict[str, Any]
-) -> tuple[StateSpace, xr.Dataset, AnalysisMethod]:
-    reading, background = flags.pop_reading(given), recognise(flags.pop_background(paths, given))
-    built = analysis_method(or_default(method, background.dataset), flags.method_options(given))
-    return (
-        background,
-        collect_observations(
-            list(obs), expected_by(background, (), built._table_columns), **reading
-        ),
-        built,
-    )
-
-
-@click.command("cross-validate")
+@click.command(
+    "cross-validate",
+    cls=Command,
+    epilog="xda cross-validate forecast.nc --obs stations.csv --folds 300km",
+)
+@click.argument("background", nargs=-1, required=True, type=flags.PATH)
 @click.option(
     "--folds",
     default="5",
@@ -50,24 +40,22 @@ def _opened(
     help="A count, a column's name, loo, or the width of spatial blocks, such as 300km.",
 )
 @click.option("-o", "--output", type=flags.PATH, help="Save the predictions, as .csv or .nc.")
-@_with_problem_flags
+@flags.with_job_flags
 def cross_validate(
-    background: Sequence[Path],
-    obs: Sequence[Path],
-    method: str | None,
-    folds: str,
-    output: Path | None,
-    **given: Any,
+    background: Sequence[Path], folds: str, output: Path | None, **given: Any
 ) -> None:
-    """Predict each observation from an analysis of BACKGROUND made without its fold."""
+    """Predict each observation from the others.
+
+    Each fold is withheld in turn from an analysis of BACKGROUND.
+    """
     with plain_messages():
         outputs = [output] if output else []
         if output and output.suffix not in (".csv", ".nc"):
             raise click.BadParameter("Give a name that ends in .csv or .nc.", param_hint="-o")
-        recognised, table, built = _opened(background, obs, method, given)
-        check_outputs(outputs, [*background, *obs, *flags.files_named(given)])
+        job = Job.of(background, given)
+        check_outputs(outputs, job.inputs)
         chosen = int(folds) if folds.isdecimal() else folds
-        result = cross_validation.cross_validate(recognised, table, built, chosen)
+        result = cross_validation.cross_validate(*_opened(job), chosen)
         with replacing(outputs) as drafts:
             for path, draft in zip(outputs, drafts, strict=True):
                 _save(result, draft, path.suffix)
@@ -90,21 +78,31 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if is_formula and not re.fullmatch(r"[-+][\d.]*", cell) else cell
 
 
-@click.command()
-@_with_problem_flags
-def tune(background: Sequence[Path], obs: Sequence[Path], method: str | None, **given: Any) -> None:
-    """Fit the options that are left out, and print them as flags for `xda analyze`."""
+@click.command(cls=Command, epilog="xda tune forecast.nc --obs stations.csv -o options.toml")
+@click.argument("background", nargs=-1, required=True, type=flags.PATH)
+@click.option("-o", "--output", type=flags.PATH, help="Save all options as TOML, for --config.")
+@flags.with_job_flags
+def tune(background: Sequence[Path], output: Path | None, **given: Any) -> None:
+    """Fit the options that are left out.
+
+    They are printed as flags for `xda analyze`.
+    """
     with plain_messages():
-        recognised, table, built = _opened(background, obs, method, given)
-        tuned, values = estimation.tune(
-            recognised, table, built, [name for name in given if given[name]]
-        )
+        job, outputs = Job.of(background, given), [output] if output else []
+        check_outputs(outputs, job.inputs)
+        with replacing(outputs) as drafts:
+            tuned, values = estimation.tune(*_opened(job), list(job.options))
+            known = (name for name in (*job.options, *values) if name != "ensemble")
+            fitted = {"method": tuned.name} | {name: getattr(tuned, name) for name in known}
+            settings = fitted | {key: e for key, e in job.settings.items() if key not in fitted}
+            for path, draft in zip(outputs, drafts, strict=True):
+                draft.write_text(config.dumps(settings, path.parent), encoding="utf-8")
     click.echo(printable(shlex.join(["--method", tuned.name, *_as_flags(values)])))
 
 
 def _as_flags(values: Mapping[str, Any]) -> Iterator[str]:
     for option, value in values.items():
-        yield f"--{option.replace('_', '-')}"
+        yield flags.flag_of(option)
         if isinstance(value, Mapping):
             yield ",".join(_as_pairs(value))
         else:
