@@ -174,3 +174,27 @@ def test_withheld_stations_of_real_cases(real, name, most):
     table = xda.read_observations(real / "cases" / name / "stations.csv")
     result = background.xda.cross_validate(table, folds=np.arange(table.sizes["obs"]) % 5)
     assert np.sqrt(((result.value - result.analysis) ** 2).mean()) <= most
+
+
+def test_single_levels_of_the_field_and_the_terrain_change_nothing():
+    case, analysis, _ = untuned("mountains")
+    height = xr.DataArray([2.0], dims="height", attrs={"units": "m", "positive": "up"})
+    background = xr.Dataset(
+        {
+            "t2m": case.background.t2m.expand_dims(height=1).assign_coords(height=height),
+            "orography": case.background.orography.expand_dims("surface"),
+        }
+    )
+    table = case.stations.rename(columns={"elevation": "altitude"})
+    np.testing.assert_allclose(background.xda.analyze(table).t2m[0], analysis.t2m)
+
+
+@pytest.mark.parametrize("wet", [0, 2])
+def test_a_dry_hour_is_analysed(wet):
+    case = untuned("showers")[0]
+    dry = case.background.assign(rain=xr.zeros_like(case.background.rain))
+    table = case.stations.assign(rain=np.where(case.stations.index < wet, 2.0, 0))
+    analysis = dry.xda.analyze(table)
+    np.testing.assert_allclose(analysis.xda.observe(table), table["rain"], atol=0.6)
+    assert analysis.rain.max() <= 2 * bool(wet)
+    assert analysis.rain.min() == 0

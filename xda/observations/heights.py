@@ -115,8 +115,7 @@ class Reduced(Interpolation):
     temperature: Hashable | None  # of the air, which decides how fast pressure falls
 
     def observe(self, sampler: Sampler) -> Promise:
-        variables, values = sampler.state.variables, super().observe(sampler)
-        ground = self.sample(sampler, variables[self.ground.name])
+        values, ground = super().observe(sampler), self._beside(sampler, self.ground.name)
         heights = sampler.tasks.share(self.heights[self.rows, None])
         rise = sampler.tasks.add("rise", rise_to, heights, ground, self.ground.metres)
         if not self.is_pressure:
@@ -124,9 +123,15 @@ class Reduced(Interpolation):
         if self.temperature is None:
             air, unit = sampler.tasks.add("air", _standard_air, heights, rise), "K"
         else:
-            own = variables[self.temperature]
-            air, unit = self.sample(sampler, own), text(own.attrs, "units")
+            air = self._beside(sampler, self.temperature)
+            unit = text(sampler.state.variables[self.temperature].attrs, "units")
         return sampler.tasks.add("hypsometric", _hypsometric, values, rise, self.rate, air, unit)
+
+    def _beside(self, sampler: Sampler, name: Hashable) -> Promise:
+        """Another variable, which may have a single level of its own."""
+        other = sampler.state.variables[name]
+        single = set(other.dims) - {*self.layout.dims, sampler.member}
+        return self.sample(sampler, other.isel(dict.fromkeys(single, 0)))
 
 
 def rise_to(heights: Floats, ground: Floats, metres: float) -> Floats:
@@ -165,7 +170,7 @@ def reducible(table: Observations, H: ObservationOperator, background: StateSpac
     grounds = {
         str(each.layout.name): terrain.terrain_under(background, each.layout)
         for each in H.direct
-        if not each.layout.rows
+        if background.is_flat(each.layout)
     }
     return [name for name, own in grounds.items() if own and height_column(table, own.name)]
 

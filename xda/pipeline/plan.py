@@ -111,6 +111,11 @@ class Plan:
         # Errors and spread share the innovations, so the one is not estimated without the other.
         if lacking and not self.is_analytic and "inflation" in method._options():
             implied += ["inflation"] * method._given.isdisjoint(("inflation", "additive"))
+            implied += (
+                []
+                if method.operators or "additive" in method._given
+                else method._left_out("transforms")
+            )
         implied = [name for name in implied if name not in self.not_implied]
         return [*method._unknowns(), *implied, *["obs_error"] * bool(lacking)]
 

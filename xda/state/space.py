@@ -121,6 +121,10 @@ class StateSpace:
             )
         return [name for name in self.estimable if wanted is None or name in wanted]
 
+    def is_flat(self, layout: Layout) -> bool:
+        """Whether it has one value in each column, as on a dimension with the one level 2 m."""
+        return all(self.dataset.sizes[dim] == 1 for dim in layout.rows)
+
     def is_parameter(self, name: Hashable) -> bool:
         """Whether it has no position, where other variables have one."""
         return bool(self.layouts) and name not in self.layouts

@@ -47,7 +47,8 @@ def _beside(background: StateSpace, layout: Layout) -> Iterator[tuple[Hashable, 
     """The other numeric variables and coordinates that lie on this one's grid, with no levels."""
     own = set(layout.grid.dims)
     for name, variable in background.dataset.variables.items():
-        fits = own <= set(variable.dims) <= {*own, background.member, layout.time}
+        longer = {dim for dim, size in variable.sizes.items() if size > 1 or dim in own}
+        fits = own <= longer <= {*own, background.member, layout.time}
         if fits and name != layout.name and variable.dtype.kind in "fiub":
             yield name, variable
 

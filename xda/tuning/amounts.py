@@ -28,10 +28,12 @@ def square_roots(
         (search, plain), (_, rooted) = (
             fit_under(each).start for each in (None, dict.fromkeys(names, "sqrt"))
         )
-    own = {name: search.variables[name] for name in names}
+    own = {
+        name: search.variables[name] for name in names if name in plain.sizes.keys() & rooted.sizes
+    }
     gains = {name: gain({name: each}, plain, rooted) for name, each in own.items()}
 
-    return {name: "sqrt" for name in names if gains[name] > needed[name]} or None
+    return {name: "sqrt" for name in own if gains[name] > needed[name]} or None
 
 
 def _needed_gain(plan: Plan, name: str, own: Observations) -> float:

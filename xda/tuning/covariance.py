@@ -34,7 +34,9 @@ from xda.tuning.selection import Search
 COVARIANCE_OPTIONS = ("correlation", "length_scale", "background_error", "obs_error")
 FITTED_OPTIONS = (*COVARIANCE_OPTIONS, "lapse_rate", *EXTENSIONS)
 _SIZE, _COUNT = 110, 15  # of the neighbourhoods
-_ENOUGH = 30  # observations, with fewer of which nothing is added to the simplest model
+# Observations: with fewer, nothing is added to the simplest model, or no further scale.
+_ENOUGH, _ENOUGH_FOR_SCALES = 20, 70
+_CALM_NOISE = 0.3  # of the background's error, where too few reports differ from it to tell
 _MOST_ITERATED = 5000  # observations, beyond which a long scale makes one solve of all too slow
 _TERM, _AXIS = "term ", "axis "  # before the names of such columns
 
@@ -59,8 +61,9 @@ class StaticFit:
         """A value for each unknown option; None where the simpler model will do."""
         _warn_of_correlated_errors(self.plan, self.unknown)
         with one_blas_thread():
-            search, first = self.start
-            chosen = self._extended(search, self._simplest(search, first))
+            search, chosen = self.start
+            if search.variables:
+                chosen = self._extended(search, self._simplest(search, chosen))
         values = self._sizes(chosen) | self._structure(chosen)
         wanted = {*self.unknown, *["long_share"] * (values["long_scale"] is not None)}
         return {option: each for option, each in values.items() if option in wanted}
@@ -69,6 +72,11 @@ class StaticFit:
     def start(self) -> tuple[Search, Fit]:
         """A first fit with the shape that assumes least, and the search among what it trusts."""
         search, model = Search(self._variables(), self._limits()), self._first_model()
+        if not search.variables:  # each report then reaches about as far as the next
+            spacing = np.clip(
+                extent(self._table.points) / np.sqrt(len(self._table)), *search.limits
+            )
+            return search, Fit(0.0, model.having(length_scale=float(spacing)), {})
         first = search.first(model)
         return search.trusting(first), first
 
@@ -125,16 +133,18 @@ class StaticFit:
         }
 
     def _variables(self) -> dict[str, Variable]:
-        plan, sized, variables = self.plan, self._is_free("background_error"), {}
+        plan, sized, variables, calm = self.plan, self._is_free("background_error"), {}, []
         placed = np.unique(plan.observations.variable[plan.observations.used])
         for name in (plan.observations.names[code] for code in placed):
             own = self._neighbourhoods(name, max(_COUNT // len(placed), 6))
             unknown_noise = name in self.lacking or not plan.method._needs_errors
             if sum(np.count_nonzero(each.departure) for each in own) >= FEWEST:
                 variables[name] = Variable(own, sized, unknown_noise, _in_units(plan, name))
+            elif name in plan.background.bounds and sum(map(len, own)) >= FEWEST:
+                calm.append(name)  # a dry hour is an ordinary one
             elif "background_error" in self.unknown or name in self.lacking:
                 raise too_few(plan, self._needed, f" of {name!r}")
-        if not variables:
+        if not (variables or calm):
             raise too_few(plan, self._needed, "")
         return variables
 
@@ -185,9 +195,10 @@ class StaticFit:
     def _extended(self, search: Search, simplest: Fit) -> Fit:
         """Terms and covariates, then the shape once more, and last further scales."""
         chosen, table = simplest, self._table
-        if sum(len(each.rows) for each in simplest.sizes.values()) < _ENOUGH:
+        if (count := sum(len(each.rows) for each in simplest.sizes.values())) < _ENOUGH:
             return search.with_axis(chosen, _AXIS, True) if _AXIS in table else chosen
-        is_flat = not any(each.rows for each in self.plan.targets if each.name in table.names)
+        observed = (each for each in self.plan.targets if each.name in table.names)
+        is_flat = all(map(self.plan.background.is_flat, observed))
         for name in search.variables:
             chosen = search.with_terms(chosen, name, self._offered(name))
         for column in (each for each in table.columns if each.startswith(_AXIS)):
@@ -195,6 +206,8 @@ class StaticFit:
                 chosen = search.with_axis(chosen, column, is_asked=column == _AXIS)
         if chosen is not simplest and "correlation" in self.unknown:
             chosen = search.shaped(chosen)
+        if count < _ENOUGH_FOR_SCALES:
+            return chosen
         is_quick = getattr(self.plan.method, "max_obs", None) or len(table) <= _MOST_ITERATED
         if is_flat and "long_scale" in self.unknown and is_quick and not any(table.space.period):
             chosen = search.with_long_scale(chosen)
@@ -204,7 +217,8 @@ class StaticFit:
 
     def _offered(self, name: str) -> list[str]:
         layout = self.plan.background.layouts.get(name)
-        if layout is None or layout.rows or self.plan.method.times == "joint":
+        is_flat = layout is not None and self.plan.background.is_flat(layout)
+        if not is_flat or self.plan.method.times == "joint":
             return []  # a drift would fill the column, or hold at all times
         terms = [each for each in self._table.columns if each.startswith(_TERM)]
         terms = [each for each in terms if self.plan.may_drift(name, each.removeprefix(_TERM))]
@@ -218,12 +232,17 @@ class StaticFit:
         }
         if plan.background.space == UNPLACED:
             sizes = {name: self._by_moments(name, each) for name, each in sizes.items()}
-        background = {name: each.background_error for name, each in sizes.items()}
+        calm = {
+            name: _largest(self._table.departure[rows]) for name, rows in self._table.by_variable()
+        }
+        background = calm | {name: each.background_error for name, each in sizes.items()}
+        errors = {name: _CALM_NOISE * each for name, each in calm.items()}
+        errors |= {name: each.obs_error for name, each in sizes.items()}
         return {
             "correlation": chosen.model.B.correlation,
             "length_scale": chosen.model.B.length_scale,
             "background_error": _for_every_target(plan, background),
-            "obs_error": _one_or_each(plan, {name: sizes[name].obs_error for name in self.lacking}),
+            "obs_error": _one_or_each(plan, {name: errors[name] for name in self.lacking}),
         }
 
     def _by_moments(self, name: str, sizes: Sizes) -> Sizes:
@@ -283,6 +302,10 @@ def _middle(table: Observations) -> Mapping[str, float] | None:
     x, y, z = centre
     place = {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
     return place if np.linalg.norm(centre) > 0.9 * EARTH_RADIUS else None
+
+
+def _largest(departure: Floats) -> float:
+    return float(np.abs(departure).max()) or 1.0
 
 
 def _within(sizes: Sizes, fits_background: bool, fits_noise: bool) -> Sizes:

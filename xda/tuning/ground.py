@@ -48,7 +48,7 @@ def read_ground(tasks: Tasks, plan: Plan, unknown: Collection[str]) -> dict[str,
     """Columns for the plan's observations. Its lapse rate is None, if that is unknown."""
     background, H = plan.background, plan.operator
     sampler, columns = Sampler(tasks, background.dataset, background.member), {}
-    flat = [each for each in H.own if not each.layout.rows]
+    flat = [each for each in H.own if background.is_flat(each.layout)]
 
     def sampled(names: Mapping[str, str], factors: Mapping[str, float] = {}) -> Promise:
         parts, values = [each for each in flat if each.layout.name in names], []

@@ -65,6 +65,8 @@ class Search:
         """
         fits, model = [], current.model
         for shape in reversed(_SHAPES):
+            if len(fits) > 1 and fits[1].cost > fits[0].cost + _MARGIN:
+                break  # a still smoother one would be worse yet
             start = float(model.B.length_scale) * _RANGES[shape] / _RANGES[str(model.B.correlation)]
             fits.append(self.scaled(model.having(correlation=shape), [start]))
             model = fits[-1].model
@@ -135,12 +137,12 @@ class Search:
         at: Callable[[Sequence[float]], Model],
         probes: Sequence[Sequence[float]],
     ) -> Fit:
-        """Search on from the best probe, unless none shows any promise."""
+        """Search on from the best probe, if that is halfway to the gain that is needed."""
         from scipy.optimize import minimize as simplex
 
         tried = {each: fit(self.variables, at(each)) for each in probes}
         start = min(tried, key=lambda each: tried[each].cost)
-        if tried[start].cost > current.cost - _MARGIN / 2:
+        if gain(self.variables, current, tried[start]) < self._needed(_GAIN) / 2:
             return current
         corners = np.vstack([start, np.add(start, 0.5 * np.eye(len(start)))])
         options = {"initial_simplex": corners, "maxfev": 20, "xatol": 0.15, "fatol": 0.3}
@@ -153,5 +155,7 @@ class Search:
         return self._better(current, fit(self.variables, at(best.x)))
 
     def _better(self, simpler: Fit, other: Fit, needed: float = _GAIN) -> Fit:
-        needed += _AMONG_SHOWERS * any(each.is_intermittent for each in self.variables.values())
-        return other if gain(self.variables, simpler, other) > needed else simpler
+        return other if gain(self.variables, simpler, other) > self._needed(needed) else simpler
+
+    def _needed(self, usual: float) -> float:
+        return usual + _AMONG_SHOWERS * any(e.is_intermittent for e in self.variables.values())

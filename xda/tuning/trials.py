@@ -10,6 +10,7 @@ from xda.arrays import Floats
 from xda.covariance.inflation import Inflation
 from xda.methods.dual import DualMethod
 from xda.methods.families import AnalysisMethod
+from xda.observations.intermittence import wet_spread
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
 from xda.tuning.sampling import (
@@ -94,7 +95,12 @@ class Trial:
         parts = [found.take(random.permutation(drawn[each].rows)) for each in chosen]
         if sum(len(each) for each in parts if len(each) > 1) < FEWEST:
             raise too_few(plan, options, "")
-        sizes = {code: robust_size(departure[rows]) or 1.0 for code, rows in own.items()}
+        sizes = {
+            code: wet_spread(found.value[rows], departure[rows])
+            or robust_size(departure[rows])
+            or 1.0
+            for code, rows in own.items()
+        }
         return cls([each for each in parts if len(each) > 1], sizes)
 
     def cost(self, method: AnalysisMethod, inflation: float = 1.0) -> float:
