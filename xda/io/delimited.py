@@ -31,6 +31,7 @@ from xda.io.request import Request
 from xda.io.table import (
     Column,
     Table,
+    factorized,
     is_blank,
     keyed_by_header,
     plain_array,
@@ -38,7 +39,8 @@ from xda.io.table import (
 )
 
 _LONGEST_PREAMBLE = 20_000
-_WHOLE, _SHORT = "whole", "S8"
+_WHOLE = "whole"
+_LONGEST_BYTES = 64  # of text that is read as bytes, each cell with the room of the longest
 _DATE = re.compile(r"\d+[-/.:]\d+[-/.:]\d[ -~]{0,36}|\d\d?:\d\d")
 
 
@@ -83,51 +85,62 @@ def _parse(body: Body, layout: Layout, table: Table, request: Request) -> list[C
     places = range(max([len(layout.headers), *map(len, layout.sample)]))
     text = {place for place in places if _is_text(place, layout, request)}
     quick = {place: kind for place in text if (kind := _quick_type(place, body, layout))}
-    types: dict[int, str | type] = dict.fromkeys(text, str)
-    frame = _read_csv(body, layout, table, request, places, types | quick)
+    frame = _read_csv(body, layout, table, request, places, dict.fromkeys(text, object) | quick)
     # pandas reads in pieces, each with a type of its own. Where they disagree, start from text.
     mixed = {place for place in places if frame[place].dtype == object} - text
-    if mixed or not all(_fits(frame[place].to_numpy(), kind) for place, kind in quick.items()):
-        types, quick = dict.fromkeys(text | mixed, str), {}
+    unfit = {place for place, kind in quick.items() if not _fits(frame[place].to_numpy(), kind)}
+    if mixed or unfit:
+        quick = {place: kind for place, kind in quick.items() if place not in unfit}
+        types = dict.fromkeys(text | mixed, object) | quick
         frame = _read_csv(body, layout, table, request, places, types)
     padded = layout.separator != WHITESPACE and f" {layout.separator}".encode() in body.text[:65536]
     columns = []
     for place in places:
         if place not in text:
             columns.append(_numbers(plain_array(frame[place]), table, request))
-        elif (kind := quick.get(place, "")) in ("", _SHORT):
-            columns.append(_text(frame[place], bool(kind), padded, body))
-        else:
-            columns.append(Column(np.asarray(frame[place], None if kind == _WHOLE else kind)))
+            continue
+        kind = quick.get(place, object)
+        cells = np.asarray(frame[place], None if kind == _WHOLE else kind)
+        as_it_is = kind == _WHOLE or (kind is not object and _holds_dates(place, layout, cells))
+        columns.append(Column(cells) if as_it_is else _text(cells, padded))
     return columns
 
 
 def _quick_type(place: int, body: Body, layout: Layout) -> str:
     """A type for text that spares a Python object for each cell, if its sample allows one.
 
-    Identifiers may be whole numbers with no leading zero to lose. Times and codes may be bytes.
+    Identifiers may be whole numbers with no leading zero to lose. Other text may be bytes, with
+    room to spare unless all cells are alike in length.
     """
     cells = list(_cells(place, layout))
-    header = layout.headers[place] if place < len(layout.headers) else ""
-    longest = max(map(len, cells)) if len(cells) > SAMPLE_LINES / 2 else 99
-    if usual_role(split_header(header)[0])[0] in ("time", "date"):
-        return (
-            f"S{max(longest + 3, 9)}" if longest < 99 and all(map(_DATE.fullmatch, cells)) else ""
-        )
-    before = (layout.separator if place else "\n").encode()
-    digits = layout.separator != WHITESPACE and all(map(str.isdigit, cells))
-    if digits and not any(map(has_leading_zero, cells)) and not body.has_zero_after(before):
+    if len(cells) <= SAMPLE_LINES / 2:
+        return ""
+    distinct, before = set(cells), (layout.separator if place else "\n").encode()
+    digits = layout.separator != WHITESPACE and all(map(str.isdigit, distinct))
+    if digits and not any(map(has_leading_zero, distinct)) and not body.has_zero_after(before):
         return _WHOLE
-    return _SHORT if longest < 7 and all(map(str.isascii, cells)) else ""
+    lengths = {len(cell.encode()) for cell in distinct}
+    is_code = len(lengths) == 1 and all(cell[-1:].isdigit() for cell in distinct)
+    width = (max(lengths) + (2 if is_code else 10)) // 8 * 8 + 8
+    return f"S{width}" if width <= _LONGEST_BYTES else ""
+
+
+def _holds_dates(place: int, layout: Layout, cells: Array) -> bool:
+    """Whether these bytes are times, which are read faster as they are."""
+    header = layout.headers[place] if place < len(layout.headers) else ""
+    return (
+        usual_role(split_header(header)[0])[0] in ("time", "date")
+        and all(map(_DATE.fullmatch, set(_cells(place, layout))))
+        and np.ascontiguousarray(cells).view(np.uint8).max(initial=0) < 128
+    )
 
 
 def _fits(values: Array, kind: str) -> bool:
     """Whether the whole column bears out the type that its sample suggested."""
     if kind == _WHOLE:
         return values.dtype.kind == "i"
-    characters = np.ascontiguousarray(values, dtype=kind).view(np.uint8)
     width = int(kind[1:])
-    return not characters[width - 1 :: width].any() and bool(characters.max(initial=0) < 128)
+    return not np.ascontiguousarray(values, dtype=kind).view(np.uint8)[width - 1 :: width].any()
 
 
 def _read_csv(
@@ -178,16 +191,15 @@ def _cells(place: int, layout: Layout) -> Iterator[str]:
     return (row[place] for row in layout.sample if place < len(row))
 
 
-def _text(cells: "pd.Series[Any]", is_short: bool, padded: bool, body: Body) -> Column:
-    codes = None
-    if is_short:  # eight bytes compare as one integer
-        codes, distinct = pd.factorize(np.ascontiguousarray(cells, _SHORT).view(np.uint64))
-        cells = pd.Series(np.asarray(distinct).view(_SHORT).astype(str))
-    cells = cells.fillna("").str.strip() if padded else cells.fillna("")
-    if body.holds(b"'"):  # which keeps a spreadsheet from taking a name for a formula
-        cells = cells.str.replace(r"^'([-=+@])", r"\1", regex=True)
-    texts = cells.to_numpy(dtype=object)
-    return Column(texts if codes is None else texts.take(codes), all_text=True)
+def _text(cells: Array, padded: bool) -> Column:
+    codes, found = factorized(cells)
+    given = (each.decode() if isinstance(each, bytes) else each for each in found.tolist())
+    texts = [each if isinstance(each, str) else "" for each in given]
+    # An apostrophe keeps a spreadsheet from taking a name for a formula.
+    tidy = [text[1:] if text[:2] in ("'-", "'=", "'+", "'@") else text for text in texts]
+    tidy = [text.strip() for text in tidy] if padded else tidy
+    values = np.array(tidy, dtype=object).take(codes)
+    return Column(values, all_text=True, coded=(values, codes, texts) if tidy == texts else None)
 
 
 def _numbers(values: Array, table: Table, request: Request) -> Column:

@@ -96,8 +96,12 @@ def _verdict(
 ) -> tuple[Booleans | None, str]:
     """The bad rows, as far as the flag is understood, and what remains in doubt."""
     column = table.columns[flag]
-    codes, found = pd.factorize(column.values, use_na_sentinel=False)
-    texts = [text.strip() for text in Column(np.asarray(found)).texts()]
+    if column.all_text:
+        codes, texts = column.distinct()
+    else:
+        codes, found = pd.factorize(column.values, use_na_sentinel=False)
+        texts = list(Column(np.asarray(found)).texts())
+    texts = [text.strip() for text in texts]
     used = np.bincount(codes[present], minlength=len(texts)) > 0
     stated = _stated_meanings(column, texts)
     meanings = stated or [[_plain(text)] for text in texts]

@@ -177,12 +177,10 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
     also_riding = set(request.expected.riding).difference(RESERVED)
     riders = _riders(table, {*used, *values.used, *set(time_columns) - also_riding}, placing)
     _explain(table, roles, {*used, *values.used, *time_columns}, request)
-    # Positions are new arrays already, while riders may be the user's own.
-    all_rows = len(roles.observed) <= 1 and all(
-        each.values.size == values.rows.size for each in placing.values()
-    )
+    # Positions and a text file's words are new arrays, while other riders may be the user's own.
     for name, column in (placing | riders).items():
-        is_new = all_rows and name in placing
+        is_new = name in placing or table.columns.get(name, column).coded
+        is_new = is_new and len(roles.observed) <= 1 and column.values.size == values.rows.size
         columns[name] = column.holding(column.values if is_new else column.values.take(values.rows))
     for name, array in table.arrays.items():
         if name in columns:

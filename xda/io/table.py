@@ -54,6 +54,8 @@ class Column:
     declared: bool = False
     # Whether every cell is known to be a `str`, which takes long to find out.
     all_text: bool = False
+    # An array and what `distinct` gives for it, if its reader knows.
+    coded: tuple[Array, Integers, list[str]] | None = None
 
     def attribute(self, name: str) -> str:
         return str(self.attrs.get(name, "")).strip()
@@ -63,6 +65,8 @@ class Column:
 
     def distinct(self) -> tuple[Integers, list[str]]:
         """Each cell's place among the different texts of the column, and those texts."""
+        if self.coded and self.coded[0] is self.values:
+            return self.coded[1:]
         cells = (self.values if self.values.dtype.kind == "U" else self.texts()).ravel()
         if cells.size and (cells[:50] == cells[-1]).all() and (cells == cells[0]).all():
             return np.zeros(cells.size, dtype=np.intp), [str(cells[0])]
@@ -126,6 +130,22 @@ def dimension_sizes(columns: Iterable[Column]) -> dict[str, int]:
         for column in columns
         for dim, size in zip(column.dims, column.values.shape, strict=True)
     }
+
+
+def factorized(cells: Array) -> tuple[Integers, Array]:
+    """Each cell's place among the different ones, and those in the order of their appearance."""
+    if cells.dtype.kind == "S" and cells.size and not cells.itemsize % 8:
+        # A hash of their words spares a Python object for each cell. It is checked below.
+        words = np.ascontiguousarray(cells).view(np.uint64).reshape(cells.size, -1)
+        weights = np.full(words.shape[1], 0x9E3779B97F4A7C15, np.uint64).cumprod()
+        codes, hashes = pd.factorize(words @ weights, size_hint=1024)
+        examples = np.empty(len(hashes), np.intp)
+        examples[codes] = np.arange(cells.size)
+        found = words[examples]
+        pieces = (slice(start, start + 20_000) for start in range(0, cells.size, 20_000))
+        if all(np.array_equal(found.take(codes[each], 0), words[each]) for each in pieces):
+            return codes, cells[examples]
+    return pd.factorize(cells.astype(object, copy=False), use_na_sentinel=False)
 
 
 def as_text(values: Array) -> Array:
@@ -250,6 +270,10 @@ def renamed(request: Request, present: Collection[str], *spellings: str) -> str 
 def _split_headers(table: Table, request: Request) -> dict[str, tuple[str, str]]:
     whole = {*request.expected.variables, *request.expected.coordinates}
     parts = {name: (name, "") if name in whole else split_header(name) for name in table.columns}
+    lacking = set(map(key, request.expected.riding)).difference(table.by_key)
+    for header, (stem, unit) in parts.items():  # "elevation_ft" is the covariate "elevation"
+        if key(without_unit(stem)) in lacking:
+            parts[header] = (without_unit(stem), unit)
     counts = Counter(stem for stem, _ in parts.values())
     keys = table.by_key
     for header, (stem, unit) in parts.items():  # beside "temp_b", "temp_c" is a third sensor

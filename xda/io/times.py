@@ -23,7 +23,7 @@ from xda.io.dates import (
 from xda.io.names import key, usual_role
 from xda.io.numbers import is_missing, looks_like_number, measurements
 from xda.io.request import Request
-from xda.io.table import ZONED, Column, Table, holds_cftime
+from xda.io.table import ZONED, Column, Table, factorized, holds_cftime
 from xda.io.universal_time import in_utc, is_zone, with_stated_zone
 from xda.units import factor
 
@@ -63,9 +63,10 @@ def _read_whole(name: str, table: Table, roles: dict[str, str], request: Request
     """The time from a single column. Stations share their times, which are then read once."""
     column = table.columns[name]
     sample = column.values[:2000]
-    if not column.all_text or 2 * len(set(sample)) > sample.size or "zone" in roles:
+    is_text = column.all_text or sample.dtype.kind == "S"
+    if not is_text or 2 * len(set(sample)) > sample.size or "zone" in roles:
         return _finish(_read_column(name, table, request), [name], table, roles, request)
-    codes, texts = pd.factorize(column.values)
+    codes, texts = factorized(column.values)
     table = replace(table, columns={**table.columns, name: column.holding(texts)})
     time = _finish(_read_column(name, table, request), [name], table, roles, request)
     return time.holding(time.values[codes])

@@ -50,19 +50,21 @@ def read_wide(table: Table, roles: Roles, request: Request) -> Values:
             **parts[0],
         }
         return Values(np.arange(size), _in_rows(columns, size, slice(None)), used)
-    kept = ~np.isnan(np.stack([part["value"] for part in parts], axis=1))  # (rows, variables)
-    if not table.padded:
+    kept = np.stack([~np.isnan(part["value"]) for part in parts], axis=1)  # (rows, variables)
+    if not table.padded and not kept[:, 0].all():
         kept[:, 0] |= ~kept.any(axis=1)
-    rows, which = np.divmod(np.flatnonzero(kept), len(parts))
+    chosen = slice(None) if kept.all() else kept.ravel()
+    rows = np.arange(len(kept)).repeat(len(parts))[chosen]
     riders = len(table.columns) - len(set(used))
     check_size(rows.size, riders, table.label, filled=len(kept) * len(table.columns))
-    columns = {"variable": as_names(list(roles.observed.values()), table.label).take(which)}
+    variables = as_names(list(roles.observed.values()), table.label)
+    columns = {"variable": np.tile(variables, len(kept))[chosen]}
     for name in parts[0]:
         arrays = np.broadcast_arrays(*(part[name] for part in parts))
         if arrays[0].ndim:
-            columns[name] = np.stack(arrays, axis=1).ravel()[kept.ravel()]
+            columns[name] = np.stack(arrays, axis=1).ravel()[chosen]
         elif name == "error" or any(arrays):
-            columns[name] = np.array(arrays).take(which)
+            columns[name] = np.tile(arrays, len(kept))[chosen]
     return Values(rows, columns, used)
 
 
@@ -89,7 +91,7 @@ def read_long(table: Table, roles: Roles, positions: dict[str, Column], request:
         if role in names
     ]
     columns = {
-        "variable": as_names(final, table.label)[codes],
+        "variable": as_names(final, table.label).take(codes),
         "value": value,
         "error": read_errors(names["value"], error, stated, table, roles, request),
         "units": units,
@@ -185,4 +187,4 @@ def _texts(name: str | None, owner: str, attribute: str, table: Table) -> Array:
         return as_names([default], table.label)[0, ...]
     codes, texts = table.columns[name].distinct()
     texts = [text.strip() or default for text in texts]
-    return as_names(texts, table.label)[codes] if any(texts) else np.array("")
+    return as_names(texts, table.label).take(codes) if any(texts) else np.array("")
