@@ -39,8 +39,8 @@ _EVERYDAY = {
     "1 - 0-1 fraction dimensionless unitless nondimensional none": _of(1),
     "% percent pct": _of(1e-2),
     f"{_SALINITY} ‰ permille": _of(1e-3),
-    "ppm ppmv": _of(1e-6),
-    "ppb ppbv": _of(1e-9),
+    "ppm ppmv parts/million": _of(1e-6),
+    "ppb ppbv parts/billion": _of(1e-9),
     "m meter meters metre metres gpm geopotentialmeters geopotentialmetres": _of(1, meter=1),
     "km kilometer kilometers kilometre kilometres": _of(1e3, meter=1),
     "dam gpdm gpdam": _of(10, meter=1),
@@ -205,6 +205,8 @@ def _tidy(text: str) -> str:
     if text[:1] + text[-1:] in ("()", "[]"):
         text = text[1:-1]
     text = re.sub(r"\^[({]([-+]?\d)[)}]", r"^\1", text)
+    text = re.sub(r"(?i)\bcubic[ _]([a-z]+)", r"\1^3", text)
+    text = re.sub(r"(?i)\bsquare[ _]([a-z]+)", r"\1^2", text)
     text = _with_decimal_scale(_OF_WATER.sub("", text))
     return _TEMPERATURE.sub(lambda found: " " + found[1], _BEARING.sub("degree", text)).strip()
 

@@ -67,10 +67,12 @@ def test_an_aircraft_is_at_its_standard_pressure(read_text, altitude, pressure, 
     assert_allclose(found.pressure, pressure, atol=1)
 
 
-def test_a_flag_beside_a_value(read_text):
-    keys = REPORT | {"airTemperature": 230, "#1#airTemperature->associatedField": 3}
-    keys["#1#airTemperature->associatedField->associatedFieldSignificance"] = 2
-    assert read_text(bufr(0, [*PLAIN[:3], 204002, 31021, 12101, 204000], keys)).rejected.item()
+@pytest.mark.parametrize(("scheme", "bits", "flag"), [(2, 2, 3), (6, 4, 4)])
+def test_a_flag_beside_a_value(read_text, scheme, bits, flag):
+    keys = REPORT | {"airTemperature": 230, "#1#airTemperature->associatedField": flag}
+    keys["#1#airTemperature->associatedField->associatedFieldSignificance"] = scheme
+    descriptors = [*PLAIN[:3], 204000 + bits, 31021, 12101, 204000]
+    assert read_text(bufr(0, descriptors, keys)).rejected.item()
 
 
 def test_what_is_not_read_is_named(read_text):

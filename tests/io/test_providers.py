@@ -118,7 +118,7 @@ def test_bins_lie_above_their_profiler_and_its_thermometer_does_not():
 @pytest.mark.parametrize(
     ("header", "good", "bad"),
     [
-        ("STATION,TMAX,TMAX_ATTRIBUTES", 'A,7,"H,,W,2400"', 'A,8,",X,W"'),
+        ("STATION,SNWD,SNWD_ATTRIBUTES", 'A,7,"H,,W,2400"', 'A,8,",X,W"'),
         ("site_code,value,qcflag", "A,7,..P", "A,8,N.."),
         ("platform_id,value,value_qc", "A,7,2", "A,8,4"),
         ("temp,temp_qc_agg", "7,1", "8,4"),

@@ -87,7 +87,12 @@ _WANTED = {
     "totalPrecipitationOrTotalWaterEquivalent",
 }
 # Code table 0 31 021: the meanings of an associated field, by its significance.
-_QUALITY = {1: ("good", "bad"), 2: ("good", "good", "suspect", "bad"), 8: ("good", "suspect")}
+_QUALITY = {
+    1: ("good", "bad"),
+    2: ("good", "good", "suspect", "bad"),
+    6: (None, "good", "good", "bad", "bad"),
+    8: ("good", "suspect"),
+}
 
 
 def is_bufr(start: bytes) -> bool:

@@ -11,8 +11,9 @@ import xarray as xr
 
 from xda.arrays import Array
 from xda.errors import XdaError
+from xda.io.compass import with_compass_points
 from xda.io.dates import calendar_of
-from xda.io.depths import with_sea_floor_apart
+from xda.io.depths import with_density_apart, with_sea_floor_apart
 from xda.io.geometry import with_points
 from xda.io.longform import as_dataset, flatten, long_form, with_roles
 from xda.io.names import POSITION
@@ -164,6 +165,7 @@ def collect_observations(
 def _read(table: Table, request: Request) -> list[_Form]:
     table = with_conventions(with_points(table, request), request)
     table = with_sea_floor_apart(relabel(table, request), request)
+    table = with_compass_points(with_density_apart(table, request), request)
     flat = flatten(*with_roles(table, request), request)
     forms = [long_form(*each, request) for each in flat]
     request.account.close(table.label, table.columns)

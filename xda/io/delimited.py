@@ -99,9 +99,9 @@ def _parse(body: Body, layout: Layout, table: Table, request: Request) -> list[C
         if place not in text:
             columns.append(_numbers(plain_array(frame[place]), table, request))
             continue
-        kind = quick.get(place, object)
+        kind = quick.get(place, "O")
         cells = np.asarray(frame[place], None if kind == _WHOLE else kind)
-        as_it_is = kind == _WHOLE or (kind is not object and _holds_dates(place, layout, cells))
+        as_it_is = kind == _WHOLE or (kind != "O" and _holds_dates(place, layout, cells))
         columns.append(Column(cells) if as_it_is else _text(cells, padded))
     return columns
 

@@ -1,4 +1,4 @@
-"""Telling the depth of a sample from that of the sea floor, and from a distance along a beam."""
+"""What a cast's columns may be mistaken for: the sea floor, a distance along a beam, a density."""
 
 import re
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from xda.errors import warn
 from xda.io.names import key, unused_name, usual_role
+from xda.io.numbers import measurements
 from xda.io.request import Request
 from xda.io.roles import Roles
 from xda.io.table import DESCRIPTIVE, OFFSET, Column, Table
@@ -45,6 +46,29 @@ def with_sea_floor_apart(table: Table, request: Request) -> Table:
             columns[name], attrs={**columns[name].attrs, "standard_name": "depth"}, declared=True
         )
     return replace(table, columns=columns)
+
+
+def with_density_apart(table: Table, request: Request) -> Table:
+    """At sea, `sigma` is the density less 1000 kg m-3, far above any error of a cast's values."""
+    keys = table.by_key
+    at_sea = any(re.match("depth|p?sal($|t$|inity)", each) for each in keys)
+    for name in keys.get("sigma", ()) if "error" not in keys else ():
+        column = table.columns[name]
+        unit = column.attribute("units")
+        if name != column.origin or column.values.dtype.kind not in "fiu":
+            continue
+        if not (factor(unit, "kg m-3") == 1 if unit else at_sea):
+            continue
+        values = measurements(name, table, request)
+        if np.isfinite(values).any() and 10 < np.nanmedian(values) < 50:
+            if not unit and name not in (*(request.variables or ()), *request.expected.variables):
+                warn(
+                    f"{name!r} in {table.label} is taken for the density of sea water. If it is "
+                    f"the error, give rename={{{name!r}: 'error'}}."
+                )
+            column = replace(column, attrs={**column.attrs, DESCRIPTIVE: 1})
+            table = replace(table, columns={**table.columns, name: column})
+    return table
 
 
 def _is_called_floor(column: Column) -> bool:

@@ -16,17 +16,23 @@ from xda.io.roles import Roles
 from xda.io.table import BAD_FLAGS, DESCRIPTIVE, Column, Table
 
 _ENDINGS = "qc flag flags qcflag qcflags qf qa quality qualityflag qualitycode qualitycontrol flagw"
-_NAMED_AFTER = (*("{}" + each for each in (*_ENDINGS.split(), "qcagg")), "qc{}", "flag{}")
-_OF_ALL = (*_ENDINGS.split(), "qualityflags", "qualitylevel", "positionqc")
+_NAMED_AFTER = (
+    *("{}" + each for each in (*_ENDINGS.split(), "qcagg", "status", "qartodsummaryflag")),
+    *("qc{}", "flag{}", "qartod{}primaryflag"),
+)
+_OF_ALL = (
+    *_ENDINGS.split(),
+    *("qualityflags", "qualitylevel", "positionqc", "qflag", "isvalid", "validity"),
+)
 
 _BAD = re.compile(
-    r"(?<!\bnot )(?<!\bno )\b(bad|fail(ed|ure)?|reject(ed)?|erroneous|invalid|questionable"
-    r"|unusable)\b|^(no data|not (good|valid|usable)|do not use)$"
+    r"(?<!\bnot )(?<!\bno )\b(bad|fail(s|ed|ure)?|reject(ed)?|erroneous|invalid|questionable"
+    r"|unusable|not recommended)\b|^(no data|not (good|valid|usable)|do not use)$"
 )
 # Not bad for every use: a cloudy sky spoils a sea surface temperature, but not an irradiance.
 _DOUBTED = re.compile(
-    r"(?<!\bnot )(?<!\bno )\b(suspect|suspicious|doubtful|dubious|poor|cloudy?|contaminated)\b"
-    r"(?! free)"
+    r"(?<!\bnot )(?<!\bno )\b(suspect|suspicious|doubtful|dubious|poor|cloudy?|contaminated"
+    r"|error|out of range|\w+fail|cld\w*)\b(?! free)"
 )
 _GOOD = re.compile(
     r"\b(good|not bad|ok|pass(ed)?|valid|accept(ed|able)|approved|provisional|best)\b"
@@ -73,7 +79,12 @@ def shared_flags(table: Table, roles: Roles, request: Request) -> list[str]:
     placing = (roles.columns[role] for role in (*POSITION, "time") if role in roles.columns)
     flags += [flag for name in placing for flag in _own_flags(name, table)]
     general = [flag for each in _OF_ALL for flag in table.by_key.get(each, ())[:3]]
+    general += [each for each in table.by_key.get("valid", ()) if _is_boolean(each, table)]
     return flags + [flag for flag in general if not is_ancillary(flag, table)]
+
+
+def _is_boolean(name: str, table: Table) -> bool:
+    return table.columns[name].values.dtype.kind == "b"
 
 
 def _own_flags(name: str, table: Table) -> list[str]:
@@ -136,6 +147,9 @@ def _verdict(
 def _stated_meanings(column: Column, texts: list[str]) -> list[list[str]]:
     """What each text means by `flag_values`, `flag_masks` or both (CF section 3.5)."""
     words = [_plain(word) for word in _items(column.attribute("flag_meanings"))]
+    grades = _items(column.attrs.get("flag_assessments", ()))  # ARM's, one for each meaning
+    if len(grades) == len(words):
+        words = [f"{word} {grade.lower()}" for word, grade in zip(words, grades, strict=True)]
     values, masks = (_items(column.attrs.get(each, ())) for each in ("flag_values", "flag_masks"))
     if not words or len(words) != len(masks or values) or (values and len(values) != len(words)):
         return []
@@ -168,7 +182,7 @@ def _code(text: str) -> int | str:
 
 
 def _plain(meaning: str) -> str:
-    return re.sub(r"[_-]", " ", meaning.lower())
+    return re.sub(r"[_-]|(?<=[a-z])(?=[A-Z])", " ", meaning).lower()
 
 
 def _is_chosen(text: str, meanings: list[str], marks: Sequence[object]) -> bool:

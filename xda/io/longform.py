@@ -13,6 +13,7 @@ import xarray as xr
 
 from xda.arrays import Array, Booleans
 from xda.errors import XdaError, listing
+from xda.io.compass import in_hemisphere
 from xda.io.depths import warn_of_unplaced_levels
 from xda.io.names import DATE_PARTS, POSITION, RESERVED, key, netcdf_name, unused_name
 from xda.io.numbers import measurements, numbers
@@ -179,7 +180,7 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
     _explain(table, roles, {*used, *values.used, *time_columns}, request)
     # Positions and a text file's words are new arrays, while other riders may be the user's own.
     for name, column in (placing | riders).items():
-        is_new = name in placing or table.columns.get(name, column).coded
+        is_new = name in placing or bool(table.columns.get(name, column).coded)
         is_new = is_new and len(roles.observed) <= 1 and column.values.size == values.rows.size
         columns[name] = column.holding(column.values if is_new else column.values.take(values.rows))
     for name, array in table.arrays.items():
@@ -295,6 +296,7 @@ def _read(role: str, name: str, table: Table, request: Request) -> Column:
     unit = request.units_of(role, name, column.origin) or column.attribute("units")
     if role in ("lat", "lon"):
         values = measurements(name, table, request, angle=True)
+        values = in_hemisphere(values, role, table)
         if unit.lower().startswith("rad"):
             return Column(np.degrees(values))
         westward = key(unit).removeprefix("degrees").removeprefix("degree").removeprefix("deg")

@@ -24,13 +24,15 @@ _ROLES = {
     "y": "y northing ycoord ycoordinate",
     "z": "z",
     "pressure": "pressure pres press plev pressurelevel isobaricinhpa airpressure seawaterpressure",
-    "depth": "depth deph tiefe profondeur",
+    "depth": "depth deph tiefe profondeur sampledepth samplingdepth depthwater",
     "height": "height heightaboveground heightagl",
     "level": "level lev modellevel",
     "time": "validtime time datetime timestamp obstime observationtime timeobs timeobservation "
     "dateandtime date/time isotime unixtime unixtimestamp unix epoch epochtime posixtime juld "
-    "times valid zeit zeitstempel messdatum uhrzeit heure hora timeofday hhmm",
-    "date": "date obsdate observationdate datestring dates datum fecha yyyymmdd yyyymmddhh",
+    "times valid zeit zeitstempel messdatum uhrzeit heure hora timeofday hhmm observedat "
+    "measuredat sampletime acqtime yyyymmddthh:mm:sssss",
+    "date": "date obsdate observationdate datestring dates datum fecha yyyymmdd yyyymmddhh "
+    "sampledate acqdate",
     "year": "year yr yyyy jahr",
     "month": "month mon mo monat",
     "day": "day dy dayofmonth",
@@ -44,7 +46,7 @@ _ROLES = {
     "error": "error errors obserror observationerror err obserr errorstd standarderror "
     "uncertainty sigma stddev std",
     "error_variance": "errorvariance obserrorvariance obserrvar errorvar",
-    "units": "units unit einheit",
+    "units": "units unit einheit uom unitofmeasure unitsofmeasure unitofmeasurement",
     "standard_name": "standardname",
     "rejected": "rejected",
 }

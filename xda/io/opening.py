@@ -46,10 +46,10 @@ def open_file(path: Path) -> xr.Dataset:
 def open_dataset(path: Path, **options: Any) -> xr.Dataset:
     """A background or a product, in the format that its content shows, if it is all there."""
     options["cache"] = False
+    check_whole(path)
     if path.is_dir():
         require("zarr", "zarr", "Reading Zarr")
         return xr.open_dataset(path, engine="zarr", consolidated=False, **options)
-    check_whole(path)
     if is_netcdf(path):
         return xr.open_dataset(path, engine="netcdf4", **options)
     with path.open("rb") as file:

@@ -14,7 +14,15 @@ from xda.errors import XdaError
 from xda.io.names import split_header
 from xda.io.numbers import MISSING_TEXT
 from xda.io.request import Request
-from xda.io.table import BAD_FLAGS, DESCRIPTIVE, OFFSET, Column, Table
+from xda.io.table import (
+    BAD_FLAGS,
+    DESCRIPTIVE,
+    DOUBTFUL_UNITS,
+    MISSING_MARKS,
+    OFFSET,
+    Column,
+    Table,
+)
 
 _Attributes = Mapping[str, Any]
 
@@ -52,7 +60,12 @@ def _is(standard_name: str, **others: Any) -> _Attributes:
     return {"standard_name": standard_name, **others}
 
 
+def _in(units: str, *missing: float) -> _Attributes:
+    return {"units": units, MISSING_MARKS: missing}
+
+
 _NOT_OBSERVED = {DESCRIPTIVE: 1}
+_QARTOD = r".+_qc_agg|.+_qartod_summary_flag|qartod_.+_primary_flag"
 _OCEAN_FLAGS = _flags(good=1, probably_good=2, probably_bad=3, bad=4)
 _ISD_FLAGS = _flags(passed=1, suspect=2, erroneous=3, ncei_suspect=6, ncei_erroneous=7)
 
@@ -113,8 +126,8 @@ _PROVIDERS = (
     ),
     _Provider(
         "QARTOD flags",
-        (".+_qc_agg",),
-        columns={".+_qc_agg": _flags(passed=1, suspect=3, failed=4)},
+        (_QARTOD,),
+        columns={_QARTOD: _flags(passed=1, suspect=3, failed=4)},
     ),
     _Provider(
         "IMOS moorings", ("DEPTH", "NOMINAL_DEPTH"), columns={"NOMINAL_DEPTH": _NOT_OBSERVED}
@@ -129,17 +142,50 @@ _PROVIDERS = (
         ("STATION", "REPORT_TYPE", "QUALITY_CONTROL"),
         columns={"SOURCE|QUALITY_CONTROL|[A-Z]{2}[1-9]|EQD|REM": _NOT_OBSERVED},
     ),
+    _Provider(
+        "NOAA GSOD",
+        ("STATION", "FRSHTT|MXSPD|(TEMP|DEWP|WDSP|MAX|MIN)_ATTRIBUTES"),
+        columns={
+            "TEMP|DEWP|MAX|MIN": _in("degF", 9999.9),
+            "SLP": _in("hPa", 9999.9),
+            "VISIB": _in("mi", 999.9),
+            "WDSP|MXSPD|GUST": _in("knots", 999.9),
+            "PRCP": _in("in", 99.99),
+            "SNDP": _in("in", 999.9),
+            "STP|FRSHTT|.+_ATTRIBUTES": _NOT_OBSERVED,  # STP has lost its thousands
+        },
+    ),
     # Of a measurement flag, a quality flag and a source, any second one is a failed check.
     _Provider(
         "NOAA GHCN-Daily",
         ("STATION", ".+_ATTRIBUTES"),
-        columns={".+_ATTRIBUTES": {BAD_FLAGS: r"\w?,[A-Z],\w?(,(\d{4})?)?"}},
+        columns={
+            ".+_ATTRIBUTES": {BAD_FLAGS: r"\w?,[A-Z],\w?(,(\d{4})?)?"},
+            "PRCP|TMAX|TMIN|TAVG|TOBS|AWND": {
+                DOUBTFUL_UNITS: "GHCN-Daily comes in tenths, in metric units or in US units. Say "
+                "which, as in units={'TMAX': '0.1 degC', 'PRCP': '0.1 mm'}."
+            },
+        },
+    ),
+    _Provider(
+        "NOAA GHCN-Daily, by element",
+        ("(?i:element)", "(?i:m[-_]?flag)", "(?i:q[-_]?flag)"),
+        columns={"(?i:q[-_]?flag)": {BAD_FLAGS: "[A-Z]"}},
+    ),
+    _Provider(
+        "NOAA NDBC",
+        ("WSPD", "WTMP"),
+        columns={
+            "WDIR|MWD|ATMP|WTMP|DEWP": {MISSING_MARKS: (999,)},
+            "WSPD|GST|WVHT|DPD|APD|VIS|TIDE": {MISSING_MARKS: (99,)},
+            "PRES|BAR": {MISSING_MARKS: (9999,)},
+        },
     ),
     _Provider(
         "NOAA GML",
         ("site_code", "qcflag"),
         columns={
-            "qcflag": {BAD_FLAGS: r"[^.\d].."},
+            "qcflag": {BAD_FLAGS: r"(?![\d.]{2}\d)[^.].."},
             "value": {"ancillary_variables": "value_unc"},
             "value_unc": _is("standard_error"),
         },

@@ -223,7 +223,7 @@ def _without_stray_text(names: list[str], table: Table, request: Request) -> lis
 
 def _is_error(name: str, table: Table) -> bool:
     meaning = table.columns[name].attribute("standard_name")
-    return meaning.endswith(("standard_error", "status_flag", "number_of_observations")) or (
+    return meaning.endswith(("standard_error", "_flag", "number_of_observations")) or (
         key(name).endswith("sigma") and key(name).removesuffix("sigma") in table.by_key
     )
 
@@ -290,7 +290,8 @@ def _possible_roles(name: str, table: Table, request: Request) -> list[tuple[int
         found.append((_ATTRIBUTES, role))
     if role := _background_role(name, request):
         found.append((_BACKGROUND, role))
-    role, rank = usual_role(name)
+    is_mark = key(name) == "valid" and column.values.dtype.kind == "b"
+    role, rank = ("", 0) if is_mark else usual_role(name)
     if key(name) == "validtime" and "time" not in request.rename.values():
         found.append((_VALID_TIME, "time"))
     elif role:

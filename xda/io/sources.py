@@ -1,6 +1,7 @@
 """Telling a source's format from its content, with the one table of formats."""
 
 import os
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -120,10 +121,7 @@ def read_source(source: object, request: Request) -> Table:
     path = Path(source).expanduser()
     label = repr(str(path))
     try:
-        file = _open(path, label, request)
-        name = next(name for name in reversed(_FORMATS) if _FORMATS[name].recognises(file))
-        request.account.remark(f"Format: {name}.")
-        return _FORMATS[name].read(file)
+        return _read_file(_open(path, label, request))
     except FileNotFoundError:
         raise XdaError(f"There is no file {label}. Check the path of the observations.") from None
     except (OSError, EOFError, RuntimeError) as error:  # the last for a damaged chunk
@@ -192,7 +190,26 @@ def _read_with_xarray(file: _File) -> Table:
             f"xarray cannot open {file.label} ({error}). Open it yourself and pass the Dataset."
         ) from None
     with dataset:
+        if not dataset.variables and file.start.startswith(b"\x89HDF"):
+            raise XdaError(
+                f"{file.label} has no variables outside its groups. Pass one of those, as in "
+                "xarray.open_dataset(path, group='PRODUCT'); xarray.open_groups(path) lists them."
+            )
         return _read_any_dataset(dataset, file.label, file.request)
+
+
+def _read_unpacked(file: _File) -> Table:
+    """The libraries for NetCDF and GRIB need a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, file.path.stem)
+        path.write_bytes(file.data)
+        return _read_file(_open(path, file.label, file.request))
+
+
+def _read_file(file: _File) -> Table:
+    name = next(name for name in reversed(_FORMATS) if _FORMATS[name].recognises(file))
+    file.request.account.remark(f"Format: {name}.")
+    return _FORMATS[name].read(file)
 
 
 # The last format that recognises a file reads it, so the most general comes first.
@@ -220,6 +237,9 @@ _FORMATS = {
     "workbook": _Format(
         lambda file: is_workbook(file.data),
         lambda file: read_workbook(file.data, file.label, file.request),
+    ),
+    "compressed": _Format(
+        lambda file: file.data.startswith(_NETCDF) or is_grib(file.data[:32]), _read_unpacked
     ),
     "GRIB": _Format(lambda file: is_grib(file.start), _read_with_xarray),
     "GeoTIFF": _Format(lambda file: is_tiff(file.start), _read_with_xarray),

@@ -30,6 +30,9 @@ OFFSET = "offset_of"
 # The numbers that stand for no value in a column, by the file's own account.
 MISSING_MARKS = "missing_marks"
 
+# Why the units that a column does not state must not be taken for the background's.
+DOUBTFUL_UNITS = "doubtful_units"
+
 # A regular expression that the bad ones among a column's flags match.
 BAD_FLAGS = "bad_flags"
 

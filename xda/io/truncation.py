@@ -1,14 +1,16 @@
 """Finding files that were cut short, whose missing part would be read as zeros or skipped.
 
 The layout of classic NetCDF is that of the NetCDF User's Guide, "File Format Specifications".
-HDF5 notices a missing end by itself.
+HDF5 notices a missing end by itself, and so do Zarr's compressors, apart from Blosc.
 """
 
+import json
 import math
 import os
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import numpy as np
 import xarray as xr
 
 from xda.errors import XdaError, require
@@ -17,6 +19,10 @@ _ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))  # by 
 
 
 def check_whole(path: Path) -> None:
+    if path.is_dir():
+        for description in (*path.glob("*/.zarray"), *path.glob("*/zarr.json")):
+            _check_chunks(description)
+        return
     with path.open("rb") as file:
         start = file.read(128)
         if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
@@ -25,6 +31,33 @@ def check_whole(path: Path) -> None:
             reason = _grib_fault(file) if is_grib(start) else ""
     if reason:
         raise cut_short(path, reason)
+
+
+def _check_chunks(description: Path) -> None:
+    """A Blosc chunk states its size in bytes 12 to 15. A plain one has that of its values."""
+    try:
+        codec, size = _last_codec(json.loads(description.read_bytes()))
+    except (ValueError, LookupError, TypeError):  # a group, or one for Zarr itself to refuse
+        return
+    for chunk in description.parent.rglob("[0-9c]*") if codec in ("blosc", "bytes") else ():
+        if chunk.is_file() and not chunk.name.strip("c.0123456789"):
+            if codec == "blosc":
+                with chunk.open("rb", buffering=0) as file:
+                    size = max(int.from_bytes(file.read(16)[12:], "little"), 16)
+            if (held := chunk.stat().st_size) < size:
+                raise cut_short(chunk, f"it has {held:,} bytes of {size:,}")
+
+
+def _last_codec(array: dict[str, Any]) -> tuple[str, int]:
+    """Of a Zarr array in format 2 or 3, with the bytes of a chunk if it is stored plainly."""
+    if "codecs" in array:
+        codecs = [each["name"] for each in array["codecs"]]
+        kind, shape = array["data_type"], array["chunk_grid"]["configuration"]["chunk_shape"]
+    else:
+        steps = [*(array["filters"] or ()), array["compressor"]]
+        codecs = ["bytes", *(each["id"] for each in steps if each)]
+        kind, shape = array["dtype"], array["chunks"]
+    return codecs[-1], np.dtype(kind).itemsize * math.prod(shape) if codecs == ["bytes"] else 0
 
 
 def is_grib(start: bytes) -> bool:
@@ -63,7 +96,7 @@ def check_sources(dataset: xr.Dataset) -> None:
     """For a Dataset that its user opened."""
     encodings = [dataset.encoding, *(each.encoding for each in dataset.variables.values())]
     for source in {str(each["source"]) for each in encodings if "source" in each}:
-        if os.path.isfile(source) and os.access(source, os.R_OK):
+        if (os.path.isfile(source) or os.path.isdir(source)) and os.access(source, os.R_OK):
             check_whole(Path(source))
 
 

@@ -53,9 +53,9 @@ def with_stated_zone(
     """By the user's word, else by the words of the header, a column of zones, or the title."""
     words = " ".join([note, *(table.columns[name].origin for name in used)])
     zone = "UTC" if note and zone_offset(note) == 0 else mentioned_zone(words)
-    if not _is_definite(zone) and column is None and _is_definite(table.attrs.get(TIME_ZONE, "")):
-        zone = table.attrs[TIME_ZONE]
-    zone = zone or table.attrs.get(TIME_ZONE, "") * (column is None)
+    title = _spelled(table.attrs.get(TIME_ZONE, ""), request) * (column is None)
+    if not zone or (_is_definite(title) and not _is_definite(zone)):
+        zone = title
     if zone_offset(zone) == 0 and (zone or column is None):
         return time
     dates = time if isinstance(time, Dates) else decompose(time)

@@ -13,7 +13,7 @@ from xda.io.names import key
 from xda.io.numbers import measurements, warn_of_doubtful_marks
 from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
 from xda.io.roles import Roles
-from xda.io.table import Column, Table, as_names, check_size, renamed
+from xda.io.table import DOUBTFUL_UNITS, Column, Table, as_names, check_size, renamed
 from xda.io.uncertainty import error_columns, read_errors
 from xda.state.catalogue import VERTICAL
 
@@ -171,6 +171,9 @@ def _read_variable(
         request.account.column(units_column, f"the units of {name!r}")
     stated = _texts(units_column, name, "units", table)
     given = request.units_of(roles.observed[name], name, table.columns[name].origin)
+    doubt = table.columns[name].attribute(DOUBTFUL_UNITS)
+    if doubt and given is None and not stated.ndim and not stated.item():
+        request.account.warn_once(f"{table.label} does not state its units. {doubt}")
     return {
         "value": value,
         "error": read_errors(name, error, stated, table, roles, request),

@@ -50,7 +50,7 @@ _USUAL_NAMES = {
     "height": r"heights?|alt(itude)?|height_?above_?(ground|sea)",
     "level": r"[nizkm]?_?lev(el)?s?\d*|n?lay(er)?s?|bottom_top(_stag)?|s_rho|s_w|sigma|sig(lay|lev)"
     r"|hybrid|model_level\w*|k|nz|nvertlevels(p1)?|soil_?(lay|lev)\w*|generalvertical\w*",
-    "mask": r"(wetdry_)?mask_(rho|u|v|psi)|wet_([ce]|nodes|cells)",
+    "mask": r"(wetdry_)?mask_(rho|u|v|psi)|wet_([ce]|nodes|cells)|(hfac|mask)[cws]",
 }
 _PATTERNS = {role: re.compile(pattern, re.IGNORECASE) for role, pattern in _USUAL_NAMES.items()}
 _STANDARD_NAMES = {

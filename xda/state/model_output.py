@@ -24,7 +24,8 @@ def implied_coordinates(dataset: xr.Dataset, assigned: set[str]) -> Implied:
     if "time" not in assigned:
         implied |= _ioapi_times(dataset)
     if not assigned & {"pressure", "depth", "height"}:
-        implied |= _wrf_pressure(dataset) | _roms_levels(dataset) | _grib_levels(dataset)
+        implied |= _wrf_pressure(dataset) | _roms_levels(dataset)
+        implied |= _grib_levels(dataset) | _cdo_levels(dataset)
     return implied
 
 
@@ -108,7 +109,7 @@ def _roms_levels(dataset: xr.Dataset) -> Implied:
     return dict(implied.items())
 
 
-# GRIB's model levels, as cfgrib gives them
+# GRIB's model levels, as cfgrib and CDO give them
 
 
 def _grib_levels(dataset: xr.Dataset) -> Implied:
@@ -117,21 +118,42 @@ def _grib_levels(dataset: xr.Dataset) -> Implied:
         return {}
     fields = (each for each in dataset.variables.values() if "hybrid" in each.dims)
     pv = next((each.attrs["GRIB_pv"] for each in fields if "GRIB_pv" in each.attrs), ())
-    surface = next((name for name in ("sp", "lnsp") if name in dataset.variables), None)
-    level = dataset.variables["hybrid"].values.astype(int)
-    if not surface or np.size(pv) % 2 or level.min() < 1 or level.max() >= np.size(pv) // 2:
+    if np.size(pv) % 2:
         return {}
     interfaces = np.reshape(pv, (2, -1))
-    ap, b = (interfaces[:, level - 1] + interfaces[:, level]) / 2
-    name, term = {
-        "sp": ("atmosphere_hybrid_sigma_pressure_coordinate", "ps"),
-        "lnsp": ("hybrid_log_pressure", "lnps"),
-    }[surface]
+    return _numbered_hybrid(dataset, "hybrid", (interfaces[:, :-1] + interfaces[:, 1:]) / 2)
+
+
+def _cdo_levels(dataset: xr.Dataset) -> Implied:
+    """`hyam` and `hybm` list all of the model's levels, on a dimension of their own."""
+    variables = dataset.variables
+    terms = [variables[name] for name in ("hyam", "hybm") if name in variables]
+    if [each.dims for each in terms] != [("nhym",)] * 2:
+        return {}
+    dims = [
+        str(dim)
+        for dim in dataset.sizes
+        if dataset[dim].attrs.get("standard_name") == "hybrid_sigma_pressure"
+    ]
+    dims.sort(key=lambda dim: -dataset.sizes[dim])
+    return _numbered_hybrid(dataset, dims[0], np.array(terms)) if dims else {}
+
+
+def _numbered_hybrid(dataset: xr.Dataset, dim: str, coefficients: Any) -> Implied:
+    """For levels that count from 1 among `coefficients`: a in Pa, and b, as (2, levels)."""
+    surface = next((name for name in ("sp", "aps", "lnsp") if name in dataset.variables), None)
+    level = dataset.variables[dim].values.astype(int)
+    if not surface or level.min() < 1 or level.max() > coefficients.shape[1]:
+        return {}
+    ap, b = coefficients[:, level - 1]
+    name, term = "atmosphere_hybrid_sigma_pressure_coordinate", "ps"
+    if surface == "lnsp":
+        name, term = "hybrid_log_pressure", "lnps"
     terms = f"ap: xda_ap b: xda_b {term}: {surface}"
     return {
-        IMPLIED_PRESSURE: _with_formula(dataset, "hybrid", name, terms),
-        "xda_ap": xr.Variable("hybrid", ap, {"units": "Pa"}),
-        "xda_b": xr.Variable("hybrid", b),
+        IMPLIED_PRESSURE: _with_formula(dataset, dim, name, terms),
+        "xda_ap": xr.Variable(dim, ap, {"units": "Pa"}),
+        "xda_b": xr.Variable(dim, b),
     }
 
 

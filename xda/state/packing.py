@@ -54,7 +54,23 @@ def is_packed(variable: xr.Variable) -> bool:
     )
 
 
+def _with_overlooked_mark(variable: xr.Variable) -> xr.Variable:
+    """xarray masks neither a raster's `nodata` nor a `missing_value` that is written as text."""
+    attrs, encoding = variable.attrs, variable.encoding
+    stated = encoding.get("missing_value")
+    stated = stated if isinstance(stated, str) else attrs.get("nodata", attrs.get("nodatavals", ()))
+    marks = np.unique(_numbers(stated))
+    is_plain = variable.dtype.kind in "iuf" and scale_and_offset(encoding) == (1, 0)
+    if not (is_plain and marks.size == 1 and np.isfinite(marks[0])) or is_packed(variable):
+        return variable
+    new = variable.copy(deep=False)
+    new.attrs = {**attrs, "_FillValue": marks.astype(variable.dtype)[0]}
+    new.encoding = {key: each for key, each in encoding.items() if key != "missing_value"}
+    return new
+
+
 def _unpacked(variable: xr.Variable) -> xr.Variable:
+    variable = _with_overlooked_mark(variable)
     if not is_packed(variable):
         return variable
     plain = variable.to_base_variable()

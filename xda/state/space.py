@@ -214,7 +214,11 @@ def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:
             f"No variable has a position that xda recognises; the dimensions are "
             f"{listing(dataset.dims)}. Name the coordinates with "
             "ds.xda.assign_roles(lat=..., lon=...) or ds.xda.assign_roles(x=..., y=...)."
-            + " XORIG and YORIG place only a whole grid of NCOLS by NROWS."
+            + (
+                " XORIG and YORIG place only a whole grid of NCOLS by NROWS. For a part that starts"
+                " at column i and row j, counted from 0, use ds.assign_attrs(XORIG=ds.XORIG + i *"
+                " ds.XCELL, YORIG=ds.YORIG + j * ds.YCELL, NCOLS=ds.COL.size, NROWS=ds.ROW.size)."
+            )
             * ("XORIG" in dataset.attrs)
         )
     layouts = {
