@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import xarray as xr
 
 from xda.io.collect import Source
-from xda.io.opening import as_background
 from xda.methods.base import DEFAULT, Method, build, or_default
 from xda.methods.families import AnalysisMethod, analysis_method
 from xda.observations.heights import LapseRate
 from xda.pipeline import results
-from xda.pipeline.analysis import analyze, predict
+from xda.pipeline.analysis import analyze, opened, predict
 from xda.state.assignment import Holder, Periodic, assign_roles
 from xda.state.description import describe
 from xda.state.space import recognise
@@ -249,7 +248,7 @@ class Accessor(Generic[Labelled]):
         return self._like_background(assign_roles(self._dataset(), roles, periodic), {})
 
     def _state(self) -> xr.Dataset:
-        return as_background(self._dataset())
+        return opened(self._dataset())
 
     def _dataset(self) -> xr.Dataset:
         if isinstance(self._background, xr.Dataset):

@@ -7,7 +7,8 @@ from hypothesis import given, settings, strategies
 from tests import problems
 
 # Values and errors are drawn apart, so they need not agree.
-pytestmark = pytest.mark.filterwarnings("ignore:The spread is too small")
+# Both are true of some random problems.
+pytestmark = pytest.mark.filterwarnings("ignore:The spread is too small", "ignore:With this radius")
 seeded = settings(derandomize=True, deadline=None, max_examples=15, database=None)
 
 radii = strategies.floats(30, 3000)

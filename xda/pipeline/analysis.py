@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.arrays import Floats
 from xda.io.collect import Source, collect_observations
+from xda.io.opening import as_background
 from xda.io.request import expected_by
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
@@ -28,7 +29,7 @@ from xda.pipeline.observing import Prior, inflate, observe
 from xda.pipeline.plan import Case, Plan, make_plan, tasks_for
 from xda.pipeline.updating import Fields, update
 from xda.state.angles import wrapped
-from xda.state.copies import labels_along
+from xda.state.copies import has_lazy, labels_along
 from xda.state.space import StateSpace, recognise
 from xda.state.tasks import Promise, Tasks
 
@@ -91,6 +92,15 @@ class Analysis:
         """H(analysis) (row, member), which is unknown where H(x) was supplied."""
         known = self.plan.operator.only(lambda part: not isinstance(part, Supplied))
         return known(Sampler(self.tasks, self.state, self.plan.background.member))
+
+
+def opened(dataset: xr.Dataset) -> xr.Dataset:
+    """A user's background with the values that its files mean, in blocks that fit in memory."""
+    if has_lazy(dataset):
+        from xda.pipeline.splitting import in_bounded_blocks  # dask.array is slow to import
+
+        dataset = in_bounded_blocks(dataset)
+    return as_background(dataset)
 
 
 def read(source: Source | Observations, background: StateSpace, method: Method) -> Observations:

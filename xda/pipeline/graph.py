@@ -117,7 +117,7 @@ class _SecondRead:
 
     def __init__(self, array: da.Array, after: TaskRef, layer: str) -> None:
         given = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
-        nodes = {key: _as_node(key, each, given) for key, each in given.items()}
+        nodes = {key: as_node(key, each, given) for key, each in given.items()}
         needs = {key: node.dependencies - {key} for key, node in nodes.items()}
         uses = Counter(each for own in needs.values() for each in own)
         self.external = [key for key in uses if key not in given]
@@ -144,7 +144,7 @@ class _SecondRead:
         return self._stand_ins.get(key, TaskRef(key))
 
 
-def _as_node(key: Any, entry: Any, keys: Container[Any]) -> GraphNode:
+def as_node(key: Any, entry: Any, keys: Container[Any]) -> GraphNode:
     """An entry of a graph, which dask's specification also allows to be a tuple, key or value."""
     parsed = _parsed(entry, keys, key)
     if isinstance(parsed, TaskRef):  # a cluster's futures are among these

@@ -63,7 +63,7 @@ class Search:
         A smooth one overshoots at the network's edge and beside a station that stands out. That
         matters only if the model `predicts`; the rough one takes some of the noise for signal.
         """
-        fits, model = [], current.model
+        fits, model = list[Fit](), current.model
         for shape in reversed(_SHAPES):
             if len(fits) > 1 and fits[1].cost > fits[0].cost + _MARGIN:
                 break  # a still smoother one would be worse yet
