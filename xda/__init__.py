@@ -29,6 +29,7 @@ from xda.observations.operators import Operator
 
 if TYPE_CHECKING:
     from xda import diagnostics, models
+    from xda.cycling.external.program import Program
     from xda.cycling.inversion import invert
     from xda.cycling.loop import cycle, smooth
     from xda.methods.enks import ES, EnKS
@@ -80,6 +81,7 @@ __all__ = [
     "Operator",
     "ParticleFilter",
     "ParticleFlow",
+    "Program",
     "Representer",
     "TwoFilter",
     "Var3D",
@@ -99,6 +101,7 @@ __all__ = [
 
 # These and the methods in time are loaded when first used, so that an analysis starts sooner.
 _HOMES = {
+    "Program": "xda.cycling.external.program",
     "cycle": "xda.cycling.loop",
     "smooth": "xda.cycling.loop",
     "invert": "xda.cycling.inversion",

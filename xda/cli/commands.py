@@ -10,6 +10,7 @@ import click
 from xda import diagnostics
 from xda.cli import flags
 from xda.cli.console import plain_messages, progress_bar, spell_out_signs, summary_lines
+from xda.cli.cycling import cycle
 from xda.cli.help import Command
 from xda.cli.job import Job
 from xda.cli.tuning import cross_validate, tune
@@ -127,5 +128,5 @@ def report(result: Path, output: Path, **choices: Any) -> None:
     click.echo(f"Wrote {printable(output)}")
 
 
-for _command in (cross_validate, tune):
+for _command in (cross_validate, tune, cycle):
     main.add_command(_command)

@@ -10,8 +10,10 @@ import xarray as xr
 
 from xda.arrays import Floats
 from xda.covariance.observation_errors import ObservationErrors
+from xda.cycling.observer import Observer
 from xda.cycling.retuning import Retuning
 from xda.cycling.statistics import check_collapse, check_runaway
+from xda.cycling.stops import fed_gradually, observed_on_the_way
 from xda.kernels.members import moments
 from xda.methods.families import AnalysisMethod
 from xda.methods.in_time import Report, Step
@@ -33,12 +35,14 @@ class Analyses:
     """The `Pipeline` of `xda.methods.in_time`."""
 
     def __init__(self, run: "CycleProblem") -> None:
-        self._run, self.frame, self.observer, self.initial = (
-            run,
-            run.frame,
-            run.observer,
-            run.initial,
-        )
+        self._run, self.frame, self.initial = run, run.frame, run.initial
+        # Of the latest forecast: its start and end, and H at the observations' own times.
+        self._ends = run.initial, run.initial
+        self._at_own_times: Floats = np.empty((0, 0))
+
+    @property
+    def observer(self) -> Observer:
+        return self._run.observer
 
     @cached_property
     def _tuned(self) -> Retuning:
@@ -84,7 +88,13 @@ class Analyses:
 
     def forecast(self, state: xr.Dataset, step: Step) -> xr.Dataset:
         """The model's, with its own draw of the model error for each member."""
-        start, state = state, self._run.model.run(state, step)
+        start = state
+        if self._run.timing.stops and len(step.rows):
+            state, self._at_own_times = observed_on_the_way(self._run, start, step)
+        else:
+            state = self._run.model.run(start, step)
+        if self._run.timing.stops or self._run.timing.shares:
+            self._ends = start, state
         if step.moves:
             self._tuned.see_forecast(start, state)
         if not step.moves or self._run.model_error is None:
@@ -96,7 +106,7 @@ class Analyses:
         for name, own in self._run.vector.fields(noise, fill=0.0).items():
             variable = state.variables[name]
             values[name] = (variable.data + own.data).astype(variable.dtype)
-        return settled(restate(state, values))
+        return self._run.model.settled(restate(state, values))
 
     def analyse(
         self,
@@ -109,6 +119,9 @@ class Analyses:
         if not len(step.rows):
             return Report(step, state, state)
         (background, kind), table = self.frame.recognised(state), self._table(step)
+        if self._run.timing.stops:
+            at_end = self.observer.observe(self._ends[1], step.rows)
+            table = table.assign(at_own_time=self._at_own_times, at_analysis_time=at_end)
         run = analyze(
             background,
             table,
@@ -116,7 +129,13 @@ class Analyses:
             place=partial(self.observer.plan, kind),
             tune=partial(self._tuned, step, earlier or {}),
         )
-        return self._reported(step, state, run)
+        done = self._reported(step, state, run)
+        if not self._run.timing.shares:
+            return done
+        (start, end), bounds = self._ends, run.plan.background.bounds
+        return replace(
+            done, analysis=fed_gradually(self._run, start, step, end, done.analysis, bounds)
+        )
 
     def analyse_together(
         self, method: AnalysisMethod, states: Sequence[xr.Dataset]
@@ -156,7 +175,10 @@ class Analyses:
         return reports
 
     def _reported(self, step: Step, state: xr.Dataset, run: Analysis) -> Report:
-        fit, run = run.tasks.compute(run.verdicts), replace(run, state=settled(run.state))
+        fit, run = (
+            run.tasks.compute(run.verdicts),
+            replace(run, state=self._run.model.settled(run.state)),
+        )
         changed = [
             name
             for name in state.data_vars
@@ -171,10 +193,8 @@ class Analyses:
             if is_supplied
             else run.tasks.compute(run.observed())
         )
-        figures, fit = (
-            _figures(run, fit),
-            _with_analysis(fit.only(*FIT, "value"), *moments(members)),
-        )
+        after = _moments_at_own_times(members, run.plan.observations)
+        figures, fit = _figures(run, fit), _with_analysis(fit.only(*FIT, "value"), *after)
         self._check(run.plan, state, analysis, fit)
         return Report(step, state, analysis, fit, figures | self._tuned.see_analysis(run, fit))
 
@@ -209,6 +229,15 @@ class Analyses:
 
 def _with_analysis(fit: Observations, mean: Floats, spread: Floats) -> Observations:
     return fit.assign(analysis=mean, analysis_spread=spread)
+
+
+def _moments_at_own_times(members: Floats, table: Observations) -> tuple[Floats, Floats]:
+    """The analysis is of one time. Its increment and its narrowing are taken to hold earlier."""
+    mean, spread = moments(members)
+    if "at_own_time" not in table:
+        return mean, spread
+    (own, wide), (end, last) = moments(table["at_own_time"]), moments(table["at_analysis_time"])
+    return mean + own - end, np.where(last > 0, spread * wide / np.where(last > 0, last, 1), wide)
 
 
 def _figures(run: Analysis, fit: Observations) -> dict[str, Any]:

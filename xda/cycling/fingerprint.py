@@ -22,15 +22,27 @@ from xda.tuning.scales import SCALE_OPTIONS
 class Fingerprint:
     """Of the options, the initial state, and the steps so far: later ones may be added."""
 
-    def __init__(self, problem: CycleProblem) -> None:
+    def __init__(self, problem: CycleProblem, keep: str) -> None:
         self._problem, self._observations = problem, hashlib.sha256()
         method = problem.asked
         self._fixed = {
             "method or options": _digest([method.name, method._shown, method.model_error]),
             "initial state": _digest(problem.initial),
         } | ({"call": "smooth"} if problem.use == "smooth" else {})
+        timing = problem.timing
+        for name, value in {
+            "keep": keep * (keep != "members"),
+            "observe_every": timing.stops,
+            "increment_every": timing.shares,
+            "kind of model": problem.members is not None,
+            "sources of observations": problem.is_dated and [problem.method.window],
+        }.items():
+            self._fixed |= {name: _digest(value)} if value else {}
 
     def add(self, steps: Sequence[Step]) -> None:
+        if self._problem.is_dated:  # past files are not read again, and need not be there
+            _enter(self._observations, [step.elapsed for step in steps])
+            return
         observer = self._problem.observer
         table = observer.table
         for step in steps:
@@ -40,6 +52,8 @@ class Fingerprint:
                 self._observations,
                 [step.elapsed, str(names), [each[step.rows] for each in columns]],
             )
+            if self._problem.timing.stops:
+                _enter(self._observations, self._problem.timing.since_start(table.take(step.rows)))
             if read := operator_columns(observer.operators):
                 own = table.take(step.rows).as_dataset().variables
                 _enter(self._observations, [own.get(name) for name in read])

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.arrays import Floats
 from xda.cycling.differences import Caller
+from xda.cycling.external.ensemble import Members
 from xda.errors import ModelFailure, XdaError, listing, warn
 from xda.methods.in_time import Dynamics, Step
 from xda.models.base import FieldModel
@@ -24,9 +25,11 @@ ModelFunction: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
 
 class Model:
     def __init__(
-        self, function: ModelFunction, member: Hashable | None, vector: Callable[[], StateVector]
+        self, function: Any, member: Hashable | None, vector: Callable[[], StateVector]
     ) -> None:
-        if not callable(function):
+        self.members = function if isinstance(function, Members) else None
+        self.settled = settled if self.members is None else self.members.settled
+        if not (callable(function) or self.members):
             raise XdaError(
                 f"model must be a function model(state, t0, t1); got {type(function).__name__}."
             )
@@ -41,6 +44,8 @@ class Model:
         """The forecast, with the state's order of dimensions, attributes and precision."""
         if not step.moves:
             return state
+        if self.members is not None:
+            return self.members.run(state, step)
         try:
             answer = _call(self.function, "model", step, _copied(state, step))
         except ModelFailure as failure:

@@ -102,13 +102,15 @@ class Frame:
             for name, each in (given or {}).items()
         }
 
-    def read(self, obs: Source, operators: Mapping[str, Any], riding: Sequence[str]) -> xr.Dataset:
+    def read(
+        self, obs: Source, operators: Mapping[str, Any], riding: Sequence[str], **reading: Any
+    ) -> xr.Dataset:
         """The long form, with positions on the line where the state is lifted."""
         expected = expected_by(self.recognised(self.initial)[0], list(operators), riding)
         if self.placed:
-            return self._checked(collect_observations(obs, expected))
+            return self._checked(collect_observations(obs, expected, **reading))
         expected = replace(expected, coordinates={"time": "time"}, ids=tuple(self._ids))
-        table = collect_observations(obs, expected, needs_position=False)
+        table = collect_observations(obs, expected, needs_position=False, **reading)
         return table.assign(x=("obs", self._positions(table, operators)))
 
     def _checked(self, table: xr.Dataset) -> xr.Dataset:

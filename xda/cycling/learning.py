@@ -45,6 +45,7 @@ class Learning:
     innovations: dict[str, float] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
     recent: dict[str, Array] = field(default_factory=dict)  # columns of the latest innovations
+    observed: list[str] = field(default_factory=list)  # variables so far, if read cycle by cycle
 
     @property
     def record(self) -> dict[str, Any]:

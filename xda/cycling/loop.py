@@ -1,5 +1,6 @@
 """`xda.cycle` and `xda.smooth`, and the one time loop."""
 
+import inspect
 import os
 import re
 import sys
@@ -7,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -14,22 +16,28 @@ import xarray as xr
 from xda.covariance.base import BackgroundCovariance
 from xda.covariance.roots import TooLarge
 from xda.covariance.stated import is_whole
+from xda.cycling.arrival import DatedProblem, DatedRecorder
+from xda.cycling.checks import check_on_fields
+from xda.cycling.dated import is_dated
+from xda.cycling.external.ensemble import Members
+from xda.cycling.external.program import Program
 from xda.cycling.forecasting import ModelFunction
 from xda.cycling.frame import Frame
 from xda.cycling.problem import CycleProblem
 from xda.cycling.recording import InMemory, Recorder
 from xda.cycling.store import Store
-from xda.cycling.timetable import initial_state
-from xda.errors import ModelFailure, XdaWarning
-from xda.io.collect import Source
+from xda.cycling.store_files import checked_folder
+from xda.cycling.timetable import Timing, initial_state, initial_time
+from xda.errors import ModelFailure, XdaError, XdaWarning
+from xda.io.collect import Source, read_observations
+from xda.lengths import Duration
 from xda.methods.base import Method, build, find, option_names
 from xda.methods.cycled import Cycled, VectorOI, VectorVar3D, is_riccati
 from xda.methods.in_time import TimeMethod
 from xda.methods.oi import OI
 from xda.methods.var3d import Var3D
 from xda.observations.matching import without_errors
-from xda.observations.plausibility import report_dropped
-from xda.options import AUTO, is_auto
+from xda.options import AUTO, check_choice, is_auto
 from xda.pipeline.results import check_tree_names
 from xda.tuning.sampling import FEWEST
 
@@ -38,14 +46,19 @@ _MOST_LEARNED = 20  # values of a state whose whole covariance is learned
 
 
 def cycle(
-    model: ModelFunction,
-    initial: xr.Dataset,
+    model: ModelFunction | Program,
+    initial: Any,
     obs: Source,
     method: str | Method = "letkf",
     *,
     at: Any = None,
     until: Any = None,
+    every: Duration | None = None,
+    observe_every: Duration | None = None,
+    increment_every: Duration | None = None,
+    reading: Mapping[str, Any] | None = None,
     store: str | os.PathLike[str] | None = None,
+    keep: str = "members",
     progress: bool | None = None,
     **options: Any,
 ) -> xr.DataTree:
@@ -53,12 +66,14 @@ def cycle(
 
     Parameters
     ----------
-    model : callable
-        ``model(state, t0, t1) -> state`` on Datasets, members included.
-    initial : xarray.Dataset
-        The state or ensemble to start from, with a scalar `time`: a number or a date.
+    model : callable or Program
+        ``model(state, t0, t1) -> state`` on Datasets, members included; or a separate program.
+    initial : xarray.Dataset, float or date
+        The state or ensemble to start from, with a scalar `time`: a number or a date. For a
+        `Program`, the time of its restart files.
     obs : path, pandas.DataFrame, xarray.Dataset or list
-        Observations with a time, in any form that `analyze` takes.
+        Observations with a time, in any form that `analyze` takes. The files of a pattern such as
+        ``"obs/{time:%Y%m%d}.csv"`` are read cycle by cycle.
     method : str or Method
         Any analysis method or filter.
     at : array_like, optional
@@ -66,8 +81,18 @@ def cycle(
         observations' own times.
     until : float or date, optional
         When to stop. Past the last observation, forecasts go on at the usual interval.
+    every : str or float, optional
+        The time between analyses, as in ``"6 h"``. Each takes the observations since the last.
+    observe_every : str or float, optional
+        Stop the model this often, to compare observations with the forecast at their own times.
+    increment_every : str or float, optional
+        Run each window again, and add an equal share of the increment this often.
+    reading : mapping, optional
+        Keywords of `read_observations`, such as `rename`.
     store : path, optional
         A folder that takes each cycle as it ends. The same call resumes from there.
+    keep : {"members", "mean", "latest"}
+        Which fields the store keeps: all, each cycle's mean and spread, or the last cycle's.
     progress : bool, optional
         Whether to show a progress bar. By default, only in a terminal.
     **options
@@ -87,22 +112,34 @@ def cycle(
     >>> xda.cycle(model, initial, obs, "etkf")["analysis"]["u"].mean("member").values.round(3)
     array([1.5, 2. ])
     """
-    frame = Frame(initial_state(initial))
-    posed = partial(CycleProblem, model, frame, obs, use="cycle", at=at, until=until)
-    if (whole := _on_whole_state(method, options, frame)) is not None:
-        try:
-            return _run(posed(whole), store, progress)
-        except TooLarge:  # it shows before the model first runs
-            if not frame.placed or is_riccati(whole.background_error):
-                raise
-    own = issubclass(find(method, "cycle"), TimeMethod)
-    built: Any = build(
-        method, {key: each for key, each in options.items() if own or key != "model_error"}, "cycle"
-    )
-    problem = posed(built if own else Cycled.of(built, options.get("model_error")))
-    if (whole := _for_few_observations(built, problem)) is not None:
-        problem = posed(whole)
-    return _run(problem, store, progress)
+    folder = checked_folder(store)
+    _check_storing(model, obs, folder, keep, every)
+    with ExitStack() as stack:
+        members = None
+        if isinstance(model, Program):
+            assert folder is not None
+            _check_for_program(_built(method, options))
+            members = Members(model, initial, folder, stack)
+        frame = Frame(members.initial if members else initial_state(initial))
+        within = {"observe_every": observe_every, "increment_every": increment_every}
+        timing = Timing.of(initial_time(frame.initial), at, until, every=every, **within)
+        kind = DatedProblem if is_dated(obs) else CycleProblem
+        own: Any = members or model
+        posed = partial(
+            kind, own, frame, obs, use="cycle", timing=timing, reading=_checked(reading)
+        )
+        run = partial(_run, folder=folder, progress=progress, keep=keep)
+        if not members and (whole := _on_whole_state(method, options, frame)) is not None:
+            try:
+                return run(posed(whole))
+            except TooLarge:  # it shows before the model first runs
+                if not frame.placed or is_riccati(whole.background_error):
+                    raise
+        problem = posed(built := _built(method, options))
+        is_plain = not (members or problem.is_dated or timing.stops or timing.shares)
+        if is_plain and (whole := _for_few_observations(built._shown, problem)) is not None:
+            problem = posed(whole)
+        return run(problem)
 
 
 def smooth(
@@ -148,9 +185,49 @@ def smooth(
     """
     frame, built = Frame(initial_state(initial)), build(method, options, "smooth")
     assert isinstance(built, TimeMethod)
-    return _run(
-        CycleProblem(model, frame, obs, built, use="smooth", at=at, until=until), store, progress
+    if is_dated(obs):
+        raise XdaError("smooth needs all observations at once. Give a list of files, no pattern.")
+    timing = Timing(initial_time(frame.initial), at, until)
+    problem = CycleProblem(model, frame, obs, built, use="smooth", timing=timing)
+    return _run(problem, checked_folder(store), progress)
+
+
+def _built(method: str | Method, options: Mapping[str, Any]) -> TimeMethod:
+    own = issubclass(find(method, "cycle"), TimeMethod)
+    built: Any = build(
+        method, {key: each for key, each in options.items() if own or key != "model_error"}, "cycle"
     )
+    return built if own else Cycled.of(built, options.get("model_error"))
+
+
+def _check_storing(model: Any, obs: Any, folder: Path | None, keep: str, every: Any) -> None:
+    check_choice(keep, "keep", ("members", "mean", "latest"))
+    is_program = isinstance(model, Program)
+    needs = {
+        "A Program": is_program,
+        "A pattern of files": is_dated(obs),
+        "keep": keep != "members",
+    }
+    for what in (what for what in needs if needs[what] and folder is None):
+        raise XdaError(f"{what} needs store=, a folder for the run.")
+    if is_program and every is None:
+        raise XdaError('A Program needs every=, the time between two analyses, such as "6 h".')
+
+
+def _check_for_program(method: TimeMethod) -> None:
+    check_on_fields(method, "A Program")
+    if method._shown._inflation.rotate:
+        raise XdaError("rotate would part each member from the rest of its restart. Leave it out.")
+
+
+def _checked(reading: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if not isinstance(reading, Mapping | None):
+        raise XdaError(f"reading must hold keywords of read_observations; got {reading!r}.")
+    for key in reading or ():
+        check_choice(
+            key, "A key of reading", list(inspect.signature(read_observations).parameters)[1:]
+        )
+    return reading or {}
 
 
 def _on_whole_state(
@@ -191,30 +268,35 @@ def _for_few_observations(method: Method, problem: CycleProblem) -> VectorOI | N
 
 
 def _run(
-    problem: CycleProblem, folder: str | os.PathLike[str] | None, progress: bool | None
+    problem: CycleProblem, folder: Path | None, progress: bool | None, keep: str = "members"
 ) -> xr.DataTree:
     method = problem.method
     check_tree_names(problem.initial)
     with _each_warning_once(), ExitStack() as stack:
         memory, windows = problem.start(), method._windows(problem)
-        store = None if folder is None else Store(folder, problem, stack)
-        recorder = Recorder(problem, store or InMemory(problem), windows)
+        store = None if folder is None else Store(folder, problem, stack, keep)
+        recorder = (
+            DatedRecorder(problem, store)
+            if store and problem.is_dated
+            else Recorder(problem, store or InMemory(problem), windows)
+        )
         memory = (store and store.resume(recorder, windows)) or memory
         with (
             _keeping_finished(recorder),
             _progress_bar(progress, len(problem.steps), recorder.count) as advance,
         ):
             left = [each for each in windows if each[0].index >= recorder.count]
-            for steps in left:
+            for window in left:
+                steps = [problem.arrive(step) for step in window]
                 memory, reports = method._advance(problem, memory, steps)
                 recorder.add(reports)
                 if store is not None and problem.use == "cycle":
-                    store.complete(steps, memory)
+                    memory = store.complete(steps, memory)
                 advance(len(steps))
             recorder.add(method._finish(problem, memory) if left else [])
             if store is not None and problem.use == "smooth" and left:
                 store.complete(problem.steps, {})
-    report_dropped(recorder.table.status)
+    recorder.report_dropped()
     return recorder.tree(advise=method._sequential and len(windows) == len(problem.steps))
 
 

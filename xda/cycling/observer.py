@@ -1,6 +1,6 @@
 """One table for the whole run, and H prepared once for each network in it."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -33,9 +33,11 @@ Made = TypeVar("Made")
 
 
 class Observer:
-    def __init__(self, frame: Frame, obs: Source, method: Method) -> None:
+    def __init__(
+        self, frame: Frame, obs: Source, method: Method, reading: Mapping[str, Any]
+    ) -> None:
         self.frame, self.operators = frame, frame.operators(method.operators)
-        source = frame.read(obs, self.operators, method._table_columns)
+        source = frame.read(obs, self.operators, method._table_columns, **reading)
         self.table = table = match(
             source, frame.recognised(frame.initial)[0], list(self.operators), method.obs_error
         )
@@ -56,6 +58,16 @@ class Observer:
         whole = [name for name in observed if frame.initial[name].dtype.kind in "iu"]
         if whole and method.variables is None:
             warn(_holds_integers(whole))
+
+    def keep_only(self, rows: Integers, earlier: Sequence[str]) -> None:
+        """Forget other rows. Variables keep the numbers that they had in `earlier` tables."""
+        table = self.table.part(rows)
+        assert table.source is not None
+        names = tuple(dict.fromkeys([*earlier, *sorted(name for name, _ in table.by_variable())]))
+        codes = np.array([names.index(each) if each in names else -1 for each in table.names], int)
+        own = table.assign(variable=codes[table.variable], record=table.row)
+        self.table = replace(own, names=names, source=table.source.isel(obs=table.record))
+        self.positions, self.sites = [each[rows] for each in self.positions], self.sites[rows]
 
     def network(self, rows: Integers) -> bytes:
         return self.sites[rows].tobytes() + self.table.status[rows].tobytes()

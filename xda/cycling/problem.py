@@ -12,16 +12,18 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Array, Floats
 from xda.covariance.inflation import NO_INFLATION, Inflation
-from xda.covariance.observation_errors import ObservationErrors, ties_together
+from xda.covariance.observation_errors import ObservationErrors
 from xda.covariance.roots import Root
 from xda.covariance.stated import Uncertainty, root_of
+from xda.cycling import checks
 from xda.cycling.analyses import Analyses
 from xda.cycling.differences import Caller
+from xda.cycling.external.ensemble import Members
 from xda.cycling.forecasting import Model, ModelFunction
 from xda.cycling.frame import Frame
 from xda.cycling.learning import Learning, figures_of
 from xda.cycling.observer import Observer
-from xda.cycling.timetable import in_whole_numbers, initial_time, steps_through, timetable
+from xda.cycling.timetable import Timing, in_whole_numbers, steps_through
 from xda.errors import XdaError, listing, warn
 from xda.io.collect import Source
 from xda.methods.base import option_names
@@ -42,42 +44,51 @@ from xda.tuning.inflation import adaptive_inflation, network_excess
 class CycleProblem:
     """The `Problem` of `xda.methods.in_time`."""
 
+    is_dated = False  # whether the observations are read cycle by cycle
+
     def __init__(
         self,
-        model: ModelFunction,
+        model: ModelFunction | Members,
         frame: Frame,
         obs: Source,
         method: TimeMethod,
         *,
         use: str,
-        at: Any,
-        until: Any,
+        timing: Timing,
+        reading: Mapping[str, Any] | None = None,
     ) -> None:
         self.asked, self.use, self.frame, self.initial = method, use, frame, frame.initial
         self.method, self.natural_bounds = method._bounded(frame.background, self._updated())
-        origin = initial_time(self.initial)
-        self._has_dates = origin.dtype != float
-        self._check_members()
+        self.timing, self._has_dates = timing, timing.origin.dtype != float
+        checks.check_members(self.method, frame)
+        checks.check_timing(self.method, frame, timing)
         self.model = Model(model, frame.member, lambda: self.vector)
-        self.observer = Observer(frame, obs, method._shown)
-        table = timetable(
-            origin, self.observer.table, at, until, None if method._windowed else method.window
-        )
+        self.members = self.model.members
+        table = self._timetable(obs, reading or {})
         if use == "smooth" and table[0][1] > 0:
-            table.insert(0, (steps_through(origin, table[:1])[0].start, 0.0, np.arange(0)))
-        self.steps = steps_through(origin, table)
+            table.insert(0, (steps_through(timing.origin, table[:1])[0].start, 0.0, np.arange(0)))
+        self.steps = steps_through(timing.origin, table)
         if self.initial["time"].dtype.kind in "iu":
             self.steps = in_whole_numbers(self.steps)
-        self.learning, self._factor = Learning(), math.nan
-        # A filter's spread tells how much of the innovations is the observations' own error.
-        learns = use == "cycle" and "inflation" in option_names(type(method._shown))
-        self.lacking = (
-            without_errors(self.observer.table)
-            if learns and "background_error" not in method._shown._needs.fields
-            else []
-        )
+        self.learning, self._factor, self.lacking = Learning(), math.nan, self._without_errors()
         self.pipeline = Analyses(self)
         self._kept: dict[object, Any] = {}
+
+    def _timetable(self, obs: Any, reading: Mapping[str, Any]) -> list[tuple[Any, float, Any]]:
+        method = self.asked
+        self.observer = Observer(self.frame, obs, method._shown, reading)
+        return self.timing.table(self.observer.table, None if method._windowed else method.window)
+
+    def arrive(self, step: Step) -> Step:
+        """With its observations at hand."""
+        return step
+
+    def _without_errors(self) -> list[str]:
+        """A filter's spread tells how much of the innovations is the observations' own error."""
+        shown = self.asked._shown
+        learns = self.use == "cycle" and "inflation" in option_names(type(shown))
+        learns &= "background_error" not in shown._needs.fields
+        return without_errors(self.observer.table) if learns else []
 
     def _updated(self) -> list[Hashable]:
         """What the method may change. In the pipeline, only members can move a parameter."""
@@ -91,21 +102,6 @@ class CycleProblem:
             if (asked is None or name in asked)
             and not (placed_only and background.is_parameter(name))
         ]
-
-    def _check_members(self) -> None:
-        method, member = self.method, self.frame.member
-        members = 0 if member is None else self.initial.sizes[member]
-        if method._ensemble and members < 2:
-            raise XdaError(
-                f"{method.name} needs an ensemble of two members or more, and initial has the "
-                f"dimensions {listing(self.initial.dims)}. Add members, name their dimension with "
-                "initial.xda.assign_roles(member=...), or use a method such as 'ekf'."
-            )
-        if members and not (method._ensemble or method._any_members):
-            raise XdaError(
-                f"{method.name} starts from one state and its background_error, but initial has "
-                f"members along {member!r}. Take their mean, or use an ensemble method."
-            )
 
     def start(self) -> Memory:
         """The method's first memory. Mistakes that need no run of the model show here."""
@@ -125,17 +121,9 @@ class CycleProblem:
                 f"model_error is drawn for each member, but initial has none. Leave it out for "
                 f"{method.name}, or use a method that carries a covariance, such as 'kf'."
             )
-        self._check_correlation()
+        checks.check_correlation(method, self.steps)
         self.model_error  # noqa: B018  (building it checks it)
         return method._start(self)
-
-    def _check_correlation(self) -> None:
-        method, parts = self.method._shown, [step.rows for step in self.steps]
-        if not self.method._joins_times and ties_together(method._obs_correlation, parts):
-            warn(
-                f"{method.name} cannot use what obs_correlation holds between times, and leaves "
-                'it out. xda.smooth with "es" can.'
-            )
 
     def check_errors(self, estimable: bool = False) -> None:
         """If errors are `estimable`, a variable may state none at all."""
@@ -161,11 +149,8 @@ class CycleProblem:
 
     def with_learned_errors(self, table: Observations) -> Observations:
         """One stands in for those that are not known yet."""
-        return (
-            with_errors(table, dict.fromkeys(self.lacking, 1.0) | self.learning.deviations)
-            if self.lacking
-            else table
-        )
+        known = self.learning.deviations
+        return with_errors(table, {name: known.get(name, 1.0) for name in self.lacking} or None)
 
     def seed(self, step: Step) -> int:
         return int(self.random(step).integers(2**63))

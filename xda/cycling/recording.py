@@ -11,7 +11,8 @@ from xda.cycling.analyses import FIT
 from xda.cycling.problem import CycleProblem
 from xda.cycling.statistics import DivergenceWatch, by_time, check_first_fit, whiteness
 from xda.methods.in_time import Report, Step
-from xda.observations.table import Status
+from xda.observations.plausibility import report_dropped
+from xda.observations.table import Observations, Status
 from xda.pipeline import results
 from xda.pipeline.results import observation_table
 from xda.state.copies import same
@@ -23,7 +24,7 @@ class Keeper(Protocol):
     def keep(self, report: Report) -> None: ...
 
     def series(self, group: str, count: int) -> xr.Dataset:
-        """The first `count` steps of "forecast", "analysis" or "errors", along a bare time."""
+        """What is kept of `count` steps of "forecast", "analysis" or "errors", on a bare time."""
 
 
 class Changes:
@@ -77,16 +78,20 @@ class InMemory:
         return changes.along_time(stacked)
 
 
+def blank_fit(table: Observations) -> Observations:
+    waiting = np.where(table.used, Status.OUTSIDE_TIME, table.status).astype(np.int8)
+    blank = {name: np.full(len(table), np.nan) for name in FIT}
+    return table.assign(**blank).assign(
+        status=waiting, error=table.error.copy(), cycle=np.full(len(table), -1)
+    )
+
+
 class Recorder:
     def __init__(
         self, problem: CycleProblem, keeper: Keeper, windows: Sequence[Sequence[Step]]
     ) -> None:
         self._problem, self._keeper, table = problem, keeper, problem.observer.table
-        waiting = np.where(table.used, Status.OUTSIDE_TIME, table.status).astype(np.int8)
-        blank = {name: np.full(len(table), np.nan) for name in FIT}
-        self.table = table.assign(**blank).assign(
-            status=waiting, error=table.error.copy(), cycle=np.full(len(table), -1)
-        )
+        self.table = blank_fit(table)
         self._figures: list[Mapping[str, float | Array]] = []
         # Later forecasts within a window have not seen its earlier observations.
         firsts = (next((step.index for step in steps if len(step.rows)), None) for steps in windows)
@@ -122,34 +127,42 @@ class Recorder:
             self._watch.see(step, own)
 
     def tree(self, advise: bool) -> xr.DataTree:
-        problem, table = self._problem, self.table
+        problem = self._problem
         times = np.array([step.time for step in problem.steps[: self.count]])
         time = {"time": xr.Variable("time", times, problem.initial["time"].attrs)}
-        groups = {
-            name: self._keeper.series(name, self.count).assign_coords(time)
-            for name in ("forecast", "analysis")
-        }
-        observations = observation_table(
-            table, {name: table[name] for name in (*FIT, "cycle")}, before="forecast"
-        )
-        groups["observations"] = (
-            observations if problem.frame.placed else observations.drop_vars("x")
-        )
+        groups = {}
+        for name in ("forecast", "analysis"):
+            kept = self._keeper.series(name, self.count)
+            groups[name] = kept.assign_coords(time=time["time"][-kept.sizes["time"] :])
+        groups["observations"] = self._observations()
         groups["diagnostics"] = self._diagnostics(advise).assign_coords(time)
         estimated = problem.natural_bounds | problem.learning.record
         return results.tree(problem.method._shown, estimated, groups)
 
-    def _diagnostics(self, advise: bool) -> xr.Dataset:
+    def report_dropped(self) -> None:
+        report_dropped(self.table.status)
+
+    def _observations(self) -> xr.Dataset:
+        columns = {name: self.table[name] for name in (*FIT, "cycle")}
+        observations = observation_table(self.table, columns, before="forecast")
+        return observations if self._problem.frame.placed else observations.drop_vars("x")
+
+    def _innovations(self, advise: bool) -> tuple[dict[str, xr.Variable], Sequence[str]]:
+        """Their figures, and the variables along which those lie."""
         seen, sites = (self.table, self.table["cycle"]), self._problem.observer.sites
-        figures = by_time(*seen, self.count) | _stacked(self._figures)
-        figures["innovation_autocorrelation"] = whiteness(*seen, sites, advise)
+        colour = {"innovation_autocorrelation": whiteness(*seen, sites, advise)}
+        return by_time(*seen, self.count) | colour, self.table.names
+
+    def _diagnostics(self, advise: bool) -> xr.Dataset:
+        figures, names = self._innovations(advise)
+        figures |= _stacked(self._figures)
         errors, initial = self._keeper.series("errors", self.count), self._problem.initial
         coords = {
             name: each.variable
             for name, each in initial.coords.items()
             if each.dims and set(each.dims) <= set(errors.dims)
         }
-        coords["variable"] = xr.Variable("variable", np.array(self.table.names, dtype=str))
+        coords["variable"] = xr.Variable("variable", np.array(names, dtype=str))
         return xr.Dataset({**figures, **errors.variables}, coords)  # type: ignore[dict-item, unused-ignore]
 
 

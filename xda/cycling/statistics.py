@@ -67,6 +67,11 @@ class DivergenceWatch:
         scatter = groups.transform("std").to_numpy()
         return np.where(scatter > 0, scatter, np.nan)
 
+    def follow(self, table: Observations) -> None:
+        """Rows now count in this table."""
+        self._table = table
+        vars(self).pop("_scatter", None)
+
     def see(self, step: Step, fit: Observations) -> None:
         if has_no_spread := np.isnan(fit.background_spread).all():
             own = np.maximum(self._scatter[step.rows] / 2, np.nan_to_num(fit.error))

@@ -3,6 +3,8 @@
     run.json                     the format's version, and how many steps are complete
     forecast/, analysis/, errors/   000000.nc, 000001.nc, ...: fields, one time in each
     figures/                     000000.npz, ...: the fit, the figures, and the fields' checksums
+    observations/                000000.nc, ...: each cycle's table, if they are read one by one
+    logs/, failed/, members      of a `Program`; the last is a link into memory/
     lock                         held by the run that uses the store
     memory/N/                    what the method carries on from N steps
 
@@ -12,12 +14,10 @@ Replacing run.json is the one act that completes a cycle, so a run may be killed
 import json
 import os
 import shutil
-import zlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import xarray as xr
@@ -26,30 +26,36 @@ from xda.cycling.analyses import FIT
 from xda.cycling.fingerprint import Fingerprint
 from xda.cycling.problem import CycleProblem
 from xda.cycling.recording import Changes, Recorder
+from xda.cycling.store_files import (
+    FORMAT_VERSION,
+    damaged,
+    path_in,
+    read_arrays,
+    read_manifest,
+    seal,
+    stacked_dims,
+    unusable,
+    verify,
+    write_fields,
+)
+from xda.cycling.summary import mean_and_spread, pop_summary, summary
 from xda.errors import XdaError
 from xda.io.locks import locked
 from xda.methods.in_time import Memory, Report, Step
 from xda.pipeline.lazy_files import lazy_series, open_plain
 from xda.state.copies import has_lazy, labels_along, settled
 
-FORMAT_VERSION = (
-    2  # a store of format 1 stays one: its run estimates once, and does not inflate unasked
-)
-
 _GROUPS = ("forecast", "analysis", "errors")
-_MOST_VERIFIED = 1e9  # bytes of the latest fields; of earlier ones only the sizes are compared
 
 
 class Store:
     """It stays locked until `stack` is closed."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], problem: CycleProblem, stack: ExitStack
+        self, folder: Path, problem: CycleProblem, stack: ExitStack, keep: str = "members"
     ) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise XdaError(f"store must be the path of a folder; got {folder!r}.")
-        self._folder, self._problem = Path(folder).resolve(), problem
-        self._fingerprint = Fingerprint(problem)
+        self._folder, self._problem, self._kept = folder, problem, keep
+        self._fingerprint, self.summaries = Fingerprint(problem, keep), list[dict[str, Any]]()
         self._changes: dict[str, Changes] = {}
         self._last: Report | None = None
         self._version = FORMAT_VERSION
@@ -59,12 +65,7 @@ class Store:
     def _open(self, stack: ExitStack) -> dict[str, Any]:
         folder, name = self._folder, str(self._folder)
         try:
-            held = {*os.listdir(folder)} if folder.is_dir() else set()
-            if folder.is_file() or ("run.json" not in held and held - {"run.json.new", "lock"}):
-                raise XdaError(
-                    f"{name!r} exists and is no store of xda. Name a new or empty folder."
-                )
-            if "run.json" in held:
+            if (folder / "run.json").exists():
                 self._read_manifest()  # so that no lock is put into a folder that is refused
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):  # else it can only be read
@@ -78,25 +79,11 @@ class Store:
                 return self._read_manifest()
             return self._write_manifest({"steps": 0})
         except OSError as error:
-            raise XdaError(
-                f"Cannot use the store {name!r}: {error}. Choose another folder."
-            ) from error
+            raise unusable(folder, error) from error
 
     def _read_manifest(self) -> dict[str, Any]:
-        try:
-            saved: dict[str, Any] = json.loads((self._folder / "run.json").read_text())
-            version, _ = saved["xda_store_version"], range(saved.get("steps", 0))
-        except (ValueError, KeyError, TypeError) as error:
-            raise XdaError(
-                f"{str(self._folder)!r} is damaged, or no store of xda. Name a new folder."
-            ) from error
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise XdaError(
-                f"The store {str(self._folder)!r} has format {version}, and this xda reads "
-                f"up to {FORMAT_VERSION}. Resume with the version that wrote it, or name a new "
-                "folder."
-            )
-        self._version = version
+        saved = read_manifest(self._folder)
+        self._version = saved["xda_store_version"]
         return saved
 
     def _write_manifest(self, content: dict[str, Any]) -> dict[str, Any]:
@@ -106,7 +93,7 @@ class Store:
         return content
 
     def _path(self, group: str, index: int) -> Path:
-        return self._folder / group / f"{index:06d}.{'npz' if group == 'figures' else 'nc'}"
+        return path_in(self._folder, group, index)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -125,39 +112,70 @@ class Store:
         with self._writing():
             self._keep(report)
 
-    def complete(self, steps: Sequence[Step], memory: Memory) -> None:
+    def keep_observations(self, table: xr.Dataset, index: int) -> None:
+        with self._writing():
+            (path := self._path("observations", index)).parent.mkdir(exist_ok=True)
+            write_fields(table, path)
+
+    def observations(self, index: int) -> xr.Dataset:
+        with open_plain(self._path("observations", index)) as table:
+            return table.load()
+
+    def complete(self, steps: Sequence[Step], memory: Memory) -> Memory:
+        """Gives the memory with which to go on."""
         with self._writing():
             self._complete(steps, memory)
+            return memory | self._of_members(steps[-1])
+
+    def _of_members(self, step: Step) -> Memory:
+        if (members := self._problem.members) is None:
+            return {}
+        own = Path("memory", str(step.index + 1), "members")
+        if (link := self._folder / "members").resolve() != self._folder / own:
+            (draft := link.with_suffix(".new")).unlink(missing_ok=True)
+            draft.symlink_to(own)
+            draft.replace(link)
+        return {"state": members.resumed(self._folder / own, step.time)}
 
     def _keep(self, report: Report) -> None:
         seals = {}
-        index, self._last = report.step.index, report
+        index, problem = report.step.index, self._problem
+        self._last = None if self._kept == "mean" else report
         for group in (*_GROUPS, "figures"):
             (self._folder / group).mkdir(exist_ok=True)
         errors = xr.Dataset(report.errors, {"time": report.analysis.variables["time"]})
         for group, state in zip(_GROUPS, (report.forecast, report.analysis, errors), strict=True):
+            if self._kept == "mean" and group != "errors":
+                state = mean_and_spread(state, problem.frame.member)
             changes = self._changes.setdefault(
                 group, Changes(state, self._problem.frame.describing)
             )
             changes.see(state)
             if state.data_vars:
-                _write(state, self._path(group, index))
+                write_fields(state, self._path(group, index))
                 if self._version > 1:
-                    seals[f"file:{group}"] = _seal(self._path(group, index))
+                    seals[f"file:{group}"] = seal(self._path(group, index))
         fit = {} if report.fit is None else {f"fit:{name}": report.fit[name] for name in FIT}
-        np.savez(self._path("figures", index), **fit, **seals, **report.figures)  # type: ignore[arg-type]
+        seen = problem.observer.table.take(report.step.rows)
+        seen = seen.assign(**{key.partition(":")[2]: each for key, each in fit.items()})
+        self.summaries.append(summary(seen, report.step.time))
+        figures = {**seals, **report.figures, **self.summaries[-1]}
+        np.savez(self._path("figures", index), **({} if problem.is_dated else fit), **figures)  # type: ignore[arg-type]
 
     def _complete(self, steps: Sequence[Step], memory: Memory) -> None:
         count, last = steps[-1].index + 1, self._last
         folder = self._folder / "memory" / str(count)
+        shutil.rmtree(folder, ignore_errors=True)  # of a killed run
         folder.mkdir(parents=True, exist_ok=True)
-        states: dict[str, str] = {}
+        states, restarts = dict[str, str](), list[Path]()
+        if (members := self._problem.members) is not None:
+            restarts, memory = members.save(memory["state"], folder / "members", steps[-1].time), {}
         for key, value in memory.items():
             if last is not None and value is last.analysis:  # large, and written already
                 states[key] = "analysis"
             elif isinstance(value, xr.Dataset):
                 states[key] = "own"
-                _write(value, folder / f"{key}.nc")
+                write_fields(value, folder / f"{key}.nc")
         arrays = {key: each for key, each in memory.items() if key not in states}
         numbers, learned = self._problem.learning.saved()
         np.savez(folder / "arrays.npz", **arrays, **learned)  # type: ignore[arg-type, unused-ignore]
@@ -166,7 +184,10 @@ class Store:
             "steps": count,
             "inputs": self._fingerprint.parts(),
             "states": states,
-            "files": {path.name: _seal(path) for path in folder.glob("*.nc")},
+            "files": {
+                str(path.relative_to(folder)): seal(path)
+                for path in (*folder.glob("*.nc"), *restarts)
+            },
             "estimated": self._problem.learning.options,
             "learned": numbers,
             "changing": {key: sorted(map(str, each.names)) for key, each in self._changes.items()},
@@ -175,6 +196,13 @@ class Store:
         for earlier in (self._folder / "memory").iterdir():
             if earlier != folder:
                 shutil.rmtree(earlier)
+        for group in _GROUPS[:2] if self._kept == "latest" else ():
+            for path in {*(self._folder / group).iterdir()} - {self._path(group, count - 1)}:
+                path.unlink()
+
+    def _indexes(self, group: str, count: int) -> range:
+        """The steps whose fields are kept."""
+        return range(count - 1 if self._kept == "latest" and group != "errors" else 0, count)
 
     def resume(self, recorder: Recorder, windows: Sequence[Sequence[Step]]) -> Memory | None:
         """Enter the complete steps in the recorder, and give the memory that follows them."""
@@ -187,67 +215,40 @@ class Store:
         except XdaError:
             raise
         except (OSError, RuntimeError, ValueError, KeyError) as error:
-            raise self._damaged(repr(error)) from error
-
-    def _damaged(self, how: str) -> XdaError:
-        return XdaError(
-            f"The store {str(self._folder)!r} is damaged: {how}. Restore it from a copy, or name "
-            "a new folder."
-        )
+            raise damaged(self._folder, repr(error)) from error
 
     def _check_same_run(self, count: int, windows: Sequence[Sequence[Step]]) -> None:
         problem = self._problem
         # Later observations would change all that a smoother has found.
         self._fingerprint.add(problem.steps if problem.use == "smooth" else problem.steps[:count])
         parts, saved = self._fingerprint.parts(), self._saved["inputs"]
-        differing = [key for key in ("call", *parts) if parts.get(key) != saved.get(key)]
+        differing = [key for key in ("call", *parts, *saved) if parts.get(key) != saved.get(key)]
         if differing or count - 1 not in (window[-1].index for window in windows):
             raise XdaError(
                 f"The store {str(self._folder)!r} holds {count} cycles of a run with other "
                 f"{(differing or ['windows'])[0]}. Repeat that run's call, or name a new folder."
             )
 
-    def _arrays(self, path: Path) -> dict[str, Any]:
-        """The archive has checksums of its own."""
-        try:
-            with open(path, "rb") as source, np.load(source) as file:
-                return dict(file)
-        except (OSError, ValueError, EOFError, BadZipFile, NotImplementedError) as error:
-            name = str(path.relative_to(self._folder))
-            raise self._damaged(f"{name!r} cannot be read ({error})") from error
-
-    def _verify(self, files: Sequence[tuple[Path, Any]]) -> None:
-        """Each by its size and checksum, the latest first. Else a lazy result would fail later."""
-        read = 0
-        for number, (path, seal) in enumerate(files):
-            name = str(path.relative_to(self._folder))
-            if not path.is_file():
-                raise self._damaged(f"{name!r} is missing")
-            if seal is None:  # it has none recorded, but HDF5 knows its own length
-                open_plain(path, None).close()
-            elif path.stat().st_size != seal[0]:
-                raise self._damaged(f"{name!r} has {path.stat().st_size:,} of {seal[0]:,} bytes")
-            elif read < _MOST_VERIFIED or number < len(_GROUPS):
-                read += seal[0]
-                if _checksum(path) != seal[1]:
-                    raise self._damaged(f"{name!r} has changed since it was written")
-
     def _restore(self, recorder: Recorder, steps: Sequence[Step]) -> Memory:
         files, groups = [], [group for group, names in self._saved["changing"].items() if names]
         for step in steps:
-            figures = self._arrays(self._path("figures", step.index))
+            figures = read_arrays(self._folder, self._path("figures", step.index))
+            self.summaries.append(pop_summary(figures))
             seals = {group: figures.pop(f"file:{group}", None) for group in _GROUPS}
-            files += [(self._path(group, step.index), seals[group]) for group in groups]
+            kept = (each for each in groups if step.index in self._indexes(each, len(steps)))
+            files += [(self._path(group, step.index), seals[group]) for group in kept]
             fit = {name: figures.pop(f"fit:{name}") for name in FIT if f"fit:{name}" in figures}
             recorder.note(step, fit or None, figures)
         folder = self._folder / "memory" / str(len(steps))
-        self._verify([(folder / name, each) for name, each in self._saved.get("files", {}).items()])
-        self._verify(files[::-1])
+        latest = [(folder / name, each) for name, each in self._saved.get("files", {}).items()]
+        verify(self._folder, latest, len(latest))
+        verify(self._folder, files[::-1], len(_GROUPS))
         for group, names in self._saved["changing"].items():
-            first = self._read(self._path(group, 0)) if names else xr.Dataset()
+            path = self._path(group, self._indexes(group, len(steps))[0])
+            first = self._read(path) if names else xr.Dataset()
             self._changes[group] = Changes(first, ())
             self._changes[group].names = set(names)
-        memory = self._arrays(folder / "arrays.npz")
+        memory = read_arrays(self._folder, folder / "arrays.npz")
         self._problem.learning.restore(
             self._saved["estimated"], self._saved.get("learned", {}), memory
         )
@@ -257,8 +258,8 @@ class Store:
                 if kind == "analysis"
                 else folder / f"{key}.nc"
             )
-            memory[key] = self._read(own)
-        return memory
+            memory[key] = settled(self._read(own))
+        return memory | self._of_members(steps[-1])
 
     def _read(self, path: Path) -> xr.Dataset:
         """With the attributes and chunks of the initial state."""
@@ -276,56 +277,15 @@ class Store:
                     variable.load()
                 else:
                     variable.data = variable.chunk(dict(like.chunksizes)).data
-            stacked = [dim for dim in _stacked(initial) if dim in state.dims]
+            stacked = [dim for dim in stacked_dims(initial) if dim in state.dims]
             levels: Any = {dim: list(initial.indexes[dim].names) for dim in stacked}
             state = state.set_index(levels)
-            return settled(state.assign_coords(labels_along(initial, *stacked)))
+            return state.assign_coords(labels_along(initial, *stacked))
 
     def series(self, group: str, count: int) -> xr.Dataset:
-        changes, paths = self._changes[group], [self._path(group, each) for each in range(count)]
+        changes = self._changes[group]
+        paths = [self._path(group, each) for each in self._indexes(group, count)]
         variables = changes.first.variables
         return changes.along_time(
             {name: lazy_series(paths, name, variables[name]) for name in changes.names}
         )
-
-
-def _write(state: xr.Dataset, path: Path) -> None:
-    """Without loss, and with a time dimension so that `xr.open_mfdataset` joins the files."""
-    plain = state.reset_index(_stacked(state)).drop_encoding()
-    plain = (
-        plain.expand_dims("time") if "time" in plain.coords and not plain["time"].ndim else plain
-    )
-    plain.attrs = _writable(plain.attrs)
-    for variable in plain.variables.values():
-        variable.attrs = _writable(variable.attrs)
-        variable.encoding = {"_FillValue": None} if variable.dtype.kind == "f" else {}
-    path.unlink(missing_ok=True)  # HDF5 keeps a file open that it failed to write
-    plain.to_netcdf(path, engine="netcdf4")
-
-
-def _stacked(state: xr.Dataset) -> list[Hashable]:
-    """The dimensions with a MultiIndex, which NetCDF holds only as its levels."""
-    return [dim for dim in state.dims if getattr(state.indexes.get(dim), "nlevels", 1) > 1]
-
-
-def _writable(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    """Attributes that NetCDF cannot hold come back from the initial state."""
-    return {
-        key: value
-        for key, value in attrs.items()
-        if isinstance(key, str)
-        and isinstance(value, str | int | float | np.number | np.ndarray)
-        and not isinstance(value, bool)
-    }
-
-
-def _checksum(path: Path) -> int:
-    total = 0
-    with open(path, "rb") as file:
-        while part := file.read(1 << 22):
-            total = zlib.crc32(part, total)
-    return total
-
-
-def _seal(path: Path) -> list[int]:
-    return [path.stat().st_size, _checksum(path)]

@@ -28,7 +28,7 @@ def replacing(outputs: Sequence[Path]) -> Iterator[list[Path]]:
         for number, (path, target) in enumerate(zip(outputs, targets, strict=True)):
             try:
                 if target.parent not in folders:
-                    folders[target.parent] = stack.enter_context(_draft_folder(target.parent))
+                    folders[target.parent] = stack.enter_context(draft_folder(target.parent))
             except OSError as error:
                 raise XdaError(
                     f"Cannot write {str(path)!r}: {error.strerror}. Create its folder, or choose "
@@ -41,7 +41,7 @@ def replacing(outputs: Sequence[Path]) -> Iterator[list[Path]]:
 
 
 @contextmanager
-def _draft_folder(parent: Path) -> Iterator[Path]:
+def draft_folder(parent: Path) -> Iterator[Path]:
     """Locked while it is in use. Its name tells the machine, since some locks hold on one alone."""
     own = f"{_PREFIX}{zlib.crc32(platform.node().encode()):08x}-"
     for other in parent.glob(f"{_PREFIX}*"):

@@ -65,15 +65,20 @@ def overwrite_copy(
     source: Path, target: Path, analysis: xr.Dataset, updated: Sequence[Hashable]
 ) -> None:
     """Copy a NetCDF file and replace these variables' values, so that all else keeps its bytes."""
+    shutil.copyfile(source, target)
+    overwrite(target, analysis, updated)
+
+
+def overwrite(path: Path, analysis: xr.Dataset, updated: Sequence[Hashable]) -> None:
+    """In place, those of the variables that the file has."""
     import netCDF4
 
-    shutil.copyfile(source, target)
-    with netCDF4.Dataset(target, "r+") as file:
+    with netCDF4.Dataset(path, "r+") as file:
         file.setncatts({k: v for k, v in analysis.attrs.items() if str(k).startswith("xda_")})
-        for name in updated:
-            stored, new = file[str(name)], analysis[name]
+        for name in (name for name in updated if name in file.variables):
+            stored, new = file[str(name)], analysis.variables[name]
             new = new.squeeze([dim for dim in new.dims if dim not in stored.dimensions])
-            values = new.transpose(*stored.dimensions).values
+            values = new.set_dims(stored.dimensions).values
             stored.set_auto_maskandscale(False)
             stored[...] = _encoded(stored, values)
 

@@ -70,6 +70,8 @@ def observe(tasks: Tasks, plan: Plan, prior: Prior, on_grid: bool = False) -> Pr
     table = tasks.add(
         "observed", _assigned, tasks.share(plan.table), tuple(columns), list(columns.values())
     )
+    if "at_own_time" in plan.observations:
+        table = tasks.add("timed", _at_own_times, table)
     if not plan.is_analytic or H.only_interpolates:
         return table
     if H.observes_variables and not (on_grid and plan.method._joint):
@@ -157,6 +159,24 @@ def _as_column(option: str, values: Floats) -> Floats:
 
 def _assigned(table: Observations, names: tuple[str, ...], columns: list[Floats]) -> Observations:
     return table.assign(**dict(zip(names, columns, strict=True)))
+
+
+def _at_own_times(table: Observations) -> Observations:
+    """H of the forecast when each observation was made, inflated as much as it is now.
+
+    For an ensemble this gives the 4D-LETKF (Hunt et al. 2004), and for one state the first guess at
+    the appropriate time.
+    """
+    columns = dict(table.columns)
+    own, plain = columns.pop("at_own_time"), columns.pop("at_analysis_time")
+    added = table.predicted - plain
+    anomalies, change, growth = (
+        each - each.mean(axis=1, keepdims=True) for each in (plain, own - plain, added)
+    )
+    variance = np.sum(anomalies**2, axis=1)
+    is_spread = variance > 1e-24 * np.sum(plain**2, axis=1)
+    excess = np.sum(growth * anomalies, axis=1) / np.where(is_spread, variance, np.inf)
+    return replace(table, columns=columns).assign(predicted=own + added + excess[:, None] * change)
 
 
 def _linearized(table: Observations, H: LocalOperator) -> Observations:

@@ -1,0 +1,1 @@
+"""A model that is a separate program, with its own restart files."""

@@ -1,0 +1,97 @@
+"""The TOML file that states a run."""
+
+import datetime
+import inspect
+import runpy
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from xda.cycling.external.program import Program, texts
+from xda.cycling.loop import cycle
+from xda.errors import XdaError, listing, suggestion
+
+_NEEDED = ("start", "every", "observations", "store", "model")
+_OPTIONAL = ("until", "method", "observe_every", "increment_every", "keep", "options", "reading")
+
+
+def arguments_in(path: Path) -> dict[str, Any]:
+    """Those of `cycle`. Paths count from the present folder."""
+    try:
+        stated = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise XdaError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from error
+    except ValueError as error:
+        raise XdaError(f"{str(path)!r} is not valid TOML: {error}.") from error
+    _check_keys(stated, "The file", _NEEDED, _OPTIONAL)
+    options = _section(stated, "options")
+    if misplaced := options.keys() & inspect.signature(cycle).parameters.keys():
+        raise XdaError(f"[options] is for the method. Move {listing(misplaced)} to the file's top.")
+    texts(stated["observations"], "observations")
+    for key in ("start", "until"):
+        if isinstance(stated.get(key), datetime.date):
+            stated[key] = stated[key].isoformat()
+    model = _program(_section(stated, "model"))
+    renamed = {"initial": stated.pop("start"), "obs": stated.pop("observations"), "model": model}
+    return stated | renamed | {name: _option(name, each) for name, each in options.items()}
+
+
+def _section(stated: dict[str, Any], name: str) -> dict[str, Any]:
+    if not isinstance(section := stated.pop(name, {}), dict):
+        raise XdaError(f"{name} must be a section that begins with [{name}]; got {section!r}.")
+    return section
+
+
+def _check_keys(
+    stated: Mapping[str, Any], where: str, needed: Collection[str], optional: Collection[str]
+) -> None:
+    for key in (key for key in stated if key not in (*needed, *optional)):
+        if key in (*_NEEDED, *_OPTIONAL):
+            raise XdaError(f"{where} has no key {key!r}. Move it above the first section.")
+        raise XdaError(
+            f"{where} has the unknown key {key!r}. {suggestion(key, [*needed, *optional])}"
+        )
+    if missing := [key for key in needed if key not in stated]:
+        raise XdaError(f"{where} lacks {listing(missing)}. Add it.")
+
+
+def _program(stated: dict[str, Any]) -> Program:
+    needed = [each.name for each in fields(Program) if each.default is MISSING]
+    optional = [each.name for each in fields(Program) if each.name not in needed]
+    _check_keys(stated, "[model]", needed, optional)
+    functions = {key: _function(stated[key], key) for key in ("read", "write") if key in stated}
+    return Program(**stated | functions)
+
+
+def _option(name: str, value: Any) -> Any:
+    """TOML has neither None nor functions."""
+    if name == "operators" and isinstance(value, dict):
+        return {key: _function(each, f"operators.{key}") for key, each in value.items()}
+    if name == "ensemble" and isinstance(value, str | list):
+        from xda.io.opening import open_background
+
+        return open_background([Path(each) for each in texts(value, name)], {})
+    if isinstance(value, dict):
+        return {key: _option("", each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_option("", each) for each in value]
+    return None if value == "none" else value
+
+
+def _function(given: Any, key: str) -> Any:
+    file, _, name = str(given).rpartition(":")
+    if not Path(file).is_file():
+        raise XdaError(
+            f'{key} must name a Python file and a function in it, as in "model.py:read"; got '
+            f"{given!r}" + (", and there is no such file." if file else ".")
+        )
+    try:
+        names = runpy.run_path(str(Path(file).absolute()))
+    except Exception as error:
+        raise XdaError(f"Loading {file!r} failed: {type(error).__name__}: {error}") from error
+    if name not in names:
+        own = [each for each in names if callable(names[each])]
+        raise XdaError(f"{file!r} has no function {name!r}. {suggestion(name, own)}")
+    return names[name]
