@@ -64,7 +64,7 @@ def test_a_file_of_version_one_opens(tmp_path):
     assert CliRunner().invoke(report, [path, "-o", str(tmp_path / "r.html")]).exit_code == 0
     page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
     assert {"outside grid", "length_scale", "0.125"} <= set(page.words)
-    assert len(page.sources) == 2
+    assert len(page.sources) == 3  # the background, the increment and the misfits
 
 
 @pytest.mark.parametrize(("version", "cure"), [(2, "Upgrade xda"), (None, "--diagnostics")])
@@ -96,7 +96,7 @@ def test_text_stays_text_and_the_worst_station_comes_first():
     assert "script" not in page.tags
     stations = [word for word in page.words if word in set(table["station"])]
     assert (stations[0], len(stations)) == (f"{MARKUP}7", 10)
-    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 2
+    assert {source[:15] for source in page.sources} == {"data:image/png;"}
 
 
 def test_a_run_that_used_nothing_is_reported():

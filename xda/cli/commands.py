@@ -1,6 +1,8 @@
 """The commands `analyze` and `inspect`, and the group of all."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,8 +16,12 @@ from xda.cli.cycling import cycle
 from xda.cli.help import Command
 from xda.cli.job import Job
 from xda.cli.tuning import cross_validate, tune
+from xda.diagnostics.page import Choices, page
 from xda.diagnostics.preview import preview
-from xda.errors import printable
+from xda.diagnostics.result import opened
+from xda.diagnostics.skill import skill
+from xda.diagnostics.withheld import Withheld, by_repeating
+from xda.errors import printable, require
 from xda.io.drafts import replacing
 from xda.io.saving import check_outputs
 from xda.pipeline import results
@@ -66,7 +72,7 @@ def inspect(file: Sequence[Path], **given: Any) -> None:
             click.echo(f"\n{preview(background, job.table(background, method), method)}")
 
 
-@main.command(epilog="xda analyze forecast.nc --obs stations.csv -o analysis.nc")
+@main.command(epilog="xda analyze forecast.nc --obs stations.csv -o out.nc --report out.html")
 @click.argument("background", nargs=-1, required=True, type=flags.PATH)
 @click.option(
     "-o",
@@ -76,12 +82,18 @@ def inspect(file: Sequence[Path], **given: Any) -> None:
     help="A .nc or .zarr path; or for one file a member, a folder/ or a name with {member}.",
 )
 @flags.with_job_flags
+@click.option(
+    "--report",
+    type=flags.PATH,
+    help="Also write an HTML page, with the skill on withheld observations.",
+)
 @click.option("--diagnostics", type=flags.PATH, help="Also save all that assimilate returns.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster.")
 @click.option("--quiet", is_flag=True, help="Show no progress and no summary.")
 def analyze(
     background: Sequence[Path],
     output: str,
+    report: Path | None,
     diagnostics: Path | None,
     scheduler: str | None,
     quiet: bool,
@@ -91,21 +103,41 @@ def analyze(
 
     BACKGROUND is one file, or one for each member.
     """
-    from xda.pipeline.files import Paths, analyze_files  # dask is slow to import
+    from xda.pipeline import execution  # dask is slow to import
+    from xda.pipeline.files import Paths, analyze_files
 
-    with plain_messages():
+    with plain_messages(), ExitStack() as stack:
         job = Job.of(background, given)
         method = job.method(dataset := job.background())
         paths = Paths(background, job.obs, output, diagnostics, job.other_inputs)
+        if report:
+            require("matplotlib", "plot", "A report")
+            check_outputs([report, *paths.outputs(recognise(dataset).members)], job.inputs)
+            (draft,) = stack.enter_context(replacing([report]))
+            paths = replace(paths, diagnostics=diagnostics or draft.with_name("result.nc"))
         with progress_bar(hidden=quiet) as progress:
             summary = analyze_files(
                 dataset, paths, job.reading, method, advised, scheduler, progress
             )
+        estimates = results.estimates(summary.estimated).items()
+        lines = [f"Estimated {key.removeprefix('xda_')}: {value}" for key, value in estimates]
+        lines += summary_lines(summary.observations)
+        written = [each for each in summary.written if diagnostics or each != paths.diagnostics]
+        if report and paths.diagnostics:
+            with execution.scheduler(scheduler):
+                withheld = by_repeating(recognise(dataset), summary.source, method)
+            lines += _write_report(paths.diagnostics, withheld, draft)
+            written.append(report)
     if not quiet:
-        for option, value in results.estimates(summary.estimated).items():
-            click.echo(f"Estimated {option.removeprefix('xda_')}: {printable(value)}")
-        click.echo("\n".join(summary_lines(summary.observations)))
-        click.echo(f"Wrote {', '.join(printable(path) for path in summary.written)}")
+        click.echo("\n".join(map(printable, [*lines, f"Wrote {', '.join(map(str, written))}"])))
+
+
+def _write_report(saved: Path, withheld: Withheld, path: Path) -> list[str]:
+    """Returns its headline."""
+    with opened(saved) as result:
+        path.write_text(page(result, withheld, Choices()), encoding="utf-8")
+        found = skill(result, withheld)
+    return [found.headline, *(f"  {each}" for each in found.figures)]
 
 
 @main.command(epilog="xda report result.nc -o report.html")

@@ -21,7 +21,7 @@ from rich.progress import Progress, TimeElapsedColumn
 from xda.errors import XdaError, XdaWarning, printable
 from xda.observations.table import Status, reasons
 
-_PLAIN_SIGNS = {"−": "-", "×": "x", "√": "sqrt", "⁄": "/", "≤": "<=", "≥": ">="}
+_PLAIN_SIGNS = {"−": "-", "×": "x", "√": "sqrt", "⁄": "/", "≤": "<=", "≥": ">=", "→": "->"}
 
 
 def spell_out_signs() -> None:

@@ -21,7 +21,14 @@ class Verdict(NamedTuple):
     headline: str
     concerns: list[str]
     facts: list[str]
-    is_sound: bool
+    unchecked: list[str]
+
+
+class Text(str):
+    """Text that a notebook shows line by line."""
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
 
 
 def verdict(result: ResultLike) -> str:
@@ -50,7 +57,8 @@ def verdict(result: ResultLike) -> str:
     """
     with opened(result) as found:
         judged = judge(found)
-    return "\n".join(map(printable, [judged.headline, *judged.concerns, *judged.facts]))
+    lines = [judged.headline, *judged.concerns, *judged.facts, *judged.unchecked]
+    return Text("\n".join(map(printable, lines)))
 
 
 def judge(result: Result) -> Verdict:
@@ -80,8 +88,7 @@ def judge(result: Result) -> Verdict:
         headline = "The analysis predicts withheld observations better than the background."
     else:
         headline = "The observations agree with the errors that the analysis assumed."
-    is_sound = bool(result.names) and not (concerns or unchecked)
-    return Verdict(headline, concerns, facts + unchecked, is_sound)
+    return Verdict(headline, concerns, facts, unchecked)
 
 
 def _losses(result: Result) -> Iterator[str]:
@@ -124,7 +131,16 @@ def _sizes(result: Result, name: str, own: dict[str, Any], unit: str) -> Iterato
         yield f"{size}. Raise {option} or obs_error."
     elif ratio < 1 / _FACTOR:
         yield f"{size}. Lower {option} or obs_error."
-    elif implied > stated * _FACTOR or implied < stated / _FACTOR:
+    elif not (implied > stated * _FACTOR or implied < stated / _FACTOR):
+        return
+    elif "obs_error" in result.estimated:
+        yield (
+            f"The misfits of {name!r} imply an observation error of {implied:.3g}{unit}, where "
+            f"{stated:.3g}{unit} was estimated. That estimate suits the typical observation and "
+            "discounts outliers, so take the analysis error with care, and look at the stations "
+            "that fit worst. qc=True checks them."
+        )
+    else:
         yield (
             f"The misfits of {name!r} imply an observation error of {implied:.3g}{unit}, where "
             f"{stated:.3g}{unit} was stated. Change obs_error, or if that is known well, the "

@@ -1,11 +1,13 @@
 """Charts of the fit to the observations, on the canvas that all figures share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xda.arrays import Floats
 from xda.diagnostics.result import Result, ResultLike, opened
 from xda.diagnostics.statistics import rank_histogram, spread_skill
 from xda.errors import printable, require
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BEFORE, _AFTER = "#d9730d", "#1f6fb2"
+BEFORE, AFTER, WITHHELD = "#d9730d", "#1f6fb2", "#1a7f37"
 
 
 @contextmanager
@@ -81,41 +83,54 @@ def plot_fit(result: ResultLike, *, variable: str | None = None) -> "Figure":
     ['background, RMS 4', 'analysis, RMS 1']
     """
     with canvas() as figure, opened(result) as found:
-        draw_fit(figure, found, variable)
+        charts = fit_charts(found, name := found.chosen(variable), None)
+        figure.set_size_inches(max(4.3 * len(charts), 6), 3.8)
+        for axes, draw in zip(
+            figure.subplots(1, len(charts), squeeze=False)[0], charts, strict=True
+        ):
+            draw(axes)
+        figure.suptitle(caption(name))
     return figure
 
 
-def draw_fit(figure: "Figure", result: Result, variable: str | None) -> None:
-    name = result.chosen(variable)
+def fit_charts(result: Result, name: str, withheld: Floats | None) -> list[Callable[..., None]]:
+    """Each draws on the axes that it is given. `withheld` are predictions of the observations."""
     expected = result.expected[result.rows(name)]
     varies = np.isfinite(expected).all() and np.ptp(expected) > 1e-6 * expected.max()
-    charts = [_misfits, *[_ranks] * bool(result.members), *[_skill] * bool(varies)]
-    figure.set_size_inches(max(4.3 * len(charts), 6), 3.8)
-    for axes, chart in zip(figure.subplots(1, len(charts), squeeze=False)[0], charts, strict=True):
+
+    def draw(chart: Callable[..., None], axes: "Axes") -> None:
         chart(axes, result, name)
         axes.spines[["top", "right"]].set_visible(False)
         axes.legend(loc="upper left", fontsize="small")
-    figure.suptitle(caption(name))
+
+    misfits = partial(_misfits, withheld=None if result.is_withheld else withheld)
+    charts: list[Any] = [misfits, *[_ranks] * bool(result.members), *[_skill] * bool(varies)]
+    return [partial(draw, each) for each in charts]
 
 
-def _misfits(axes: "Axes", result: Result, name: str) -> None:
+def _misfits(axes: "Axes", result: Result, name: str, withheld: Floats | None) -> None:
     rows = result.rows(name)
     limit = float(np.percentile(np.abs(result.misfit("background")[rows]), 99)) * 1.1 or 1.0
     edges = np.linspace(-limit, limit, 2 * int(np.clip(np.sqrt(rows.sum()), 4, 25)))
-    for stage, colour in ("background", _BEFORE), ("analysis", _AFTER):
+    for stage, colour in ("background", BEFORE), ("analysis", AFTER):
         misfit = result.misfit(stage)[rows]
         if np.isfinite(misfit).all():
             label = f"{stage}, RMS {np.sqrt(np.mean(misfit**2)):.3g}"
             counts = np.histogram(np.clip(misfit, -limit, limit), edges)[0]
             axes.stairs(counts, edges, color=colour, fill=True, alpha=0.55, label=label)
-    axes.margins(y=0.25)
+    if withheld is not None and (known := rows & np.isfinite(withheld)).any():
+        misfit = (result.column("value") - withheld)[known]
+        label = f"analysis where withheld, RMS {np.sqrt(np.mean(misfit**2)):.3g}"
+        counts = np.histogram(np.clip(misfit, -limit, limit), edges)[0]
+        axes.stairs(counts, edges, color=WITHHELD, linewidth=1.5, label=label)
+    axes.margins(y=0.3)
     axes.set(title="Misfits (end bins hold the tails)", ylabel="observations (count)")
     axes.set_xlabel(with_units("observed − field", result.units(name)))
 
 
 def _ranks(axes: "Axes", result: Result, name: str) -> None:
     counts = rank_histogram(result).sel(variable=name).values
-    axes.bar(np.arange(len(counts)), counts, width=0.9, color=_BEFORE, alpha=0.7)
+    axes.bar(np.arange(len(counts)), counts, width=0.9, color=BEFORE, alpha=0.7)
     axes.axhline(counts.mean(), color="black", linestyle="--", label="a sound ensemble")
     axes.margins(y=0.25)
     axes.locator_params(axis="x", integer=True)
@@ -129,7 +144,7 @@ def _skill(axes: "Axes", result: Result, name: str) -> None:
     expected, actual = table["expected"].values, table["actual"].values
     top, units = 1.1 * max(expected.max(), actual.max()), result.units(name)
     axes.plot([0, top], [0, top], color="black", linestyle="--", label="a sound spread")
-    axes.plot(expected, actual, "o-", color=_BEFORE)
+    axes.plot(expected, actual, "o-", color=BEFORE)
     axes.set(title="Spread against skill", xlim=(0, top), ylim=(0, top))
     axes.set_xlabel(with_units("expected RMS innovation", units))
     axes.set_ylabel(with_units("actual RMS innovation", units))

@@ -9,8 +9,10 @@ import xarray as xr
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.charts import canvas, caption, with_units
+from xda.diagnostics.geography import draw_geography, mark_longitudes
 from xda.diagnostics.result import Result, ResultLike, opened
-from xda.diagnostics.view import View, section
+from xda.diagnostics.section import section
+from xda.diagnostics.view import View
 from xda.errors import XdaError, listing
 from xda.methods.base import Method
 from xda.methods.families import analysis_method
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_MARKS = 3000
-_LONGITUDE_STEPS = [1, 1.5, 2, 3, 6, 10]
 
 
 class _Panel(NamedTuple):
@@ -33,6 +34,29 @@ class _Panel(NamedTuple):
     field: Floats
     colours: dict[str, Any]
     observed: Floats | None = None  # for each row of the table, on the same scale
+
+
+class Maps(NamedTuple):
+    """Panels that show the same view, and the rows of the table that are marked on them."""
+
+    view: View
+    panels: list[_Panel]
+    used: Booleans
+    dropped: Booleans
+
+    def draw(self, axes: "Axes", panel: _Panel, below: bool = True) -> None:
+        axes.set_title(panel.title)
+        if (line := self.view.line) is None:
+            _draw_map(axes, self.view, panel, _thinned(self.used), _thinned(self.dropped), below)
+        else:
+            _draw_line(axes, self.view, panel, _thinned(self.used), line)
+
+    @property
+    def legend(self) -> str:
+        drawn, used, dropped = len(_thinned(self.used)), self.used.sum(), self.dropped.sum()
+        shown = f", {drawn:,} drawn" * bool(drawn < used)
+        crosses = f"; × not used ({dropped:,})" * bool(dropped and self.view.line is None)
+        return f"● observations used ({used:,}{shown}){crosses}"
 
 
 def plot_maps(
@@ -48,7 +72,7 @@ def plot_maps(
     Parameters
     ----------
     result : xarray.DataTree or path
-        What `assimilate` returns, or its saved file.
+        What `assimilate` or `cycle` returns, or its saved file.
     variable : str, optional
         The variable to draw; by default that with the most observations.
     level, time : int, optional
@@ -75,23 +99,24 @@ def plot_maps(
     Spread reduction
     """
     with canvas() as figure, opened(result) as found:
-        draw_maps(figure, found, variable, level, time, zoom)
+        _draw(figure, maps_of(found, variable, level, time, zoom))
     return figure
 
 
-def draw_maps(
-    figure: "Figure",
+def maps_of(
     result: Result,
     variable: str | None,
     level: int | None,
     time: int | None,
     zoom: bool = True,
-) -> None:
+    for_page: bool = False,
+) -> Maps:
+    """The page has the grid's projection. A figure stays in degrees, for users to draw on."""
     cut = section(result, variable, level, time)
     own = np.asarray(result.variable == cut.name)
     is_observed = bool((own & result.used).any())
     rows = cut.here & (own | (not is_observed)) & np.isfinite(result.column("value"))
-    view = View(cut, zoom)
+    view = View(cut, zoom, True, rows & result.used) if for_page else View(cut, zoom)
     fields = {kind: each[cut.nodes][view.focus] for kind, each in cut.fields.items()}
     panels = [
         _Panel(
@@ -114,7 +139,7 @@ def draw_maps(
         if np.nanmin(fields["reduction"]) < -0.5:  # inflation can widen the spread
             colours = {"cmap": "PRGn", "vmin": -100, "vmax": 100}
         panels.append(_Panel("Spread reduction", "reduction (%)", cut.fields["reduction"], colours))
-    _draw(figure, view, panels, rows & result.used, rows & ~result.used)
+    return Maps(view, panels, rows & result.used, rows & ~result.used)
 
 
 def plot_response(
@@ -195,7 +220,7 @@ def _draw_response(
         cut.fields["increment"],
         _diverging(size, 100),
     )
-    _draw(figure, View(cut, zoom=True), [panel], result.used, ~result.used)
+    _draw(figure, Maps(View(cut, zoom=True), [panel], result.used, ~result.used))
 
 
 def _sequential(field: Floats) -> dict[str, Any]:
@@ -211,10 +236,8 @@ def _diverging(field: Floats, percentile: float = 99.5) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def _draw(
-    figure: "Figure", view: View, panels: list[_Panel], used: Booleans, dropped: Booleans
-) -> None:
-    count, shape = len(panels), view.proportion
+def _draw(figure: "Figure", maps: Maps) -> None:
+    count, shape = len(maps.panels), maps.view.proportion
     if shape < 0.6 or count == 1:
         width = min(6.8, 5 / shape)
         figure.set_size_inches(max(width + 1.7, 6), count * (width * shape + 0.8) + 0.7)
@@ -222,17 +245,10 @@ def _draw(
     else:
         figure.set_size_inches(4.3 * count, 3.6 * shape + 2.3)
         grid = figure.subplots(1, count, squeeze=False)
-    marks = _thinned(used), _thinned(dropped)
-    for axes, panel in zip(grid.flat, panels, strict=True):
-        axes.set_title(panel.title)
-        if view.line is None:
-            _draw_map(axes, view, panel, *marks, below=grid.shape[1] > 1)
-        else:
-            _draw_line(axes, view, panel, marks[0], view.line)
-    shown = f", {len(marks[0]):,} drawn" * bool(len(marks[0]) < used.sum())
-    crosses = f"; × not used ({dropped.sum():,})" * bool(dropped.any() and view.line is None)
-    figure.supxlabel(f"● observations used ({used.sum():,}{shown}){crosses}", fontsize="small")
-    figure.suptitle(caption(view.section.title))
+    for axes, panel in zip(grid.flat, maps.panels, strict=True):
+        maps.draw(axes, panel, below=grid.shape[1] > 1)
+    figure.supxlabel(maps.legend, fontsize="small")
+    figure.suptitle(caption(maps.view.section.title))
 
 
 def _thinned(chosen: Booleans) -> Integers:
@@ -263,7 +279,7 @@ def _draw_map(
     axes.set(xlabel=caption(view.labels[0]), ylabel=caption(view.labels[1]))
     axes.set_box_aspect(view.proportion)
     if view.on_earth:
-        _mark_longitudes(axes)
+        draw_geography(axes, view)
     values = np.append(field[view.focus], [] if panel.observed is None else panel.observed[used])
     beyond = bool((values < colours["vmin"]).any()) + 2 * bool((values > colours["vmax"]).any())
     axes.figure.colorbar(
@@ -276,15 +292,6 @@ def _draw_map(
     ).ax.locator_params(nbins=5)
 
 
-def _mark_longitudes(axes: "Axes") -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    axes.xaxis.set_major_locator(MaxNLocator(6, steps=_LONGITUDE_STEPS))
-    axes.xaxis.set_major_formatter(
-        lambda lon, _: f"{round(180 - (180 - lon) % 360, 6):g}".replace("-", "−")
-    )
-
-
 def _draw_line(axes: "Axes", view: View, panel: _Panel, used: Integers, along: int) -> None:
     cut = view.section
     x, observed = view.plane(cut.position)[along], view.plane(cut.observed)[along][used]
@@ -294,4 +301,4 @@ def _draw_line(axes: "Axes", view: View, panel: _Panel, used: Integers, along: i
     axes.scatter(observed, values, s=12, c="black", zorder=3)
     axes.set(xlabel=caption(view.labels[along]), ylabel=panel.label.replace(" (", "\n(", 1))
     if view.on_earth and along == 0:
-        _mark_longitudes(axes)
+        mark_longitudes(axes)

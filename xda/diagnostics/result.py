@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,13 +15,14 @@ import xarray as xr
 
 from xda.arrays import Booleans, Floats
 from xda.errors import XdaError, listing, suggestion
-from xda.methods.base import option_names, registered
+from xda.methods.base import Method, option_names, registered
 from xda.pipeline.results import FORMAT_VERSION
 from xda.state.catalogue import text
 
 ResultLike: TypeAlias = xr.DataTree | xr.Dataset | str | os.PathLike[str]
 
 _NEEDED = ("value", "background", "analysis")
+_RECORDS = ("xda_format_version", "xda_method", "xda_options")
 _CURE = (
     "Give what ds.xda.assimilate returns, or the file that xda analyze --diagnostics RESULT.nc "
     "saves."
@@ -104,10 +105,32 @@ class Result:
                 "The attribute xda_options is damaged. Run the analysis again."
             ) from error
 
+    @cached_property
+    def estimated(self) -> dict[str, Any]:
+        """The options that xda chose. An attribute holds a mapping as JSON."""
+        attrs = {str(key): each for key, each in self.tree.attrs.items()}
+        found = {key[4:]: attrs[key] for key in attrs if key[:4] == "xda_" and key not in _RECORDS}
+        for option, value in found.items():
+            if isinstance(value, str) and value.startswith("{"):
+                with suppress(ValueError):
+                    found[option] = json.loads(value)
+        return found
+
     @property
     def is_withheld(self) -> bool:
         """Whether each `analysis` was made without its observation, as in cross-validation."""
         return "fold" in self.table.variables and "xda_method" in self.table.attrs
+
+    @property
+    def is_cycled(self) -> bool:
+        return "cycle" in self.table.variables and "forecast" in self.tree.children
+
+    @property
+    def method(self) -> type[Method] | None:
+        """Its class, unless it is one that this session has not registered."""
+        kinds = [each for each in registered() if each.name == self.tree.attrs.get("xda_method")]
+        alike = (each for each in kinds if set(option_names(each)) >= self.options.keys())
+        return next(alike, next(iter(kinds), None))
 
     @property
     def is_ensemble(self) -> bool:

@@ -33,12 +33,17 @@ class Paths:
     diagnostics: Path | None = None
     others: Sequence[Path] = ()  # further inputs, which must not be overwritten either
 
+    def outputs(self, members: int) -> list[Path]:
+        by_member = member_paths(self.output, self.backgrounds, members)
+        return [*(by_member or [Path(self.output)]), *filter(None, [self.diagnostics])]
+
 
 @dataclass(frozen=True)
 class Summary:
     observations: xr.Dataset
     estimated: Mapping[str, Any]
     written: Sequence[Path]
+    source: xr.Dataset  # the observations as they were read
 
 
 def analyze_files(
@@ -55,7 +60,7 @@ def analyze_files(
     if paths.diagnostics is not None:
         results.check_tree_names(dataset)
     by_member = member_paths(paths.output, paths.backgrounds, background.members)
-    outputs = [*(by_member or [Path(paths.output)]), *filter(None, [paths.diagnostics])]
+    outputs = paths.outputs(background.members)
     check_outputs(outputs, [*paths.backgrounds, *paths.observations, *paths.others])
     if by_member and "{member" not in paths.output and Path(paths.output).parent.is_dir():
         Path(paths.output).mkdir(exist_ok=True)
@@ -78,7 +83,7 @@ def analyze_files(
         if by_member:
             with scheduler(None):
                 _split(run, whole, paths.backgrounds, drafts[: len(by_member)])
-    return Summary(observations, run.plan.estimated, outputs)
+    return Summary(observations, run.plan.estimated, outputs, table)
 
 
 def _save(
