@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from hypothesis import given, settings, strategies
 
 import xda
 from benchmarks.skill.simulated import CASES, World
@@ -198,3 +199,18 @@ def test_a_dry_hour_is_analysed(wet):
     np.testing.assert_allclose(analysis.xda.observe(table), table["rain"], atol=0.6)
     assert analysis.rain.max() <= 2 * bool(wet)
     assert analysis.rain.min() == 0
+
+
+@settings(max_examples=4, derandomize=True, deadline=None)
+@given(strategies.integers(0, 1000))
+def test_the_order_of_stations_and_the_units_do_not_change_what_is_chosen(seed):
+    case = CASES["mountains"](World(seed, stations=100))
+    analysis = case.background.xda.analyze(case.stations, max_obs=None)  # the nearest may tie
+    celsius = (case.background.t2m - 273.15).assign_attrs(units="degC")
+    kilometres = (case.background.orography / 1000).assign_attrs(units="km")
+    table = case.stations.sample(frac=1, random_state=seed).eval("t2m = t2m - 273.15")
+    other = case.background.assign(t2m=celsius, orography=kilometres).xda.analyze(
+        table, max_obs=None
+    )
+    assert other.attrs.keys() == analysis.attrs.keys()
+    np.testing.assert_allclose(other.t2m + 273.15, analysis.t2m, rtol=0, atol=1e-6)

@@ -14,7 +14,7 @@ from xda.kernels.dense import one_blas_thread
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
 from xda.state.fields import VerticalScale, scaled_coordinates
-from xda.tuning.covariance import analytic_part
+from xda.tuning.candidates import analytic_part
 from xda.tuning.localization import in_unit, positions, time_unit
 from xda.tuning.misfits import Model, Variable, fit
 from xda.tuning.sampling import FEWEST, groups_of, samples
