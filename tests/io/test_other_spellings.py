@@ -187,3 +187,52 @@ def test_words_with_one_hash_stay_apart():
 def test_a_number_above_the_header_is_a_zone(read_text, entry):
     found = read_text(f"{entry}\nlat,lon,time,t\n1,2,2021-03-04T01:00,3\n")
     assert found.time == np.datetime64("2021-03-04T06:00")
+
+
+@pytest.mark.parametrize("flag", ["Data Quality Flag", "QC Status", "Temp (°C) Flag"])
+def test_flags_with_longer_names(read_text, flag):
+    found = read_text(f"lat,lon,Temp (°C),{flag}\n1,2,7,good\n1,2,8,bad\n")
+    assert_array_equal(found.rejected, [0, 1])
+
+
+@pytest.mark.parametrize(("flag", "cells"), [("wind_qc", ("ok", "bad")), ("qa_value", (1, 0.2))])
+def test_a_flag_of_no_variable_is_named(read_text, flag, cells):
+    text = "lat,lon,t,{}\n1,2,7,{}\n1,2,8,{}\n".format(flag, *cells)
+    with pytest.warns(XdaWarning, match="named after no variable"):
+        assert "rejected" not in read_text(text, variables="t")
+    assert_array_equal(read_text(text, variables="t", reject={flag: cells[1]}).rejected, [0, 1])
+
+
+def test_times_of_day_are_not_dropped_in_silence(read_text):
+    with pytest.warns(XdaWarning, match="'Start'"):
+        read_text("lat,lon,Date,Start,t\n1,2,2021-03-04,06:30,3\n")
+    found = read_text("lat,lon,Date,Time,AM/PM,t\n1,2,2021-03-04,6:30,PM,3\n")
+    assert found.time == np.datetime64("2021-03-04T18:30")
+
+
+@pytest.mark.parametrize(("zone", "hour"), [("EST", 11), ("UTC+02:00", 4), ("UTC", 6)])
+def test_a_named_zone_in_the_units_of_time(zone, hour):
+    dataset = points(t=([3.0], {}), time=([6.0], {"units": f"hours since 2021-03-04 00:00 {zone}"}))
+    assert read_observations(dataset).time == np.datetime64(f"2021-03-04T{hour:02}")
+
+
+@pytest.mark.parametrize(
+    ("variable", "clock", "units"),
+    [
+        ("lst", "dtime", "seconds"),
+        ("sm", "t0", "seconds since 2021-03-04"),
+        ("no2", "delta_time", "seconds since 2021-03-04"),
+    ],
+)
+def test_each_pixel_has_its_own_time(variable, clock, units):
+    product = points(
+        qa_value=([1, 1], {}), **{variable: ([1.0, 2], {}), clock: ([0, 3600.0], {"units": units})}
+    ).expand_dims(time=pd.to_datetime(["2021-03-04"]))
+    found = read_observations(product, variables=variable)
+    assert_array_equal(found.time, np.array(["2021-03-04T00", "2021-03-04T01"], "M8[ns]"))
+
+
+def test_further_marks_for_no_value(read_text):
+    assert np.isnan(read_text("lat,lon,t\n1,2,-1e34\n1,2,1e35\n1,2,-9.99e8\n").value).all()
+    with pytest.warns(XdaWarning, match="-7999"):
+        read_text("lat,lon,t\n1,2,-7999\n1,2,3\n1,2,4\n1,2,5\n")

@@ -60,3 +60,13 @@ def test_covariate_with_its_units_in_its_name(column):
     options |= {"covariate": "elevation", "covariate_scale": 300}
     analysis = background.xda.analyze(at(t=2.0, **column), "oi", **options)
     assert_allclose(analysis.t[1, 1], np.exp(-0.5), rtol=1e-4)
+
+
+def test_nemo_is_known_after_a_mean_or_a_new_name():
+    lon, lat = np.meshgrid(GRID["lon"], GRID["lat"])
+    output = xr.Dataset(
+        {"thetao": (("time_counter", "y", "x"), 20 * SEA[None])},
+        {"nav_lat": (("y", "x"), lat), "nav_lon": (("y", "x"), lon), "time_counter": [0.0]},
+    )
+    for each in (output.mean("time_counter"), output.rename(nav_lat="lat", nav_lon="lon")):
+        assert_allclose(each.xda.observe(at(lon=10.6, thetao=0.0)), 20)

@@ -9,7 +9,8 @@ from xda.io.table import Table
 def companions(name: str, patterns: Iterable[str], table: Table) -> list[str]:
     """The columns that are named after `name`, as it is called now or was before `rename`."""
     origin = table.columns[name].origin
-    stems = dict.fromkeys((name, origin, without_unit(origin)))
+    header = f"{origin} ({table.columns[name].attribute('units')})"
+    stems = dict.fromkeys((name, origin, without_unit(origin), header))
     wanted = (key(pattern.format(stem)) for stem in stems for pattern in patterns)
     found = [other for each in wanted for other in table.by_key.get(each, ()) if other != name]
     if len(table.by_key[key(name)]) > 1:  # "t_error" does not belong to "T" where there is a "t"

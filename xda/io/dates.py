@@ -21,7 +21,7 @@ from xda.errors import XdaError, warn
 from xda.io.numbers import is_missing
 from xda.io.request import STANDARD_CALENDARS, Request
 from xda.io.table import as_text
-from xda.io.zones import HOURS, ZONE
+from xda.io.zones import HOURS, ZONE, zone_offset
 
 MICROSECONDS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -281,6 +281,12 @@ def in_nanoseconds(times: Array) -> Array:
 def decode_cf_times(values: Array, units: str, calendar: str) -> Array | None:
     """CF times such as "days since 1950-01-01", or None where xarray cannot read them."""
     present = np.isfinite(values) & (np.abs(values.astype(np.float64)) < 9e18)
+    # xarray would drop a zone such as EST, and take UTC+2 for two hours behind, as POSIX does.
+    if named := re.fullmatch(r"(.{1,80}:\d\d(?:\.\d+)?) ?([A-Z]{3,5}(?:[-+][\d:]+)?)", units):
+        if (offset := zone_offset(named[2])) is None:
+            return None
+        hours, minutes = divmod(abs(offset) // MICROSECONDS["minute"], 60)
+        units = named[1] + f" {'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" * bool(offset)
     attrs = {"units": units, "calendar": calendar}
     known = values[present] if present.any() else np.zeros(1)
     exact = known.astype(np.float64) if known.dtype.kind == "f" else known

@@ -9,7 +9,7 @@ import pandas as pd
 from xda.arrays import Array, Booleans, Floats
 from xda.errors import listing
 from xda.io.companions import ancillaries, companions, is_ancillary
-from xda.io.names import POSITION, key
+from xda.io.names import POSITION, key, words_of
 from xda.io.numbers import MISSING_TEXT
 from xda.io.request import Request
 from xda.io.roles import Roles
@@ -24,6 +24,10 @@ _OF_ALL = (
     *_ENDINGS.split(),
     *("qualityflags", "qualitylevel", "positionqc", "qflag", "isvalid", "validity"),
 )
+
+_FLAG_WORDS = frozenset({"flag", "flags", "qc", "qa", "quality", "qual"})
+# With these alone beside them, they name a flag of all variables.
+_GENERAL_WORDS = _FLAG_WORDS | {"data", "status", "control", "overall", "validation", "retrieval"}
 
 _BAD = re.compile(
     r"(?<!\bnot )(?<!\bno )\b(bad|fail(s|ed|ure)?|reject(ed)?|erroneous|invalid|questionable"
@@ -80,7 +84,38 @@ def shared_flags(table: Table, roles: Roles, request: Request) -> list[str]:
     flags += [flag for name in placing for flag in _own_flags(name, table)]
     general = [flag for each in _OF_ALL for flag in table.by_key.get(each, ())[:3]]
     general += [each for each in table.by_key.get("valid", ()) if _is_boolean(each, table)]
-    return flags + [flag for flag in general if not is_ancillary(flag, table)]
+    flags += [flag for flag in general if not is_ancillary(flag, table)]
+    for flag in _unowned_flags(table, roles):
+        if _GENERAL_WORDS.issuperset(words_of(flag)):
+            flags.append(flag)
+        elif flag not in flags and flag not in request.expected.riding:
+            _warn_if_it_matters(flag, table, request)
+    return flags
+
+
+def _unowned_flags(table: Table, roles: Roles) -> list[str]:
+    """Columns that are called flags, but whose names start with that of no other column."""
+    taken = {*roles.observed, *roles.columns.values()}
+    flags = [
+        name
+        for name, column in table.columns.items()
+        if name not in taken and DESCRIPTIVE not in column.attrs
+        if _FLAG_WORDS.intersection(words_of(name[:300]))
+        if not any(key(name)[:end] in table.by_key for end in range(2, len(key(name)[:300])))
+    ]
+    owned = {flag for name in table.columns for flag in _own_flags(name, table)} if flags else ()
+    return [flag for flag in flags if flag not in owned]
+
+
+def _warn_if_it_matters(flag: str, table: Table, request: Request) -> None:
+    every = np.ones(table.columns[flag].values.size, dtype=bool)
+    verdict, doubt = _verdict(flag, every, table, request)
+    if doubt or (verdict is not None and verdict.any()):
+        request.account.warn_once(
+            f"The flag {flag!r} of {table.label} {doubt or 'marks bad values'}, but is named after "
+            "no variable, and the values are kept. To apply it to all, give read_observations(..., "
+            f"reject={{{flag!r}: [...]}}), with an empty list if nothing is bad."
+        )
 
 
 def _is_boolean(name: str, table: Table) -> bool:

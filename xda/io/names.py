@@ -30,7 +30,7 @@ _ROLES = {
     "time": "validtime time datetime timestamp obstime observationtime timeobs timeobservation "
     "dateandtime date/time isotime unixtime unixtimestamp unix epoch epochtime posixtime juld "
     "times valid zeit zeitstempel messdatum uhrzeit heure hora timeofday hhmm observedat "
-    "measuredat sampletime acqtime yyyymmddthh:mm:sssss",
+    "hrmn tid ora timeofobservation measuredat sampletime acqtime yyyymmddthh:mm:sssss",
     "date": "date obsdate observationdate datestring dates datum fecha yyyymmdd yyyymmddhh "
     "sampledate acqdate",
     "year": "year yr yyyy jahr",
@@ -112,7 +112,7 @@ def usual_role(name: str) -> tuple[str, int]:
 
 
 def is_identifier(name: str) -> bool:
-    return bool(_IDENTIFIER.fullmatch(key(name))) or _words(name)[-1:] == ["id"]
+    return bool(_IDENTIFIER.fullmatch(key(name))) or words_of(name)[-1:] == ["id"]
 
 
 def is_metadata(name: str) -> bool:
@@ -120,7 +120,7 @@ def is_metadata(name: str) -> bool:
     if is_identifier(name) or _METADATA.fullmatch(key(name)):
         return True
     return usual_role(name)[0] in ("lat", "lon", *DATE_PARTS) or bool(
-        _METADATA_WORDS.intersection(_words(name))
+        _METADATA_WORDS.intersection(words_of(name))
     )
 
 
@@ -180,5 +180,5 @@ def netcdf_name(name: str) -> str:
     return name if re.match(r"\w", name) else f"_{name}"
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]

@@ -21,9 +21,13 @@ MISSING_TEXT = frozenset(
     ["", *_MARKS.split(), *_MARKS.lower().split(), *_MARKS.upper().split(), "Null", "Missing"]
 )
 _MISSING_NUMBERS = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888]
-_FILL_VALUES = [-32767, -32768, -2147483647, -2147483648, 1e20, -1e20, 1e30, -1e30]
+_FILL_VALUES = [-32767, -32768, -2147483647, -2147483648, -9.99e8]
+_FILL_VALUES += [sign * size for sign in (1, -1) for size in (1e20, 1e30, 1e34, 1e35, 1e36)]
 # Marks in some archives and true values in others.
-_DOUBTFUL = (-99, -99.9, -99.99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99999, 999999)
+_DOUBTFUL = (
+    *(-99, -99.9, -99.99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99999, 999999),
+    *(-6999, -7777, -7999, -8888, 32767, 65535),
+)
 
 _GRAMMARS = {
     mark: re.compile(

@@ -111,6 +111,19 @@ _PROVIDERS = (
         "GHRSST times", ("sst_dtime",), columns={"sst_dtime": {OFFSET: "+time", "units": "s"}}
     ),
     _Provider(
+        "ESA CCI land surface temperature",
+        ("lst", "dtime"),
+        columns={"dtime": {OFFSET: "+time", "units": "s"}},
+    ),
+    _Provider(
+        "ESA CCI soil moisture", ("sm", "t0"), columns={"time": _NOT_OBSERVED, "t0": _is("time")}
+    ),
+    _Provider(
+        "Sentinel-5P",
+        ("delta_time", "qa_value"),
+        columns={"time|time_utc": _NOT_OBSERVED, "delta_time": _is("time")},
+    ),
+    _Provider(
         "GHRSST analyses",
         ("analysed_sst", "analysis_error"),
         columns={
@@ -170,7 +183,7 @@ _PROVIDERS = (
     _Provider(
         "NOAA GHCN-Daily, by element",
         ("(?i:element)", "(?i:m[-_]?flag)", "(?i:q[-_]?flag)"),
-        columns={"(?i:q[-_]?flag)": {BAD_FLAGS: "[A-Z]"}},
+        columns={"(?i:q[-_]?flag)": {BAD_FLAGS: "[A-Z]"}, "(?i:[ms][-_]?flag)": _NOT_OBSERVED},
     ),
     _Provider(
         "NOAA NDBC",

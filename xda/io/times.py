@@ -39,6 +39,7 @@ def read_time(
     if "time" in roles and not _is_time_of_day(table.columns[roles["time"]], dated, request):
         return _read_whole(roles["time"], table, roles, request), [roles["time"]]
     if "date" in roles and not {"time", "hour"}.intersection(roles):
+        _warn_of_unused_clock(roles["date"], table, request)
         return _read_whole(roles["date"], table, roles, request), [roles["date"]]
     if not dated:
         if "time" in roles:
@@ -57,6 +58,21 @@ def read_time(
         ):
             dates = dates._replace(zoned=True)
     return _finish(dates, used, table, roles, request), used
+
+
+def _warn_of_unused_clock(date: str, table: Table, request: Request) -> None:
+    """Such a column may as well be a sunrise or a duration, so only its user can say."""
+    firsts = {
+        name: _first_text(column.holding(column.values[:100]), request)
+        for name, column in table.columns.items()
+        if column.values.dtype.kind in "OSU"
+    }
+    clocks = [name for name, text in firsts.items() if ":" in text[:3] and is_clock(text[:40])]
+    if clocks and ":" not in firsts.get(date, ""):
+        request.account.warn_once(
+            f"The time in {table.label} is {date!r} alone. If {clocks[0]!r} holds the observations' "
+            f"times of day, give rename={{{clocks[0]!r}: 'time'}}."
+        )
 
 
 def _read_whole(name: str, table: Table, roles: dict[str, str], request: Request) -> Column:
@@ -275,7 +291,11 @@ def _read_time_of_day(
         return values.astype("m8[us]").astype(np.int64), ~np.isnat(values), used
     text = _first_text(table.columns[name], request)
     if values.dtype.kind not in "fiu" and not text.strip().isdigit():
-        return *parse_clocks(_cells(table.columns[name]), _where(name, table), request), used
+        cells = _cells(table.columns[name])
+        for half in (*table.by_key.get("am/pm", ()), *table.by_key.get("ampm", ()))[:1]:
+            cells = table.columns[name].texts() + table.columns[half].texts()
+            used.append(half)
+        return *parse_clocks(cells, _where(name, table), request), used
     in_hours = name == roles.get("hour") or factor(_note(used, table, request), "h") == 1
     if not in_hours and (measurements(name, table, request) % 1 > 0).any():
         raise XdaError(

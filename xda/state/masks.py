@@ -67,7 +67,7 @@ def _shows_land(catalogue: Catalogue, name: Hashable, grid: Grid) -> Hashable | 
     """In NEMO's output, the variable whose zeros are this one's land."""
     dataset = catalogue.dataset
     is_named = any(str(own).startswith("nav_lat") for _, own in grid.axes)
-    if not (is_named and "time_counter" in catalogue.variables):
+    if not (is_named or "time_counter" in catalogue.variables):
         return None
     own, options = set(catalogue.dims(name)), []
     for other in dataset.data_vars:
