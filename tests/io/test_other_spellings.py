@@ -236,3 +236,17 @@ def test_further_marks_for_no_value(read_text):
     assert np.isnan(read_text("lat,lon,t\n1,2,-1e34\n1,2,1e35\n1,2,-9.99e8\n").value).all()
     with pytest.warns(XdaWarning, match="-7999"):
         read_text("lat,lon,t\n1,2,-7999\n1,2,3\n1,2,4\n1,2,5\n")
+
+
+def test_a_second_table_is_not_taken_for_the_first(read_text):
+    first, second = "lat,lon,t\n", "\nlat,lon,rh\n" + "1,2,90\n" * 5
+    with pytest.warns(XdaWarning, match="several tables"):
+        read_text(first + "1,2,3\n" * 5 + second)
+    with pytest.raises(XdaError, match="another table"):
+        read_text(first + "1,2,3\n" * 1500 + second)
+
+
+@pytest.mark.parametrize("row", ['1,2,3, "Mill, Old"', ' 1,2,3,"Mill, Old"'])
+def test_a_late_row_may_be_indented(read_text, row):
+    found = read_text("lat,lon,t,name\n" + "1,2,3,Old Mill\n" * 9000 + row + "\n")
+    assert (found.lat[-1], found["name"][-1]) == (1, "Mill, Old")

@@ -40,6 +40,15 @@ class Body(NamedTuple):
                 return True
         return False
 
+    def has_indented_cell(self, separator: bytes) -> bool:
+        characters = np.frombuffer(self.text, np.uint8)
+        for start in range(self.start, characters.size, _PIECE) if self.holds(b" ") else ():
+            piece = characters[start : start + _PIECE + 1]
+            ends = (piece[:-1] == ord(separator)) | (piece[:-1] == ord("\n"))
+            if (ends & (piece[1:] == ord(" "))).any():
+                return True
+        return self.text.startswith(b" ", self.start)
+
     def rows(self) -> bytes:
         return self.text[self.start :]
 
@@ -109,8 +118,9 @@ def _is_remark(cells: list[str], layout: Layout) -> bool:
 
 def _without_repeats(body: Body, header: list[bytes]) -> Body:
     """Drop the headers, and the units below them, that files joined end to end repeat."""
-    letter = next(iter(re.findall(rb"[a-z]", header[0])), b"\n")  # which numbers lack
-    if not (body.holds(letter) and body.holds(b"\n" + header[0])):
+    # The rows seldom have every letter of the header.
+    letters = (bytes([each]) for each in dict.fromkeys(header[0]))
+    if not (all(map(body.holds, letters)) and body.holds(b"\n" + header[0])):
         return body
     rows = body.rows().replace(b"\n" + b"".join(header), b"\n\n")
     return Body(rows.replace(b"\n" + header[0], b"\n\n"))

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from xda.arrays import Array
-from xda.errors import XdaError
+from xda.errors import XdaError, warn
 from xda.io.body import SAMPLE_LINES, Body, find_body, too_many_cells
-from xda.io.layout import WHITESPACE, Layout, find_layout, split
+from xda.io.layout import WHITESPACE, Layout, find_layout, is_comment, split
 from xda.io.names import is_identifier, split_header, usual_role
 from xda.io.numbers import (
     MISSING_TEXT,
@@ -51,6 +51,7 @@ def read_delimited(data: bytes, label: str, request: Request, separator: str = "
         raise XdaError(f"{label} is empty. It needs at least a header row, as in 'lat,lon,t2m'.")
     lines = [line.decode().rstrip("\n") for line in head]
     layout = find_layout(lines, label, request, separator)
+    _warn_of_earlier_table(lines[: layout.header_line + 1], layout.separator, label)
     body, layout = find_body(data, head, layout, label)
     table = Table({}, label, decimal=request.decimal or _decimal_mark(layout))
     parsed = _parse(body, layout, table, request)
@@ -65,6 +66,22 @@ def read_delimited(data: bytes, label: str, request: Request, separator: str = "
     parts = "" if separator else f"Its cells are parted by {layout.separator!r}. "
     request.account.remark(f"{parts}Its header is line {layout.header_line + 1}.")
     return with_preamble(table, lines[: layout.header_line], layout.separator, request)
+
+
+def _warn_of_earlier_table(lines: list[str], separator: str, label: str) -> None:
+    """`lines` end with the header. A position above it is of no use if it has one of its own."""
+    rows = [[] if is_comment(line, separator) else split(line, separator) for line in lines]
+    placed = [
+        place
+        for place, row in enumerate(rows)
+        if {"lat", "lon"} <= {usual_role(split_header(cell)[0])[0] for cell in row[:200]}
+    ]
+    is_second = len(placed) > 1 and placed[-1] == len(rows) - 1
+    if is_second and any(map(looks_like_number, rows[placed[0] + 1])):
+        warn(
+            f"{label} holds several tables, and those above line {len(rows)} are left out. Save "
+            "each in a file of its own, and pass a list of them."
+        )
 
 
 def _head(data: bytes) -> list[bytes]:
@@ -153,6 +170,7 @@ def _read_csv(
 ) -> pd.DataFrame:
     marks = [*MISSING_TEXT, *(mark for mark in request.missing if isinstance(mark, str))]
     types = {place: kind for place, kind in types.items() if kind != _WHOLE}
+    indented = layout.separator == WHITESPACE or body.has_indented_cell(layout.separator.encode())
     # A station may be called "NA", so marks count only among numbers.
     missing: dict[Any, list[str]] = {place: marks for place in places if place not in types}
     try:
@@ -166,7 +184,7 @@ def _read_csv(
                 na_values=missing,
                 keep_default_na=False,
                 decimal=table.decimal,
-                skipinitialspace=True,
+                skipinitialspace=indented,  # which slows pandas down
             )
     except pd.errors.ParserError as error:
         raise XdaError(

@@ -182,7 +182,7 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
     for name, column in (placing | riders).items():
         is_new = name in placing or bool(table.columns.get(name, column).coded)
         is_new = is_new and len(roles.observed) <= 1 and column.values.size == values.rows.size
-        columns[name] = column.holding(column.values if is_new else column.values.take(values.rows))
+        columns[name] = column.holding(column.values if is_new else values.spread(column.values))
     for name, array in table.arrays.items():
         if name in columns:
             raise XdaError(

@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from xda.arrays import Array, Floats
+from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError, warn
+from xda.io.names import key, split_header, usual_role
 from xda.io.request import Request
 from xda.io.table import MISSING_MARKS, Column, Table, holds_cftime
 
@@ -58,6 +59,8 @@ def numbers(name: str, table: Table, request: Request, *, angle: bool = False) -
     if unread:
         worst = next((each for each in unread if re.search(r"\d", texts[each])), unread[0])
         row = int(np.argmax(codes == worst)) + 1
+        if angle:
+            _refuse_other_headers(np.flatnonzero(np.isin(codes, unread)), name, table)
         where = f"{texts[worst][:40]!r} in data row {row}, column {name!r} of {table.label}"
         if all(_reading(texts[worst], mark) is not None for mark in ".,"):
             raise XdaError(f"{where} can be read in two ways. Give decimal='.' or decimal=','.")
@@ -69,16 +72,31 @@ def numbers(name: str, table: Table, request: Request, *, angle: bool = False) -
     return parsed[codes].reshape(values.shape)
 
 
+def _refuse_other_headers(rows: Integers, name: str, table: Table) -> None:
+    """Below a header of other names, the values are of other variables."""
+    for row in rows[:100]:
+        cells = {
+            column.origin: split_header(cell)[0]
+            for column in table.columns.values()
+            if isinstance(cell := column.values[row], str) and not looks_like_number(cell)
+        }
+        is_header = usual_role(cells.get(table.columns[name].origin, ""))[0] in ("lat", "lon")
+        if is_header and any(key(cell) not in key(own) for own, cell in cells.items()):
+            raise XdaError(
+                f"Data row {row + 1} of {table.label} is the header of another table. Save each "
+                "in a file of its own, and pass a list of them."
+            )
+
+
 def measurements(name: str, table: Table, request: Request, *, angle: bool = False) -> Floats:
     """A column as float64, with NaN for the numbers that mark a missing value."""
     values = numbers(name, table, request, angle=angle)
-    size = np.abs(values)
-    suspects = size >= 999
+    suspects = (values <= -999) | (values > 1e19)
     if suspects.any():
         # Compared in single precision, in which many files hold their marks.
         marks = np.array(_MISSING_NUMBERS + _FILL_VALUES, dtype=np.float32)
         capped = np.clip(values[suspects], -1e37, 1e37).astype(np.float32)
-        suspects[suspects] = np.isin(capped, marks) | (size[suspects] > 9.9e36)
+        suspects[suspects] = np.isin(capped, marks) | (np.abs(capped) > 9.9e36)
         values[suspects] = np.nan
     for mark in (*request.missing, *table.columns[name].attrs.get(MISSING_MARKS, ())):
         number = _reading(mark, ".") if isinstance(mark, str) else mark

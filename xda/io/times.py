@@ -70,8 +70,8 @@ def _warn_of_unused_clock(date: str, table: Table, request: Request) -> None:
     clocks = [name for name, text in firsts.items() if ":" in text[:3] and is_clock(text[:40])]
     if clocks and ":" not in firsts.get(date, ""):
         request.account.warn_once(
-            f"The time in {table.label} is {date!r} alone. If {clocks[0]!r} holds the observations' "
-            f"times of day, give rename={{{clocks[0]!r}: 'time'}}."
+            f"The time in {table.label} is {date!r} alone. If {clocks[0]!r} holds the "
+            f"observations' times of day, give rename={{{clocks[0]!r}: 'time'}}."
         )
 
 

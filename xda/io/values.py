@@ -27,6 +27,12 @@ class Values:
     columns: dict[str, Array]
     # The table's columns that went into them.
     used: list[str] = field(default_factory=list)
+    # How many come from each row, if that is the same for all.
+    per_row: int = 0
+
+    def spread(self, column: Array) -> Array:
+        """The cell of each observation, from a column of the table."""
+        return column.repeat(self.per_row) if self.per_row else column.take(self.rows)
 
 
 def read_wide(table: Table, roles: Roles, request: Request) -> Values:
@@ -65,7 +71,7 @@ def read_wide(table: Table, roles: Roles, request: Request) -> Values:
             columns[name] = np.stack(arrays, axis=1).ravel()[chosen]
         elif name == "error" or any(arrays):
             columns[name] = np.tile(arrays, len(kept))[chosen]
-    return Values(rows, columns, used)
+    return Values(rows, columns, used, len(parts) if rows.size == kept.size else 0)
 
 
 def read_long(table: Table, roles: Roles, positions: dict[str, Column], request: Request) -> Values:
