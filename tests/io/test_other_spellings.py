@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xda import XdaError, XdaWarning, read_observations
-from xda.io.table import factorized
+from xda.io.codes import factorized
 from xda.units import convert
 
 nan = np.nan

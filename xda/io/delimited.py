@@ -15,6 +15,7 @@ import pandas as pd
 from xda.arrays import Array
 from xda.errors import XdaError, warn
 from xda.io.body import SAMPLE_LINES, Body, find_body, too_many_cells
+from xda.io.codes import factorized
 from xda.io.layout import WHITESPACE, Layout, find_layout, is_comment, split
 from xda.io.names import is_identifier, split_header, usual_role
 from xda.io.numbers import (
@@ -31,7 +32,6 @@ from xda.io.request import Request
 from xda.io.table import (
     Column,
     Table,
-    factorized,
     is_blank,
     keyed_by_header,
     plain_array,

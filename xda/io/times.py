@@ -8,6 +8,7 @@ import pandas as pd
 
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError, warn
+from xda.io.codes import factorized
 from xda.io.dates import (
     MICROSECONDS,
     Dates,
@@ -23,7 +24,7 @@ from xda.io.dates import (
 from xda.io.names import key, usual_role
 from xda.io.numbers import is_missing, looks_like_number, measurements
 from xda.io.request import Request
-from xda.io.table import ZONED, Column, Table, factorized, holds_cftime
+from xda.io.table import ZONED, Column, Table, holds_cftime
 from xda.io.universal_time import in_utc, is_zone, with_stated_zone
 from xda.units import factor
 
