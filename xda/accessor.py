@@ -11,6 +11,7 @@ from xda.methods.families import AnalysisMethod, analysis_method
 from xda.observations.heights import LapseRate
 from xda.pipeline import results
 from xda.pipeline.analysis import analyze, opened, predict
+from xda.progress import working
 from xda.state.assignment import Holder, Periodic, assign_roles
 from xda.state.description import describe
 from xda.state.space import recognise
@@ -57,7 +58,8 @@ class Accessor(Generic[Labelled]):
             built := build(or_default(method, self._dataset(), options), options), AnalysisMethod
         ):
             return self._like_background(self.assimilate(obs, built)["analysis"].to_dataset(), {})
-        run = analyze(self._state(), obs, built, tune=advised)
+        with working("Analysing"):
+            run = analyze(self._state(), obs, built, tune=advised)
         return self._like_background(
             results.analysis_state(run), results.estimates(run.plan.estimated)
         )
@@ -93,9 +95,9 @@ class Accessor(Generic[Labelled]):
 
             return invert_operator(self._state(), obs, built)
         results.check_tree_names(self._dataset())
-        return results.analysis_tree(
-            analyze(self._state(), obs, built, tune=advised, diagnosed=True)
-        )
+        with working("Analysing"):
+            run = analyze(self._state(), obs, built, tune=advised, diagnosed=True)
+            return results.analysis_tree(run)
 
     def observe(
         self,
@@ -160,12 +162,9 @@ class Accessor(Generic[Labelled]):
         """
         from xda.tuning.cross_validation import cross_validate
 
-        return cross_validate(
-            recognise(self._state()),
-            obs,
-            analysis_method(or_default(method, self._dataset(), options), options),
-            folds,
-        )
+        built = analysis_method(or_default(method, self._dataset(), options), options)
+        with working("Cross-validating"):
+            return cross_validate(recognise(self._state()), obs, built, folds)
 
     def tune(self, obs: Source, method: str | Method = DEFAULT, **options: Any) -> Method:
         """Fit a method's options to withheld observations.
@@ -191,12 +190,9 @@ class Accessor(Generic[Labelled]):
         ('oi', True)
         """
 
-        return tune(
-            recognise(self._state()),
-            obs,
-            analysis_method(or_default(method, self._dataset(), options), options),
-            options,
-        )[0]
+        built = analysis_method(or_default(method, self._dataset(), options), options)
+        with working("Tuning"):
+            return tune(recognise(self._state()), obs, built, options)[0]
 
     def describe(self) -> str:
         """Print what was recognised.

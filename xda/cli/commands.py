@@ -25,6 +25,7 @@ from xda.errors import printable, require
 from xda.io.drafts import replacing
 from xda.io.saving import check_outputs
 from xda.pipeline import results
+from xda.progress import working
 from xda.state.description import describe
 from xda.state.space import recognise
 from xda.tuning.estimation import advised
@@ -124,7 +125,7 @@ def analyze(
         lines += summary_lines(summary.observations)
         written = [each for each in summary.written if diagnostics or each != paths.diagnostics]
         if report and paths.diagnostics:
-            with execution.scheduler(scheduler):
+            with execution.scheduler(scheduler), working("Withholding observations", not quiet):
                 withheld = by_repeating(recognise(dataset), summary.source, method)
             lines += _write_report(paths.diagnostics, withheld, draft)
             written.append(report)

@@ -8,7 +8,7 @@ import threading
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import click
@@ -20,6 +20,7 @@ from rich.progress import Progress, TimeElapsedColumn
 
 from xda.errors import XdaError, XdaWarning, printable
 from xda.observations.table import Status, reasons
+from xda.progress import working
 
 _PLAIN_SIGNS = {"−": "-", "×": "x", "√": "sqrt", "⁄": "/", "≤": "<=", "≥": ">=", "→": "->"}
 
@@ -83,12 +84,19 @@ def _in_flags(message: str) -> str:
 @contextmanager
 def progress_bar(hidden: bool) -> Iterator[Callable[[int, int], None]]:
     columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), disable=hidden) as bar:
-        task = bar.add_task("Analysing", total=None, visible=False)
-        yield lambda done, total: bar.update(
-            task, completed=done, total=total or None, visible=True
-        )
-        bar.update(task, completed=1, total=1, visible=True)
+    bar = Progress(*columns, console=Console(stderr=True), disable=hidden)
+    task = bar.add_task("Analysing", total=None)
+    with ExitStack() as reading, ExitStack() as updating:
+        reading.enter_context(working("Analysing", shown=not hidden))
+
+        def show(done: int, total: int) -> None:
+            if not (hidden or bar.live.is_started):  # the bar takes the place of the line
+                reading.close()
+                updating.enter_context(bar)
+            bar.update(task, completed=done, total=total or None)
+
+        yield show
+        show(1, 1)
 
 
 def summary_lines(observations: xr.Dataset) -> Iterator[str]:

@@ -17,6 +17,7 @@ from xda.errors import printable
 from xda.io.drafts import replacing
 from xda.io.saving import check_outputs
 from xda.methods.families import AnalysisMethod
+from xda.progress import working
 from xda.state.space import StateSpace, recognise
 from xda.tuning import cross_validation, estimation
 
@@ -55,7 +56,8 @@ def cross_validate(
         job = Job.of(background, given)
         check_outputs(outputs, job.inputs)
         chosen = int(folds) if folds.isdecimal() else folds
-        result = cross_validation.cross_validate(*_opened(job), chosen)
+        with working("Cross-validating"):
+            result = cross_validation.cross_validate(*_opened(job), chosen)
         with replacing(outputs) as drafts:
             for path, draft in zip(outputs, drafts, strict=True):
                 _save(result, draft, path.suffix)
@@ -90,7 +92,7 @@ def tune(background: Sequence[Path], output: Path | None, **given: Any) -> None:
     with plain_messages():
         job, outputs = Job.of(background, given), [output] if output else []
         check_outputs(outputs, job.inputs)
-        with replacing(outputs) as drafts:
+        with replacing(outputs) as drafts, working("Tuning"):
             tuned, values = estimation.tune(*_opened(job), list(job.options))
             known = (name for name in (*job.options, *values) if name != "ensemble")
             fitted = {"method": tuned.name} | {name: getattr(tuned, name) for name in known}

@@ -33,6 +33,7 @@ from xda.pipeline import results
 from xda.pipeline.analysis import predict, read
 from xda.pipeline.plan import check_names, make_plan
 from xda.pipeline.results import COLUMNS, analysed, observation_table
+from xda.progress import working
 from xda.solvers.gauss_newton import History
 from xda.state.copies import labels_along
 from xda.state.space import StateSpace, recognise
@@ -93,7 +94,8 @@ def invert(
     name = None if isinstance(prior, xr.Dataset) else "value" if prior.name is None else prior.name
     dataset = prior if isinstance(prior, xr.Dataset) else prior.to_dataset(name=name)
     function = forward if name is None else lambda ensemble: forward(ensemble[name])
-    return _Inversion(function, dataset, obs, built).result()
+    with working("Inverting"):
+        return _Inversion(function, dataset, obs, built).result()
 
 
 def invert_operator(dataset: xr.Dataset, obs: Source, method: Method) -> xr.DataTree:

@@ -3,7 +3,6 @@
 import inspect
 import os
 import re
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -39,6 +38,7 @@ from xda.methods.var3d import Var3D
 from xda.observations.matching import without_errors
 from xda.options import AUTO, check_choice, is_auto
 from xda.pipeline.results import check_tree_names
+from xda.progress import step, working
 from xda.tuning.sampling import FEWEST
 
 _ON_VECTORS: dict[type, type[VectorOI]] = {OI: VectorOI, Var3D: VectorVar3D}
@@ -94,7 +94,8 @@ def cycle(
     keep : {"members", "mean", "latest"}
         Which fields the store keeps: all, each cycle's mean and spread, or the last cycle's.
     progress : bool, optional
-        Whether to show a progress bar. By default, only in a terminal.
+        Whether to show a progress bar. By default a long run counts its cycles, in a terminal or a
+        notebook.
     **options
         The method's options, and `model_error`.
 
@@ -331,15 +332,21 @@ def _each_warning_once() -> Iterator[None]:
 
 @contextmanager
 def _progress_bar(shown: bool | None, total: int, done: int) -> Iterator[Callable[[int], None]]:
-    if not (shown or (shown is None and sys.stderr is not None and sys.stderr.isatty())):
-        yield lambda _: None
+    if not shown:
+        with working("Cycling", shown is None), step("") as reword:
+
+            def advance(count: int) -> None:
+                nonlocal done
+                done += count
+                reword(f"{done:,} of {total:,} done")
+
+            yield advance
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False
-    ) as bar:
+    bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
+    with working("Cycling", shown=False), bar:  # which keeps the model's own calls quiet
         task = bar.add_task("Cycling", total=total, completed=done)
         yield lambda count: bar.advance(task, count)

@@ -26,6 +26,7 @@ from xda.diagnostics.statistics import scores
 from xda.diagnostics.withheld import STATION_COLUMNS, Withheld, from_result, from_table
 from xda.errors import XdaError, printable, require, suggestion
 from xda.observations.table import Status
+from xda.progress import working
 
 _MOST_VARIABLES = 8  # that get figures
 _WORST = 10
@@ -52,7 +53,7 @@ figure { margin: 1rem 0; display: grid; gap: .5rem; align-items: start;
 figure.wide { grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr)) }
 details { margin-top: .8rem }
 figcaption { grid-column: 1 / -1 }
-img { width: 100% }
+img { width: 100%; max-width: 40rem }
 @media (max-width: 40rem) {
   table { font-size: .85rem } th, td { padding: .2rem .35rem }
   .scores td:nth-child(2), .scores th:nth-child(2), .words tr:first-child { display: none }
@@ -128,7 +129,7 @@ def report(
     (True, True)
     """
     require("matplotlib", "plot", "A report")
-    with opened(result) as found:
+    with opened(result) as found, working("Making the report"):
         predictions = from_result(found) if withheld is None else from_table(found, withheld)
         return page(found, predictions, Choices(variable, level, time, station))
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.arrays import Floats
+from xda.arrays import Floats, Integers
 from xda.diagnostics.result import Result
 from xda.diagnostics.withheld import Withheld
+from xda.observations.table import label
 
-_FEWEST = 30  # observations, for a difference to be judged
+_FEWEST = 10  # sites, for a difference to be judged
 
 
 class Skill(NamedTuple):
@@ -28,7 +29,7 @@ def skill(result: Result, withheld: Withheld) -> Skill:
         remark = "An analysis always comes close to the observations that it used."
         headline = "This is only a fit: skill on withheld observations was not measured."
         return Skill(headline, figures, f"{remark} {withheld.remark}", "plain")
-    judged = [_compared(result, name, withheld.predicted) for name in result.names]
+    judged = [_compared(result, name, withheld.predicted, withheld.sites) for name in result.names]
     signs = {sign for _, sign in judged}
     if signs == {1}:
         headline, grade = "better than the background", "good"
@@ -50,14 +51,17 @@ def _amount(result: Result, name: str, misfits: Floats) -> str:
     return f"{rms(misfits):.3g} {result.units(name)}".rstrip()
 
 
-def _compared(result: Result, name: str, predicted: Floats) -> tuple[str, int]:
+def _compared(
+    result: Result, name: str, predicted: Floats, sites: Integers | None
+) -> tuple[str, int]:
     """In words; and 1 or −1 if the squared misfits fall or rise by two standard errors."""
     rows = result.rows(name) & np.isfinite(predicted)
     before, after = result.misfit("background")[rows], (result.column("value") - predicted)[rows]
     if not before.any():
         return f"{name}: no withheld observation differs from the background.", -int(after.any())
     gain, change = before**2 - after**2, rms(after) / rms(before) - 1
-    is_clear = len(gain) >= _FEWEST and abs(gain.mean()) > 2 * gain.std() / np.sqrt(len(gain))
+    own = gain if sites is None else np.bincount(label(sites[rows]), gain)
+    is_clear = len(own) >= _FEWEST and abs(own.mean()) > 2 * own.std(ddof=1) / np.sqrt(len(own))
     return (
         f"{name}: RMS misfit {rms(before):.3g} → {_amount(result, name, after)} at {len(gain):,} "
         f"withheld observations, {abs(change):.0%} {'more' if change > 0 else 'less'}"

@@ -37,6 +37,7 @@ _CURE = (
 class Withheld(NamedTuple):
     predicted: Floats | None  # for each row of the result
     remark: str  # how they were made, or why there are none
+    sites: Integers | None = None  # rows with the same number may share their errors
 
 
 def by_repeating(background: StateSpace, source: xr.Dataset, method: AnalysisMethod) -> Withheld:
@@ -45,7 +46,7 @@ def by_repeating(background: StateSpace, source: xr.Dataset, method: AnalysisMet
         table = _by_site(background, read(source, background, method), method)
     except XdaError as error:
         return Withheld(None, f"No observations could be withheld: {error}")
-    return Withheld(table["analysis"].values, _BY_SITE.format(_count(table)))
+    return Withheld(table["analysis"].values, _BY_SITE.format(_count(table)), table["site"].values)
 
 
 def from_table(result: Result, table: xr.Dataset) -> Withheld:
@@ -86,8 +87,9 @@ def from_result(result: Result) -> Withheld:
     tolerance = {"rtol": 1e-6, "atol": 1e-3 * size[scored].mean()}
     if not np.allclose(table["background"][scored], before[scored], **tolerance):
         return Withheld(None, _CURE)
-    predicted[rows] = table["analysis"].values
-    return Withheld(predicted, _BY_SITE.format(_count(table)))
+    sites = np.zeros(len(predicted), np.int64)
+    predicted[rows], sites[rows] = table["analysis"].values, table["site"].values
+    return Withheld(predicted, _BY_SITE.format(_count(table)), sites)
 
 
 def _as_asked(result: Result) -> tuple[AnalysisMethod, list[str]]:
@@ -127,7 +129,8 @@ def _by_site(background: StateSpace, table: Observations, method: AnalysisMethod
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", XdaWarning)  # the analysis itself has given them
         folds = order[sites] % _FOLDS
-        return cross_validate(background, table, method, folds)  # type: ignore[arg-type]
+        found = cross_validate(background, table, method, folds)  # type: ignore[arg-type]
+    return found.assign(site=("obs", sites))
 
 
 def _sites(table: Observations) -> Integers:

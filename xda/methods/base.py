@@ -23,6 +23,7 @@ from xda.covariance.inflation import NO_INFLATION, Inflation
 from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.observation_errors import ObsCorrelation, correlation_columns
 from xda.errors import XdaError, listing, suggestion
+from xda.methods.display import as_html, brief
 from xda.observations.heights import LapseRate, check_lapse_rate
 from xda.observations.matching import stated_error
 from xda.observations.operators import operator_columns
@@ -170,8 +171,12 @@ class Method:
         )
 
     def __repr__(self) -> str:
-        chosen = (f"{name}={value!r}" for name, value in self._chosen().items())
+        chosen = (f"{name}={brief(value)}" for name, value in self._chosen().items())
         return f"{type(self).__name__}({', '.join(chosen)})"
+
+    def _repr_html_(self) -> str:
+        title, summary = type(self).__name__, (self.__doc__ or "").partition("\n")[0]
+        return as_html(title, summary, self._options(), self._chosen(), self._unknowns())
 
     def __post_init__(self) -> None:
         if np.ndim(self.obs_error):  # type: ignore[arg-type]

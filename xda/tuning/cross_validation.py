@@ -19,6 +19,7 @@ from xda.observations.table import Status, flag, is_used
 from xda.pipeline.analysis import analyze, read
 from xda.pipeline.plan import Plan, make_plan
 from xda.pipeline.results import COLUMNS, observation_table
+from xda.progress import step
 from xda.state.space import Layout, StateSpace
 from xda.tuning.estimation import Readings, estimate, read_background, tuned
 from xda.tuning.folds import Folds, fold_labels
@@ -48,13 +49,17 @@ def cross_validate(
         np.full(readings.observed.predicted.shape, np.nan),
         plan.observations.error.copy(),
     )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), step("") as reword:
+        done, count = 0, int(usable.sum())
         for bundle, fitted in _fitted(plan, fold, readings):
             error[bundle] = fitted.observations.error[bundle]
             # What was estimated may have taken the closed form away.
             if (rows := bundle & alone & has_closed_form(fitted)).any():
                 analysis[rows] = left_out(fitted, cells, rows)[rows]
+            done += int(rows.sum())
             for each in np.unique(fold[bundle & usable & ~rows]):
+                reword(f"{done:,} of {count:,} observations predicted")
+                done += int((usable & (fold == each)).sum())
                 analysis[fold == each] = _withheld(fitted, fold == each)
                 warnings.simplefilter("ignore", XdaWarning)  # every fold would say the same
     return _table(plan, labels, error, readings.observed.predicted, analysis)

@@ -20,6 +20,7 @@ from xda.observations.table import Observations
 from xda.pipeline.analysis import read
 from xda.pipeline.observing import inflate, observe
 from xda.pipeline.plan import Plan, make_plan
+from xda.progress import step
 from xda.state.space import StateSpace
 from xda.tuning.correlations import Samples, sample_ensemble
 from xda.tuning.covariance import FITTED_OPTIONS
@@ -67,7 +68,8 @@ _HARMFUL = 1.1  # the squared error that an analysis leaves, over the background
 
 def tuned(plan: Plan) -> Plan:
     """The step of a single analysis."""
-    plan, inflation = plan.with_estimates(estimate(plan)), plan.method._inflation
+    with step("estimating options"):
+        plan, inflation = plan.with_estimates(estimate(plan)), plan.method._inflation
     if inflation.is_estimated:
         _, found = screened(plan)
         if inflation.is_adaptive:
