@@ -130,11 +130,20 @@ def test_estimates_are_told_from_what_was_set():
     assert "max_obs 20 set" in text and "at 25 withheld" in text
 
 
-def test_a_cycled_run_is_judged_by_its_forecasts():
+def test_copies_of_a_few_sites_are_no_more_evidence_than_those_sites():
+    prior = problems.background(members=None) * 0 + 11
+    table = pd.concat([smooth(prior, 8)] * 10)
+    assert "may be chance" in diagnostics.report(prior.xda.assimilate(table, "oi", **OI))
+
+
+@pytest.mark.parametrize("keep", ["members", "mean", "latest"])
+def test_a_cycled_run_is_judged_by_its_forecasts(keep):
     initial = xr.Dataset({"u": (("member", "x"), [[-1.0] * 2, [0] * 2, [1] * 2])}, {"x": [0, 1]})
     obs = pd.DataFrame({"time": [1, 2], "x": 0, "u": 4.0, "u_error": 1.0})
-    result = xda.cycle(lambda state, *_: state, initial.assign_coords(time=0), obs, "etkf")
+    start = initial.assign_coords(time=0)
+    result = xda.cycle(lambda state, *_: state, start, obs, "etkf", store="run", keep=keep)
     text = words(diagnostics.report(result))  # the forecasts are 0 and 2
     assert f"RMS misfit {10**0.5:.3g} at 2 observations, and 2 in the second half" in text
-    increment = diagnostics.plot_maps(result).axes[1].lines[0].get_ydata()
-    np.testing.assert_allclose(increment, 2 / 3)
+    _, increment, reduction = diagnostics.plot_maps(result).axes
+    np.testing.assert_allclose(increment.lines[0].get_ydata(), 2 / 3)
+    np.testing.assert_allclose(reduction.lines[0].get_ydata(), 100 * (1 - (2 / 3) ** 0.5))

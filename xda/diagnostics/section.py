@@ -44,7 +44,8 @@ def mapped_variables(result: Result) -> list[str]:
         return []
     if result.is_cycled:
         layouts = recognise(result.tree["analysis"].to_dataset()).layouts
-        return [str(name) for name, each in layouts.items() if each.time is not None]
+        spreads = {f"{name}_spread" for name in layouts}  # kept in place of the members
+        return [str(k) for k, each in layouts.items() if each.time is not None and k not in spreads]
     held = result.tree["diagnostics"].variables
     return [str(name) for name in result.tree["analysis"].data_vars if f"{name}_increment" in held]
 
@@ -53,12 +54,9 @@ def section(result: Result, name: str | None, level: int | None, time: int | Non
     name = _chosen(result, name)
     background = recognise(result.tree["analysis"].to_dataset())
     layout, table = background.layouts[name], _table(result, background)
-    if (named := nodes_by_id(table, background)) is None:
-        observed = horizontal_position(table, background)
-    else:
-        observed = position_of(named, layout.grid)
+    observed = positions_of(table, background, layout)
     belongs = _times(result, table, background, layout)
-    belongs |= _levels(table, background, layout, observed)
+    belongs |= nearest_levels(table, background, layout, observed)
     sizes = dict(background.dataset.variables[name].sizes)
     place = _asked(layout, sizes, level, time)
     here = np.ones(len(table), bool)
@@ -85,6 +83,13 @@ def section(result: Result, name: str | None, level: int | None, time: int | Non
         _fields(result, background, layout, place),
         observed,
         here,
+    )
+
+
+def positions_of(table: Observations, background: StateSpace, layout: Layout) -> tuple[Floats, ...]:
+    named = nodes_by_id(table, background)
+    return (
+        horizontal_position(table, background) if named is None else position_of(named, layout.grid)
     )
 
 
@@ -164,6 +169,9 @@ def _changes(result: Result, layout: Layout, place: Place) -> dict[str, xr.Varia
         return found
     after, before = (result.tree[e].variables[name].isel(place) for e in ("analysis", "forecast"))
     if layout.member is None:
+        for kind, group in ("error", "analysis"), ("background_error", "forecast"):
+            if (spread := result.tree[group].variables.get(f"{name}_spread")) is not None:
+                found[kind] = spread.isel(place)
         return found | {"increment": after - before}
     return {
         "increment": (after - before).mean([layout.member], skipna=False),
@@ -204,7 +212,9 @@ def _times(
 ) -> dict[Hashable, Integers]:
     """The time that each row belongs to, if there is a choice."""
     if result.is_cycled:
-        cycle = result.column("cycle").astype(np.int64)
+        # A store may have kept the fields of its last cycles only.
+        lost = result.tree["diagnostics"].sizes["time"] - background.dataset.sizes[layout.time]
+        cycle = result.column("cycle").astype(np.int64) - lost
         return {layout.time: np.where(cycle < 0, _NOWHERE, cycle)}
     times = background.times
     if layout.time is None or times is None or times.size == 1 or table.reported("time") is None:
@@ -213,7 +223,7 @@ def _times(
     return {layout.time: np.where(found.in_time, found.slot, _NOWHERE)}
 
 
-def _levels(
+def nearest_levels(
     table: Observations, background: StateSpace, layout: Layout, observed: tuple[Floats, ...]
 ) -> dict[Hashable, Integers]:
     """The level nearest to each row, unless levels differ from column to column."""

@@ -47,8 +47,7 @@ def analyze(
     background = dataset if isinstance(dataset, StateSpace) else recognise(dataset)
     observations = read(source, background, method)
     plan = place(background, observations, method)  # from coordinates alone
-    plan = _suited(tune(_suited(plan)))  # "auto" becomes numbers, and may choose transforms
-    plan.check()
+    plan = settled(plan, tune)  # "auto" becomes numbers
 
     tasks, prior, verdicts, passes = plan.tasks(), inflate(plan), None, list[Pass]()
     for each in plan.method._passes():  # only Cressman and Barnes have more than one
@@ -60,6 +59,13 @@ def analyze(
         prior = Prior(state)
     state = wrapped(prior.state, plan.background.dataset, plan.background.member, plan.updated)
     return Analysis(tasks, plan, state, verdicts, used, passes)  # which `results` assembles
+
+
+def settled(plan: Plan, tune: Callable[[Plan], Plan]) -> Plan:
+    """With every option known, and checked. Tuning may choose transforms."""
+    plan = _suited(tune(_suited(plan)))
+    plan.check()
+    return plan
 
 
 def _suited(plan: Plan) -> Plan:
@@ -129,10 +135,16 @@ def screen(
 
 
 def solve(
-    tasks: Tasks, plan: Plan, method: AnalysisMethod, used: Promise, diagnosed: bool
+    tasks: Tasks,
+    plan: Plan,
+    method: AnalysisMethod,
+    used: Promise,
+    diagnosed: bool,
+    cases: Sequence[Case] = (),
 ) -> Promise:
-    """For each case that has observations, the table that the blocks need."""
-    return tasks.add("solve", _prepared, method, plan.cases, tuple(plan.carried), used, diagnosed)
+    """For each case that has observations, or each of these, the table that the blocks need."""
+    cases = cases or plan.cases
+    return tasks.add("solve", _prepared, method, cases, tuple(plan.carried), used, diagnosed)
 
 
 def _prepared(

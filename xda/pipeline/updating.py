@@ -47,7 +47,7 @@ def update(
     """
     gate = tasks.add("gate", id, solved) if reread else None
     prior = prior if diagnosed else replace(prior, plain=None)
-    targets = [_cut(tasks, plan, layout, prior, gate) for layout in plan.targets]
+    targets = [cut_target(tasks, plan, layout, prior, gate) for layout in plan.targets]
     done, kinds = _update_blocks(tasks, plan, method, targets, solved, diagnosed), []
     if diagnosed:
         kinds = ["increment", "error", "background_error", *_BY_COLUMN]
@@ -66,7 +66,7 @@ def update(
 
 
 @dataclass(frozen=True)
-class _Target:
+class Target:
     """A variable cut into blocks, with what goes along."""
 
     layout: Layout
@@ -104,7 +104,7 @@ class _Target:
         return [*own, *beside]
 
 
-def _cut(tasks: Tasks, plan: Plan, layout: Layout, prior: Prior, gate: Promise) -> _Target:
+def cut_target(tasks: Tasks, plan: Plan, layout: Layout, prior: Prior, gate: Promise) -> Target:
     variable = prior.state.variables[layout.name]
     blocks = tasks.cut(layout.arranged(variable), after=gate)
     carrier = replace(layout, member=plan.ensemble[1])
@@ -120,7 +120,7 @@ def _cut(tasks: Tasks, plan: Plan, layout: Layout, prior: Prior, gate: Promise) 
         other = plan.fields.get(pair[1].name, {})
         fields |= component_fields(pair[0], prior.state.sizes, fields, other)
     extras = {key: alongside(tasks, layout, each, blocks.chunks) for key, each in fields.items()}
-    return _Target(
+    return Target(
         layout,
         variable.dims,
         variable.dtype,
@@ -153,19 +153,19 @@ def _update_blocks(
     tasks: Tasks,
     plan: Plan,
     method: AnalysisMethod,
-    targets: list[_Target],
+    targets: list[Target],
     solved: Promise,
     diagnosed: bool,
 ) -> dict[Hashable, dict[Index, tuple[Promise, int]]]:
     """By variable and block: the task that updates it, and its number among that task's pieces."""
-    groups: dict[object, list[_Target]] = defaultdict(list)
+    groups: dict[object, list[Target]] = defaultdict(list)
     for target in targets:
         groups[target.layout.grid, target.window_chunks].append(target)
     packs = [pack for group in groups.values() for pack in _packs(group, tasks.lazy)]
     grids = {grid: tasks.share(grid) for grid in {each.layout.grid for each in targets}}
     done: dict[Hashable, dict[Index, tuple[Promise, int]]] = defaultdict(dict)
     for window, pack in packs:
-        pieces = tuple(_piece(plan, target, window) for target, _ in pack)
+        pieces = tuple(piece_of(plan, target, window) for target, _ in pack)
         cases = tuple(dict.fromkeys(case for piece in pieces for case in piece.all_cases))
         patch = tasks.add(
             "patch", cut_patch, method, grids[pack[0][0].layout.grid], window, cases, solved
@@ -179,9 +179,7 @@ def _update_blocks(
     return done
 
 
-def _packs(
-    group: list[_Target], lazy: bool
-) -> Iterator[tuple[Window, list[tuple[_Target, Index]]]]:
+def _packs(group: list[Target], lazy: bool) -> Iterator[tuple[Window, list[tuple[Target, Index]]]]:
     chunks = group[0].window_chunks
     starts = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
     for time, *across in itertools.product(*(range(len(sizes)) for sizes in chunks)):
@@ -189,7 +187,7 @@ def _packs(
             range(*each[i : i + 2]) for each, i in zip(starts, (time, *across), strict=True)
         )
         window = Window(tuple(each[-1] for each in starts[1:]), tuple(ranges), times)
-        pack: list[tuple[_Target, Index]] = []
+        pack: list[tuple[Target, Index]] = []
         size = 0
         for target in group:
             for rows in itertools.product(*(range(len(sizes)) for sizes in target.row_chunks)):
@@ -202,7 +200,7 @@ def _packs(
         yield window, pack
 
 
-def _piece(plan: Plan, target: _Target, window: Window) -> Piece:
+def piece_of(plan: Plan, target: Target, window: Window) -> Piece:
     cases = plan.cases_of(target.layout)
     if plan.is_separate(target.layout):
         cases = cases[window.times.start : window.times.stop]
@@ -222,7 +220,7 @@ def _piece(plan: Plan, target: _Target, window: Window) -> Piece:
 
 
 def _join(
-    tasks: Tasks, target: _Target, kind: str, done: dict[Index, tuple[Promise, int]]
+    tasks: Tasks, target: Target, kind: str, done: dict[Index, tuple[Promise, int]]
 ) -> xr.Variable:
     layout, chunks = target.layout, target.blocks.chunks
     precision = np.float32 if target.dtype.itemsize <= 4 else np.float64
