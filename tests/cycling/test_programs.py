@@ -245,6 +245,70 @@ def test_netcdf_restarts_change_only_in_their_analysed_values():
     assert {*saved.variables} == {"tn", "tb", "kt"}
 
 
+def wrf_restart(path, offset):
+    lon, lat = np.meshgrid(np.arange(5.0), np.arange(4.0))
+    flat, full = (
+        ("Time", "south_north", "west_east"),
+        ("Time", "bottom_top", "south_north", "west_east"),
+    )
+    ones = np.ones((1, 2, 4, 5), "f4")
+    fields = {
+        "Times": ("Time", [b"2020-02-28_00:00:00"]),
+        "XLAT": (flat, lat[None], {"units": "degree_north"}),
+        "XLONG": (flat, lon[None], {"units": "degree_east"}),
+        "P": (full, 100 * ones, {"units": "Pa"}),
+        "PB": (full, ones * np.reshape([89_900, 49_900], (2, 1, 1)), {"units": "Pa"}),
+        "T_2": (full, ones * np.float32(np.reshape([20, 10], (2, 1, 1)) + offset)),
+        "U_2": ((*full[:3], "west_east_stag"), np.full((1, 2, 4, 6), 2 * offset, "f4")),
+        "TSK": (flat, 280 + 0 * lat[None]),
+    }
+    xr.Dataset(fields).to_netcdf(path, format="NETCDF3_64BIT", unlimited_dims="Time")
+
+
+def test_restarts_laid_out_as_wrf_does_in_another_calendar():
+    for offset, folder in zip((-1, 0, 1), ("m 1", "m 2", "m 10"), strict=True):
+        wrf_restart(f"members/{folder}/wrfrst_2020-02-28_00:00:00", offset)
+    Path("20200301.csv").write_text(
+        "time,lat,lon,pressure (hPa),T_2,error\n2020-03-01,1,2,500,12,1"
+    )
+    Path("run.toml").write_text("""
+        start = 2020-02-28
+        calendar = "noleap"
+        every = "1 d"
+        observations = "{time:%Y%m%d}.csv"
+        store = "run"
+        method = "etkf"
+        options = { inflation = 1 }
+        [model]
+        command = ["cp", "wrfrst_{start:%Y-%m-%d_%H:%M:%S}", "wrfrst_{end:%Y-%m-%d_%H:%M:%S}"]
+        members = "members/*"
+        restart = "wrfrst_{time:%Y-%m-%d_%H:%M:%S}"
+        variables = ["T_2", "U_2"]
+    """)
+    result = CliRunner().invoke(main, ["cycle", "run.toml"], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    (path,) = Path("run/members/m 2").glob("wrfrst*")
+    saved, before = map(xr.load_dataset, (path, "members/m 2/wrfrst_2020-02-28_00:00:00"))
+    assert path.name == "wrfrst_2020-03-01_00:00:00"
+    assert_allclose(saved["T_2"], before["T_2"] + 1, rtol=1e-6)  # half of the innovation
+    assert_allclose(saved["U_2"], 2, rtol=1e-6)
+    xr.testing.assert_identical(*(each.drop_vars(["T_2", "U_2"]) for each in (saved, before)))
+
+
+def test_one_member_is_analysed_by_oi():
+    wrf_restart("members/m 1/in.nc", 0)
+    given = {"command": ["touch", "in.nc"], "members": ["members/m 1"], "restart": "in.nc"}
+    model = xda.Program(**given, variables="TSK")
+    options = {"every": "1 d", "background_error": 1, "length_scale": "1 km", "obs_error": 1}
+    obs = pd.DataFrame({"time": ["2020-02-29"], "lat": 1, "lon": 2, "TSK": 282.0})
+    xda.cycle(model, "2020-02-28", obs, "oi", store="run", **options)
+    saved = xr.load_dataset("run/members/m 1/in.nc")["TSK"].values
+    assert_allclose([saved[0, 1, 2], saved[0, 3, 4]], [281, 280])
+    obs = obs.rename(columns={"TSK": "P"}).assign(pressure=50_000.0)
+    with pytest.raises(xda.XdaError, match="'P' would be analysed, but not written"):
+        xda.cycle(model, "2020-02-28", obs, "oi", store="other", **options)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [

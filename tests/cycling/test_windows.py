@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
+from xda.cli import main
 
 X = np.random.default_rng(1).normal(size=(5, 6))
 INITIAL = xr.Dataset({"u": (("member", "x"), X)}, {"x": np.arange(6.0), "time": 0})
@@ -131,6 +133,26 @@ def test_a_store_keeps_what_is_chosen(days, keep):
         assert len(list(Path("run/analysis").iterdir())) == 1
     with pytest.raises(xda.XdaError, match="other keep"):
         daily(store="run")
+
+
+@pytest.mark.parametrize("keep", ["members", "mean"])
+def test_increments_are_written_out(tmp_path, keep):
+    result = xda.cycle(turning, INITIAL, OBS, every=2, store=tmp_path, keep=keep, increments=True)
+    saved = xr.load_dataset(tmp_path / "increments" / "000001.nc")
+    assert_array_equal(saved["u"], (result["analysis"]["u"] - result["forecast"]["u"])[1:])
+    assert abs(saved["u"]).max() > 0.01
+
+
+def test_the_report_of_a_store_shows_each_cycle(days):
+    pytest.importorskip("matplotlib")
+    result = daily(store="run")
+    done = CliRunner().invoke(main, ["report", "run", "-o", "run.html"], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    page, first = Path("run.html").read_text(), days.iloc[0]
+    misfit = first["value"] - float(result["forecast"]["u"][0, :, 3].mean())
+    row = f"<td>2020-02-27 12:00:00</td><td>1</td><td>0</td><td>{misfit:.4g}</td>"
+    assert row in page
+    assert page.count("<img") == 6
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import click
 from xda import diagnostics
 from xda.cli import flags
 from xda.cli.console import plain_messages, progress_bar, spell_out_signs, summary_lines
-from xda.cli.cycling import cycle
+from xda.cli.cycling import cycle, report_of_store
 from xda.cli.help import Command
 from xda.cli.job import Job
 from xda.cli.tuning import cross_validate, tune
@@ -152,12 +152,13 @@ def report(result: Path, output: Path, **choices: Any) -> None:
     """Explain a saved result on one HTML page.
 
     RESULT is the file of analyze --diagnostics. By default the maps show the level and time with
-    the most observations.
+    the most observations. For the store of a cycled run, it shows the run so far.
     """
     with plain_messages():
         check_outputs([output], [result])
+        explain = report_of_store if (result / "run.json").is_file() else diagnostics.report
         with replacing([output]) as (draft,):
-            draft.write_text(diagnostics.report(result, **choices), encoding="utf-8")
+            draft.write_text(explain(result, **choices), encoding="utf-8")
     click.echo(f"Wrote {printable(output)}")
 
 

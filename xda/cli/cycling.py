@@ -8,7 +8,7 @@ import click
 from xda.cli import flags
 from xda.cli.console import plain_messages
 from xda.cli.help import Command
-from xda.errors import ModelFailure, printable
+from xda.errors import ModelFailure, XdaError, printable
 
 _LATEST = 10  # cycles
 
@@ -39,3 +39,12 @@ def cycle(file: Path, quiet: bool) -> None:
         if len(table):
             click.echo(table.rename(index=printable).to_string(float_format="{:.4g}".format))
         click.echo(f"{printable(arguments['store'])} holds {past.sizes['time']} cycles.")
+
+
+def report_of_store(folder: Path, variable: str | None, **others: object) -> str:
+    from xda.cycling.store_files import history_of
+    from xda.diagnostics.run_page import run_page
+
+    if given := [name for name, value in others.items() if value is not None]:
+        raise XdaError(f"The report of a store has no maps or stations. Leave out --{given[0]}.")
+    return run_page(history_of(folder), variable)

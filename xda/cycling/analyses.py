@@ -77,6 +77,8 @@ class Analyses:
         if (step := next((each for each in self._run.steps if len(each.rows)), None)) is not None:
             background, kind = self.frame.recognised(restate(self.initial, {}, step.time))
             plan = self.observer.plan(kind, background, self._table(step), method)
+            if self._run.members is not None:
+                self._run.members.check_updated(plan.updated)
             if not plan.unknowns:
                 (provisional(plan) if method._inflation.is_estimated else plan).check()
         if method._needs_errors:
@@ -133,9 +135,7 @@ class Analyses:
         if not self._run.timing.shares:
             return done
         (start, end), bounds = self._ends, run.plan.background.bounds
-        return replace(
-            done, analysis=fed_gradually(self._run, start, step, end, done.analysis, bounds)
-        )
+        return replace(done, analysis=fed_gradually(self._run, start, end, done, bounds))
 
     def analyse_together(
         self, method: AnalysisMethod, states: Sequence[xr.Dataset]
@@ -202,6 +202,8 @@ class Analyses:
         self, plan: Plan, state: xr.Dataset, analysis: xr.Dataset, fit: Observations
     ) -> None:
         member, learning = self.frame.member, self._run.learning
+        if self._run.members is not None:
+            self._run.members.check_updated(plan.updated)
         if member is not None and plan.method._states_errors:
             check_collapse(plan.method, fit)
         if member is not None and learning.adapted > 1 and learning.analyses % 4 == 3:

@@ -59,6 +59,7 @@ def cycle(
     reading: Mapping[str, Any] | None = None,
     store: str | os.PathLike[str] | None = None,
     keep: str = "members",
+    increments: bool = False,
     progress: bool | None = None,
     **options: Any,
 ) -> xr.DataTree:
@@ -93,6 +94,8 @@ def cycle(
         A folder that takes each cycle as it ends. The same call resumes from there.
     keep : {"members", "mean", "latest"}
         Which fields the store keeps: all, each cycle's mean and spread, or the last cycle's.
+    increments : bool
+        Whether the store also takes each cycle's analysis minus forecast.
     progress : bool, optional
         Whether to show a progress bar. By default a long run counts its cycles, in a terminal or a
         notebook.
@@ -114,7 +117,7 @@ def cycle(
     array([1.5, 2. ])
     """
     folder = checked_folder(store)
-    _check_storing(model, obs, folder, keep, every)
+    _check_storing(model, obs, folder, keep, increments, every)
     with ExitStack() as stack:
         members = None
         if isinstance(model, Program):
@@ -129,7 +132,7 @@ def cycle(
         posed = partial(
             kind, own, frame, obs, use="cycle", timing=timing, reading=_checked(reading)
         )
-        run = partial(_run, folder=folder, progress=progress, keep=keep)
+        run = partial(_run, folder=folder, progress=progress, keep=keep, increments=increments)
         if not members and (whole := _on_whole_state(method, options, frame)) is not None:
             try:
                 return run(posed(whole))
@@ -201,13 +204,17 @@ def _built(method: str | Method, options: Mapping[str, Any]) -> TimeMethod:
     return built if own else Cycled.of(built, options.get("model_error"))
 
 
-def _check_storing(model: Any, obs: Any, folder: Path | None, keep: str, every: Any) -> None:
+def _check_storing(
+    model: Any, obs: Any, folder: Path | None, keep: str, increments: bool, every: Any
+) -> None:
+    check_choice(increments, "increments", (False, True))
     check_choice(keep, "keep", ("members", "mean", "latest"))
     is_program = isinstance(model, Program)
     needs = {
         "A Program": is_program,
         "A pattern of files": is_dated(obs),
         "keep": keep != "members",
+        "increments": increments,
     }
     for what in (what for what in needs if needs[what] and folder is None):
         raise XdaError(f"{what} needs store=, a folder for the run.")
@@ -269,13 +276,17 @@ def _for_few_observations(method: Method, problem: CycleProblem) -> VectorOI | N
 
 
 def _run(
-    problem: CycleProblem, folder: Path | None, progress: bool | None, keep: str = "members"
+    problem: CycleProblem,
+    folder: Path | None,
+    progress: bool | None,
+    keep: str = "members",
+    increments: bool = False,
 ) -> xr.DataTree:
     method = problem.method
     check_tree_names(problem.initial)
     with _each_warning_once(), ExitStack() as stack:
         memory, windows = problem.start(), method._windows(problem)
-        store = None if folder is None else Store(folder, problem, stack, keep)
+        store = None if folder is None else Store(folder, problem, stack, keep, increments)
         recorder = (
             DatedRecorder(problem, store)
             if store and problem.is_dated

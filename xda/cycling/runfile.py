@@ -9,12 +9,17 @@ from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from xda.cycling.external.program import Program, texts
 from xda.cycling.loop import cycle
 from xda.errors import XdaError, listing, suggestion
 
 _NEEDED = ("start", "every", "observations", "store", "model")
-_OPTIONAL = ("until", "method", "observe_every", "increment_every", "keep", "options", "reading")
+_OPTIONAL = (
+    *("calendar", "until", "method", "observe_every", "increment_every"),
+    *("keep", "increments", "options", "reading"),
+)
 
 
 def arguments_in(path: Path) -> dict[str, Any]:
@@ -30,12 +35,24 @@ def arguments_in(path: Path) -> dict[str, Any]:
     if misplaced := options.keys() & inspect.signature(cycle).parameters.keys():
         raise XdaError(f"[options] is for the method. Move {listing(misplaced)} to the file's top.")
     texts(stated["observations"], "observations")
-    for key in ("start", "until"):
-        if isinstance(stated.get(key), datetime.date):
-            stated[key] = stated[key].isoformat()
+    calendar = stated.pop("calendar", None)
+    stated |= {key: _time(stated[key], calendar) for key in ("start", "until") if key in stated}
     model = _program(_section(stated, "model"))
     renamed = {"initial": stated.pop("start"), "obs": stated.pop("observations"), "model": model}
     return stated | renamed | {name: _option(name, each) for name, each in options.items()}
+
+
+def _time(given: Any, calendar: Any) -> Any:
+    given = given.isoformat() if isinstance(given, datetime.date) else given
+    if calendar is None:
+        return given
+    try:
+        return xr.date_range(given, periods=1, calendar=calendar, use_cftime=True)[0]
+    except (ValueError, TypeError, AttributeError, KeyError) as error:
+        raise XdaError(
+            f"{given!r} is no date in the calendar {calendar!r}. Write it like 2020-01-31, "
+            'in a CF calendar such as "noleap" or "360_day".'
+        ) from error
 
 
 def _section(stated: dict[str, Any], name: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda.arrays import Floats
 from xda.cycling.timetable import legs
-from xda.methods.in_time import Step
+from xda.methods.in_time import Report, Step
 from xda.state.copies import restate
 
 if TYPE_CHECKING:
@@ -41,16 +41,15 @@ def _states(run: "CycleProblem", state: xr.Dataset, step: Step, parts: int) -> I
 def fed_gradually(
     run: "CycleProblem",
     start: xr.Dataset,
-    step: Step,
     forecast: xr.Dataset,
-    analysis: xr.Dataset,
+    done: Report,
     bounds: Mapping[Hashable, tuple[float, float]],
 ) -> xr.Dataset:
     """The window once more, with an equal share of the increment after each part of it.
 
-    This is the incremental analysis update (Bloom et al. 1996).
+    This is the incremental analysis update. `forecast` is without the draws of model error.
     """
-    parts, state = run.timing.shares, start
+    parts, state, step, analysis = run.timing.shares, start, done.step, done.analysis
     shares = {
         name: ((analysis.variables[name] - forecast.variables[name]) / parts).fillna(0)
         for name in run.frame.background.estimable
@@ -65,4 +64,6 @@ def fed_gradually(
             new = (old + share).clip(*bounds[name]) if name in bounds else old + share
             values[name] = new.where(share != 0, old).astype(old.dtype).data
         state = run.model.settled(restate(state, values))
+        if run.members is not None:
+            run.members.release(forecast, done.forecast, analysis, state)
     return state

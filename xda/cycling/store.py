@@ -3,6 +3,7 @@
     run.json                     the format's version, and how many steps are complete
     forecast/, analysis/, errors/   000000.nc, 000001.nc, ...: fields, one time in each
     figures/                     000000.npz, ...: the fit, the figures, and the fields' checksums
+    increments/                  000000.nc, ...: if they are asked for
     observations/                000000.nc, ...: each cycle's table, if they are read one by one
     logs/, failed/, members      of a `Program`; the last is a link into memory/
     lock                         held by the run that uses the store
@@ -38,7 +39,7 @@ from xda.cycling.store_files import (
     verify,
     write_fields,
 )
-from xda.cycling.summary import mean_and_spread, pop_summary, summary
+from xda.cycling.summary import increment, mean_and_spread, pop_summary, summary
 from xda.errors import XdaError
 from xda.io.locks import locked
 from xda.methods.in_time import Memory, Report, Step
@@ -52,9 +53,10 @@ class Store:
     """It stays locked until `stack` is closed."""
 
     def __init__(
-        self, folder: Path, problem: CycleProblem, stack: ExitStack, keep: str = "members"
+        self, folder: Path, problem: CycleProblem, stack: ExitStack, keep: str, increments: bool
     ) -> None:
         self._folder, self._problem, self._kept = folder, problem, keep
+        self._has_increments = increments
         self._fingerprint, self.summaries = Fingerprint(problem, keep), list[dict[str, Any]]()
         self._changes: dict[str, Changes] = {}
         self._last: Report | None = None
@@ -144,9 +146,13 @@ class Store:
         for group in (*_GROUPS, "figures"):
             (self._folder / group).mkdir(exist_ok=True)
         errors = xr.Dataset(report.errors, {"time": report.analysis.variables["time"]})
-        for group, state in zip(_GROUPS, (report.forecast, report.analysis, errors), strict=True):
-            if self._kept == "mean" and group != "errors":
-                state = mean_and_spread(state, problem.frame.member)
+        states = [report.forecast, report.analysis]
+        if self._kept == "mean":
+            states = [mean_and_spread(each, problem.frame.member) for each in states]
+        if self._has_increments:
+            (path := self._path("increments", index)).parent.mkdir(exist_ok=True)
+            write_fields(increment(states[0], states[1], problem.frame.background.estimable), path)
+        for group, state in zip(_GROUPS, (*states, errors), strict=True):
             changes = self._changes.setdefault(
                 group, Changes(state, self._problem.frame.describing)
             )

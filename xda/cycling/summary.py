@@ -10,7 +10,7 @@ from xda.arrays import Array, Floats
 from xda.cycling.statistics import standardized
 from xda.observations.table import Observations, Status
 from xda.pipeline.results import deviation_field
-from xda.state.angles import find_angles, unwrapped
+from xda.state.angles import find_angles, nearest_to, unwrapped
 
 _MEANINGS = {
     "used": "observations used",
@@ -68,6 +68,17 @@ def mean_and_spread(state: xr.Dataset, member: Hashable | None) -> xr.Dataset:
         own[name] = xr.Variable(mean.dims, mean.data, members.attrs, members.encoding)
         own[f"{name}_spread"] = deviation_field(spread.astype(members.dtype), members, "spread")
     return state.drop_dims([member]).assign(own)
+
+
+def increment(forecast: xr.Dataset, analysis: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
+    """Of directions, the shorter way round."""
+    turns, own = find_angles(analysis, names), {}
+    for name in names:
+        new = analysis.variables[name]
+        change = new - forecast.variables[name]
+        change = nearest_to(change, 0, turns[name]) if name in turns else change
+        own[name] = deviation_field(change, new, "analysis minus forecast")
+    return xr.Dataset(own, analysis.coords)
 
 
 def pop_summary(figures: dict[str, Any]) -> dict[str, Array]:

@@ -24,7 +24,7 @@ from xda.cycling.external.scratch import Scratch, stand_in
 from xda.cycling.placeholders import filled
 from xda.cycling.store_files import unusable
 from xda.cycling.timetable import as_times, initial_state
-from xda.errors import ModelFailure, XdaError, printable, warn
+from xda.errors import ModelFailure, XdaError, listing, printable, warn
 from xda.io.drafts import draft_folder
 from xda.io.opening import choose_chunks
 from xda.methods.in_time import Step
@@ -188,6 +188,7 @@ class Members:
         for output, path in zip(outputs, paths, strict=True):
             if output.is_symlink():  # what it points to is not xda's to change
                 shutil.copyfile(output, output := folder / ".xda-copy")
+            path.parent.mkdir(parents=True, exist_ok=True)
             output.replace(path)
         try:
             return self._take(file, number, paths, step.time)
@@ -241,6 +242,13 @@ class Members:
     def _discard(self) -> None:
         if self._sources[0].is_relative_to(self._draft):
             shutil.rmtree(self._sources[0].parent)
+
+    def check_updated(self, names: Sequence[Hashable]) -> None:
+        if stray := [name for name in names if name not in self._restarts.names]:
+            raise XdaError(
+                f"{listing(stray)} would be analysed, but not written to the restart files. Add it "
+                "to the model's variables."
+            )
 
     def settled(self, state: xr.Dataset) -> xr.Dataset:
         return self._scratch.settled(state)

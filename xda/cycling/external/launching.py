@@ -23,6 +23,7 @@ from xda.kernels.sweep import available_threads
 
 _GUARD = str(Path(__file__).with_name("guard.py"))
 _PATIENCE = 30.0  # seconds without a sign of the run, after which a worker ends its member
+_LONGEST_STOP = 10.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ def _prepare(job: Job) -> None:
         shutil.rmtree(job.folder)
     _copy(job.original, job.folder, job.left_out)
     for name, source in job.restarts.items():
+        (job.folder / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, job.folder / name)
         os.utime(job.folder / name, (0, 0))  # so that it shows whether the model wrote it
     for name, text in job.texts.items():
@@ -103,13 +105,21 @@ class Launcher:
             self._submit = partial(
                 client.submit, run_job, pulse=self._pulse, patience=_PATIENCE, pure=False
             )
+        self._running: dict[Any, tuple[int, int]] = {}  # each future's member, and its tries so far
+        stack.callback(self._wait)
         stack.enter_context(_beating(self._pulse))
+
+    def _wait(self) -> None:
+        """For members that were told to stop, so that their folders can be removed."""
+        deadline = time.monotonic() + _LONGEST_STOP
+        while time.monotonic() < deadline and not all(each.done() for each in self._running):
+            time.sleep(0.01)
 
     def failures(
         self, jobs: Sequence[Job], accept: Callable[[int], str | None]
     ) -> Iterator[tuple[int, str]]:
         """Run all, and give each that fails for good. `accept` finds fault with a finished one."""
-        waiting, running = deque((number, 0) for number in range(len(jobs))), dict[Any, Any]()
+        waiting, running = deque((number, 0) for number in range(len(jobs))), self._running
         while waiting or running:
             while waiting and len(running) < self._jobs:
                 number, tried = waiting.popleft()

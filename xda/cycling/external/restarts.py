@@ -90,7 +90,8 @@ class Restarts:
     def write(self, state: xr.Dataset, changed: Sequence[Hashable], paths: Sequence[Path]) -> None:
         """In place."""
         if self._program.write is not None:
-            _called(self._program.write, "write", state.compute(), *paths)
+            others = [name for name in state.data_vars if name not in self.names]  # one member's
+            _called(self._program.write, "write", state.drop_vars(others).compute(), *paths)
             return
         for path in paths:
             overwrite(path, state.drop_attrs(deep=False), changed)
