@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs wheel bench accuracy skill
+.PHONY: demo test lint docs wheel bench accuracy skill ocean
 
 demo: .venv/with-core
 	$(BIN)/python examples/demo.py
@@ -31,6 +31,9 @@ accuracy: .venv/with-bench
 
 skill: .venv/with-bench
 	$(BIN)/python -m benchmarks.skill $(CASES)
+
+ocean: .venv/with-ocean
+	$(BIN)/python examples/ocean/experiment.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

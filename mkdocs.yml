@@ -49,6 +49,7 @@ nav:
       - command-line.md
   - With a model:
       - time.md
+      - programs.md
       - models.md
       - particles.md
       - variational.md
