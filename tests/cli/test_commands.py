@@ -230,11 +230,11 @@ def test_names_are_no_formulas_in_a_saved_table(table):
 
 
 def test_help_prints_in_a_legacy_code_page():
-    words = [sys.executable, "-m", "xda", "analyze", "--help"]
+    words = [sys.executable, "-m", "xda", "analyze", "--method", "oi", "--help"]
     root = os.path.dirname(os.path.dirname(xda.__file__))
     env = os.environ | {"PYTHONIOENCODING": "cp1252", "PYTHONPATH": root}
     text = subprocess.run(words, env=env, capture_output=True, check=True).stdout.decode("cp1252")
-    assert "--radius" in text and "\\u" not in text
+    assert "nu of the" in text and "\\u" not in text
 
 
 def test_flags_are_settled_and_columns_explained(table):

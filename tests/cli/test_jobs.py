@@ -54,6 +54,14 @@ def test_inspect_tells_what_becomes_of_each_row():
     assert "Warning" not in text and sorted(os.listdir()) == before
 
 
+def test_inspect_says_when_heights_are_used():
+    ground = (PRIOR["lon"] * 100 + 0 * PRIOR["lat"]).assign_attrs(units="m")
+    PRIOR.assign(orography=ground).to_netcdf("hills.nc")
+    TABLE.assign(elevation=TABLE["lon"] * 100 + 50).to_csv("high.csv", index=False)
+    assert "lapse rate" in run("inspect hills.nc --obs high.csv")
+    assert "lapse rate" not in run("inspect hills.nc --obs high.csv --radius 300")
+
+
 def test_inspect_counts_checks_only_where_it_can():
     TABLE.assign(value=[60, *[10] * 39]).to_csv("obs.csv", index=False)
     line = "inspect in.nc --obs obs.csv --qc background"

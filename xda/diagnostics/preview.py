@@ -68,6 +68,8 @@ def _lines(plan: Plan, table: Observations, source: xr.Dataset, name: str) -> It
         for label, values in ("observed", table.value), ("background", table.background):
             low, middle, high = np.percentile(values[used], [0, 50, 100])
             yield f"  {label:<10} {low:.5g} to {high:.5g}, median {middle:.5g}"
+    if name in plan.reducible and (plan.method.lapse_rate or "lapse_rate" in plan.unknowns):
+        yield f"  {'heights':<10} a lapse rate can move the background to the stations' heights"
     if len(used) and plan.method._needs_errors:
         error = f"median {np.median(table.error[used]):.3g}"
         yield f"  {'error':<10} {'to be estimated' if name in plan.without_errors else error}"
