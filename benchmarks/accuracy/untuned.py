@@ -7,13 +7,15 @@ def extended(setup: Setup) -> dict:
     return {"method": "ekf", "background_error": setup.start_variance**0.5}
 
 
-# Where DAPPER has no figure for a method, it is held to that of its nearest relative.
+# Where DAPPER has no figure for a method, it is held to that of its nearest relative. The DEnKF has
+# none on Lorenz-63, where even tuned it does worse than the EnKF, so it is held to the best
+# of a sweep: rotated, with no inflation.
 ROWS = [
     Row("untuned-l63-oi", LORENZ63, 1.04, {"method": "oi"}),
     Row("untuned-l63-3dvar", LORENZ63, 1.04, {"method": "3dvar"}),
     Row("untuned-l63-ekf", LORENZ63, 0.92, extended(LORENZ63)),
     Row("untuned-l63-enkf", LORENZ63, 0.65, {"method": "enkf"}, 10),
-    Row("untuned-l63-denkf", LORENZ63, 0.65, {"method": "denkf"}, 10),
+    Row("untuned-l63-denkf", LORENZ63, 0.71, {"method": "denkf"}, 10),
     Row("untuned-l63-etkf", LORENZ63, 0.60, {"method": "etkf"}, 10),
     Row("untuned-l63-letkf", LORENZ63, 0.60, {"method": "letkf"}, 10),
     Row("untuned-l63-eakf", LORENZ63, 0.60, {"method": "eakf"}, 10),

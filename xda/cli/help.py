@@ -8,7 +8,8 @@ import click
 from click.shell_completion import CompletionItem
 
 from xda.cli import flags
-from xda.methods.base import Method, option_names, parameters
+from xda.methods.base import Method, option_names
+from xda.methods.docstrings import parameters
 
 Row = tuple[str, str]
 

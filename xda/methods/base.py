@@ -5,7 +5,6 @@ import importlib
 import inspect
 import logging
 import pkgutil
-import re
 from collections import ChainMap
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -24,6 +23,7 @@ from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.observation_errors import ObsCorrelation, correlation_columns
 from xda.errors import XdaError, listing, suggestion
 from xda.methods.display import as_html, brief
+from xda.methods.docstrings import with_inherited_parameters
 from xda.observations.heights import LapseRate, check_lapse_rate
 from xda.observations.matching import stated_error
 from xda.observations.operators import operator_columns
@@ -45,8 +45,6 @@ from xda.state.space import StateSpace
 from xda.state.transforms import chosen_transforms
 
 _REGISTRY: dict[tuple[str, str], type["Method"]] = {}  # by name and use
-_PARAMETERS = re.compile(r"^Parameters\n-+\n((?:.+\n?)*)\n?", re.MULTILINE)
-_ENTRY = re.compile(r"^(\w+) : .*(?:\n +.*)*", re.MULTILINE)
 _STAND_INS = {"correlation": "gaussian", "ensemble_weight": 0.5} | dict.fromkeys(
     (
         *("vertical_length_scale", "time_scale", "vertical_radius", "time_radius", "influence"),
@@ -137,7 +135,7 @@ class Method:
     def __init_subclass__(cls) -> None:
         if "__repr__" not in vars(cls):  # else dataclass writes one
             cls.__repr__ = Method.__repr__  # type: ignore[method-assign]
-        cls.__doc__ = _with_inherited_parameters(cls)
+        cls.__doc__ = with_inherited_parameters(cls, Method)
         for use in cls._uses if isinstance(vars(cls).get("name"), str) else ():
             earlier = _REGISTRY.get((cls.name.lower(), use))
             if earlier is None or not earlier.__module__.startswith("xda."):
@@ -327,23 +325,6 @@ def option_names(method: type[Method]) -> tuple[str, ...]:
 def _option_names(method: type) -> tuple[str, ...]:
     common = [each.name for each in fields(Method)]
     return (*(each.name for each in fields(method) if each.name not in common), *common)
-
-
-def parameters(kind: type) -> dict[str, str]:
-    """The entries under Parameters in a class's own docstring."""
-    section = _PARAMETERS.search(inspect.cleandoc(kind.__doc__ or ""))
-    return {entry[1]: entry[0] for entry in _ENTRY.finditer(section[1] if section else "")}
-
-
-def _with_inherited_parameters(kind: type[Method]) -> str:
-    """So that `help` shows every option, though each is described once."""
-    own, common = parameters(kind), parameters(Method)
-    for base in kind.__bases__:
-        own |= {name: entry for name, entry in parameters(base).items() if name not in own}
-    entries = [own[name] for name in sorted(own, key=common.__contains__)]
-    text = _PARAMETERS.sub("", inspect.cleandoc(kind.__doc__ or kind.__name__))
-    summary, mark, examples = text.partition("Examples\n--------")
-    return "\n".join([summary.rstrip(), "", "Parameters", "-" * 10, *entries, "", mark + examples])
 
 
 @functools.cache
