@@ -110,6 +110,12 @@ def test_a_drift_keeps_to_its_range_and_ends_far_from_the_stations(method):
     assert not got[200:].any()
 
 
+def test_a_long_scale_does_not_outlast_the_drift_that_it_makes_up_for():
+    state, table = line()
+    options = {"drift": ["hills"], "length_scale": 500, "correlation": "exponential"}
+    assert not analysed(state, table, "oi", **options).values[200:].any()
+
+
 def test_where_a_drift_is_not_known_it_counts_in_the_error():
     state, table = line()
     options = {"length_scale": 2, "background_error": 3, "obs_error": 1, "drift": {"bias": 4}}

@@ -6,7 +6,7 @@ A   the rest of H B Hᵀ, and R
 
 β = (Fᵀ A⁻¹ F + Λ⁻¹)⁻¹ Fᵀ A⁻¹ d, and the rest of B analyses d − F β. Together that is the analysis
 with the whole of B. On the grid the drift keeps to the range that it has at the observations, and
-it fades with the distance from them.
+the whole increment fades with the distance from them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ from xda.kernels.tiles import is_placed
 from xda.observations.intermittence import is_intermittent
 from xda.observations.table import Observations
 from xda.options import check_number
-from xda.state.block import Block, Field
+from xda.state.block import Field
 from xda.state.fields import OWN_MEAN, Needs
 
 DriftOption: TypeAlias = Mapping[str, Any] | Sequence[str] | str | None
@@ -197,17 +197,20 @@ class Trend:
         F = [np.ones(1) if each == BIAS else field.extras[column_of(each)] for each in self.terms]
         return np.nan_to_num(np.stack([np.broadcast_to(e, shape) for e in F], -1) - self.centres)
 
-    def add(self, block: Block, field: Field, least: float, stated: bool) -> None:
-        """After the rest of B, whose range is `least`, and which may have `stated` its errors."""
-        F, weight = self._terms_on(field), self.reach(block.points, least)
-        change = np.clip(_product(F, self.beta), *self.limits) * weight[:, None]
-        field.values[:] += np.moveaxis(change, -1, 0)
+    def add(self, field: Field, background: Floats, weight: Floats, stated: bool) -> None:
+        """After the rest of B, which may have `stated` its errors. `weight` is the `reach`.
+
+        The two parts make up for each other at the observations, so they must fade together.
+        """
+        F = self._terms_on(field)
+        change = np.moveaxis(np.clip(_product(F, self.beta), *self.limits), -1, 0)
+        field.values[:] = background + weight * (field.values - background + change)
         if (found := field.diagnosis) is None or not stated:
             return
         # Near the observations the rest of B makes up for an error in β, as it does for its own.
         with np.errstate(invalid="ignore"):
             left = np.nan_to_num(found.error / found.background_error) ** 2
-        prior = _product(F**2, self.prior[:, None])[..., 0]
-        doubt = np.sum(F * _product(F, self.doubt), axis=-1) * left**2
-        found.error[:] = np.sqrt(found.error**2 + weight**2 * doubt + (1 - weight) ** 2 * prior)
-        found.background_error[:] = np.sqrt(found.background_error**2 + prior)
+        before = found.background_error**2 + _product(F**2, self.prior[:, None])[..., 0]
+        after = found.error**2 + np.sum(F * _product(F, self.doubt), axis=-1) * left**2
+        found.error[:] = np.sqrt(after + (1 - weight) ** 2 * (before - after))
+        found.background_error[:] = np.sqrt(before)

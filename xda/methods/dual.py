@@ -285,11 +285,13 @@ class DualMethod(Weighted, AnalysisMethod):
         return observations.around(points, observations.shared["reach"])
 
     def _update(self, block: Block, observations: Observations) -> None:
-        self._add_increments(block, observations)
         trends = observations.shared.get("trends", {})
-        for field in (each for each in block.fields if each.name in trends):
-            least = self._covariance._reach(block.space, 0.5)
-            trends[field.name].add(block, field, least, self._states_errors)
+        drifting = [(each, each.values.copy()) for each in block.fields if each.name in trends]
+        self._add_increments(block, observations)
+        for field, background in drifting:
+            trend = trends[field.name]
+            weight = trend.reach(block.points, self._covariance._reach(block.space, 0.5))
+            trend.add(field, background, weight, self._states_errors)
 
     def _add_increments(self, block: Block, observations: Observations) -> None:
         # An iterative solve does not give the analysis error, nor does a sum of covariances.
