@@ -214,3 +214,13 @@ def test_the_order_of_stations_and_the_units_do_not_change_what_is_chosen(seed):
     )
     assert other.attrs.keys() == analysis.attrs.keys()
     np.testing.assert_allclose(other.t2m + 273.15, analysis.t2m, rtol=0, atol=1e-6)
+
+
+def test_a_drift_that_a_long_scale_would_have_to_undo_is_not_kept():
+    """The background's small features are too strong, and its large ones right."""
+    world = World(3)
+    large, small = 0.35 * np.arange(64), world.field(2)
+    truth = large + 0.8 * small + 0.3 * world.field(4)
+    case = world.case("q", {}, large + small, truth, truth[world.where] + world.noise(0.2))
+    analysis = case.background.xda.analyze(case.stations.query("x < 200"))
+    assert np.abs(analysis.q - case.background.q).sel(x=slice(225, None)).max() < 0.1

@@ -20,7 +20,17 @@ _GAIN, _GAIN_OF_COVARIATE, _AMONG_SHOWERS = 2.0, 1.5, 1.0
 # In standard errors. A term needs the first, and beyond the second it need not show in the misfits:
 # between the stations a long scale stands in for a bias, but not at the network's edge.
 _SIGNIFICANT, _CERTAIN = 3.0, 5.0
+_MUCH_LONGER = 3.0
 _MOST_RATIO = 5.0  # of anisotropy
+
+
+def _is_undone(plain: Fit, drifting: Fit, name: str) -> bool:
+    """Whether the drift enlarges the innovations, and a much longer scale has to make up for it.
+
+    That works between the stations, where it is judged, and does harm beyond them.
+    """
+    before, after = (float(each.model.B.length_scale) for each in (plain, drifting))
+    return drifting.sizes[name].left > plain.sizes[name].left and after > _MUCH_LONGER * before
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,9 @@ class Search:
                 terms.remove(weakest)
                 continue
             tried = tried if len(terms) == len(offered) else self.scaled(tried.model)
+            if _is_undone(current, tried, name):
+                terms.remove(weakest)
+                continue
             needed = -_MARGIN if max(surety.values()) > _CERTAIN else _MARGIN
             return tried if tried.cost < current.cost - needed else current
         return current
