@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import xarray as xr
 
 from xda.io.collect import Source
-from xda.methods.base import DEFAULT, Method, build, or_default
+from xda.methods.base import Method, build
+from xda.methods.default import DEFAULT, or_default
 from xda.methods.families import AnalysisMethod, analysis_method
 from xda.observations.heights import LapseRate
 from xda.pipeline import results

@@ -11,7 +11,7 @@ from xda.cli import config, flags
 from xda.io import collect_observations
 from xda.io.opening import open_background
 from xda.io.request import expected_by
-from xda.methods.base import or_default
+from xda.methods.default import or_default
 from xda.methods.families import AnalysisMethod, analysis_method
 from xda.state.space import StateSpace
 

@@ -12,7 +12,8 @@ from xda.arrays import Floats, Integers
 from xda.diagnostics.section import nearest_levels, positions_of
 from xda.errors import XdaError, listing, suggestion
 from xda.io.collect import Source
-from xda.methods.base import DEFAULT, Method, or_default
+from xda.methods.base import Method
+from xda.methods.default import DEFAULT, or_default
 from xda.methods.families import analysis_method
 from xda.observations.positions import schedule
 from xda.observations.table import Observations

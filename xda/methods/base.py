@@ -6,14 +6,13 @@ import inspect
 import logging
 import pkgutil
 from collections import ChainMap
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
-import xarray as xr
 
 from xda import lengths
 from xda.arrays import Floats
@@ -39,7 +38,6 @@ from xda.options import (
     chosen_fields,
     is_auto,
 )
-from xda.state.catalogue import Catalogue
 from xda.state.fields import Needs
 from xda.state.space import StateSpace
 from xda.state.transforms import chosen_transforms
@@ -363,26 +361,6 @@ def find(method: str | Method | type[Method], use: str) -> type[Method]:
         f"{kind.name} (xda.{kind.__name__}) is a method of {homes}. "
         f"{places.get(use, f'xda.{use}')} takes {listing(offered, 40)}."
     )
-
-
-class _Unnamed(str):
-    """Tells a method that was left out from the same one asked for by name."""
-
-
-DEFAULT: str = _Unnamed("letkf")
-
-
-def or_default(
-    method: str | Method | None, dataset: xr.Dataset, options: Collection[str] = ()
-) -> str | Method:
-    """With no method named, members get the LETKF, and a single field optimal interpolation.
-
-    A call with options of the LETKF meant to have members, and is told that it lacks them.
-    """
-    if method is not None and method is not DEFAULT:
-        return method
-    member, meant = Catalogue(dataset).member, {"radius", *_FAMILIES["inflation"]} & {*options}
-    return "letkf" if meant or (member is not None and dataset.sizes[member] > 1) else "oi"
 
 
 def build(
