@@ -87,7 +87,9 @@ def test_a_report_has_maps_only_where_there_are_coordinates(network):
     plain, mapped = (
         xda.diagnostics.report(each.xda.assimilate(GAUGE, "etkf")) for each in (network, placed)
     )
-    assert plain.count("<img") + 1 == mapped.count("<img")
+    for picture in ('alt="Background', 'alt="Increment', 'alt="Spread'):
+        assert picture in mapped
+        assert picture not in plain
 
 
 def test_the_description_offers_the_ids(network):

@@ -98,7 +98,6 @@ def test_a_table_that_was_read_first_gives_the_same():
     np.testing.assert_allclose(got["value"][got["used"]], [1, 0, 2, 0], atol=1e-12)
 
 
-def test_points_of_the_compass_are_not_passed_over_in_silence():
-    state = background().assign(t=lambda ds: ds.u.drop_attrs())
-    with pytest.warns(xda.XdaWarning, match="Give directions in degrees"):
-        fit({"t": [1.0], "wind_speed": 3.0, "wind_direction": "NW"}, state, obs_error=1)
+def test_a_point_of_the_compass_is_a_direction():
+    got = fit({"wind_speed": [3.0], "wind_direction": "NW"}, obs_error=1)
+    np.testing.assert_allclose(got["value"], [3 / 2**0.5, -3 / 2**0.5])
