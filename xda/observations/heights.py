@@ -40,11 +40,6 @@ def _plain(name: Hashable) -> str:
     return re.sub(r"[\W_]", "", str(name).casefold())
 
 
-def names_a_height(name: str) -> bool:
-    """Whether a column of this name says how high a station stands."""
-    return any(each.fullmatch(_plain(name)) for each in _SPELLINGS)
-
-
 def _columns(table: Observations) -> list[str]:
     variables = {} if table.source is None else table.source.variables
     return [str(name) for name, each in variables.items() if each.dims == ("obs",)]

@@ -85,6 +85,12 @@ def observe(tasks: Tasks, plan: Plan, prior: Prior, on_grid: bool = False) -> Pr
     )
 
 
+def observe_now(plan: Plan) -> Observations:
+    """The same for the plan's own background, read at once even if it is lazy."""
+    tasks = plan.tasks()
+    return tasks.compute(observe(tasks, plan, inflate(plan)))  # type: ignore[no-any-return]
+
+
 def _widened_inputs(plan: Plan, state: xr.Dataset, member: Hashable | None) -> xr.Dataset:
     """A factor that is one number holds also for what H reads and the analysis leaves alone."""
     inflation, updated = plan.method._inflation, plan.updated

@@ -31,7 +31,6 @@ _PRESSURE = re.compile(r"ps|sp|psfc|psurf|pressfc|(surface|station)(air)?pres(su
 class Terrain(NamedTuple):
     name: Hashable
     metres: float  # in one of its units
-    is_geopotential: bool = False
 
 
 def _meaning(name: Hashable, attrs: Mapping[Any, Any]) -> tuple[str, str]:
@@ -69,7 +68,7 @@ def terrain_under(background: StateSpace, layout: Layout) -> Terrain | None:
             _GEOPOTENTIAL.fullmatch(standard or spelling) and not is_aloft
         ):
             factor = units.factor(unit, "m2 s-2")
-            found += [(True, Terrain(name, factor / GRAVITY, True))] if factor else []
+            found += [(True, Terrain(name, factor / GRAVITY))] if factor else []
     return min(found, key=lambda each: each[0])[1] if found else None
 
 

@@ -18,7 +18,7 @@ from xda.observations.placement import with_nearest
 from xda.observations.positions import scaled_columns
 from xda.observations.table import Observations
 from xda.pipeline.analysis import read
-from xda.pipeline.observing import inflate, observe
+from xda.pipeline.observing import inflate, observe, observe_now
 from xda.pipeline.plan import Plan, make_plan
 from xda.progress import step
 from xda.state.space import StateSpace
@@ -160,11 +160,6 @@ def _as_readings(
     return Readings(observed.assign(**dict(zip(names, columns, strict=True))), samples)
 
 
-def _observed(plan: Plan) -> Observations:
-    tasks = plan.tasks()
-    return tasks.compute(observe(tasks, plan, inflate(plan)))  # type: ignore[no-any-return]
-
-
 def estimate(
     plan: Plan, readings: Readings | None = None, earlier: Mapping[str, Array] | None = None
 ) -> dict[str, Any]:
@@ -186,7 +181,7 @@ def estimate(
     values = rounded(fitted_options(plan, observed, found, earlier))
     working = working.with_options(values)
     if any(values.get(option) is not None for option in _CHANGING_H) or plan.method.transforms:
-        found = innovations(working, observed := _observed(working))
+        found = innovations(working, observed := observe_now(working))
     else:
         found = _with_sizes(found, values)
     values |= _reaches(working, found, readings.samples, unknown, localizing)
@@ -242,7 +237,7 @@ def tune(
     if "inflation" in method._options() and "inflation" not in unknown:
         is_plain = "radius" in unknown and isinstance(plan.estimated["radius"], float)
         options = [*["radius"] * is_plain, *["inflation"] * ("inflation" in free)]
-        better = rounded(refined(plan, _observed(provisional(plan)), options)) if options else {}
+        better = rounded(refined(plan, observe_now(provisional(plan)), options)) if options else {}
         report(background, better)
         plan = plan.with_estimates(better)
     (provisional(plan) if plan.method._inflation.is_estimated else plan).check()

@@ -24,7 +24,7 @@ from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod, Localized
 from xda.observations.table import Observations
 from xda.pipeline.analysis import solve
-from xda.pipeline.observing import Prior, inflate, observe
+from xda.pipeline.observing import Prior, observe_now
 from xda.pipeline.plan import Plan
 from xda.pipeline.updating import update
 from xda.state.block import Block, Layer
@@ -46,8 +46,7 @@ _CAUTION = 0.15  # where little is known, too much spread costs less than too li
 def screened(plan: Plan) -> tuple[Observations, Observations]:
     """As the analysis would see the observations, but for the factor."""
     plain = replace(plan.with_options({"inflation": 1.0}), advise=False)
-    tasks = plain.tasks()
-    return plain.screening(tasks.compute(observe(tasks, plain, inflate(plain))))
+    return plain.screening(observe_now(plain))
 
 
 def fixed_and_inflatable(method: Method, found: Observations) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ from xda.methods.oi import OI
 from xda.observations.gathering import gather
 from xda.observations.stencils import Stencil
 from xda.observations.table import Observations
-from xda.pipeline.observing import inflate, observe
+from xda.pipeline.observing import observe_now
 from xda.pipeline.plan import Plan
 from xda.tuning.sampling import innovations, provisional
 
@@ -71,9 +71,9 @@ def cells_read(plan: Plan) -> list[Cells]:
 
 def left_out(plan: Plan, cells: list[Cells], wanted: Booleans) -> Floats:
     """(row, member): for the wanted rows, H of the analysis made without that row."""
-    method, tasks = plan.method, plan.tasks()
+    method = plan.method
     assert isinstance(method, OI)
-    observed = tasks.compute(observe(tasks, plan, inflate(plan)))
+    observed = observe_now(plan)
     found, result = innovations(plan, observed), np.array(observed.predicted)
     for each in cells:
         own = found.where(found.variable == observed.variable[each.rows[0]])
