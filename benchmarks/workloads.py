@@ -46,6 +46,7 @@ class Workload:
     observations: int = 5000
     dtype: str = "float64"
     layout: str = "uniform"
+    vertical_radius: float | None = None  # m; with it the levels are correlated too
 
     @property
     def columns(self) -> int:
@@ -53,13 +54,14 @@ class Workload:
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"method": self.method} | OPTIONS[self.method]
+        vertical = {"vertical_radius": self.vertical_radius} if self.vertical_radius else {}
+        return {"method": self.method} | OPTIONS[self.method] | vertical
 
     @cached_property
     def axes(self) -> dict[str, Array]:
         """The coordinates of one member."""
         rows, columns = map(np.arange, self.shape)
-        heights = {"height": np.arange(self.levels) * 200.0} if self.levels > 1 else {}
+        heights = {"height": np.arange(self.levels) * 300.0} if self.levels > 1 else {}
         if self.layout == "polar":
             return heights | {"lat": 90 - rows[::-1] / 10, "lon": columns * 360 / len(columns)}
         return heights | {"lat": 40 + rows / 10, "lon": columns / 10}
@@ -75,6 +77,8 @@ class Workload:
 
 SURFACE = Workload()
 VOLUME = Workload(levels=50, variables=(OBSERVED, "humidity"))
+PROFILES = replace(VOLUME, shape=(60, 60), observations=4500, vertical_radius=2000.0)
+MEMBERS = replace(VOLUME, shape=(60, 60), observations=450, members=128)
 OI = Workload(method="oi", members=1)
 CRESSMAN = Workload(method="cressman", members=1)
 
@@ -100,6 +104,14 @@ def smooth_noise(generator: np.random.Generator, shape: tuple[int, ...], dtype: 
     return fields
 
 
+def draws(generator: np.random.Generator, shape: tuple[int, ...], workload: Workload) -> Array:
+    fields = smooth_noise(generator, shape, workload.dtype)
+    if workload.vertical_radius is None:
+        return fields
+    fields = ndimage.gaussian_filter1d(fields, 3, axis=-3, mode="wrap")
+    return fields / fields.std()
+
+
 def coordinates(axes: dict[str, Array]) -> dict[str, Any]:
     return {name: (name, nodes, ATTRIBUTES[name]) for name, nodes in axes.items()}
 
@@ -107,10 +119,7 @@ def coordinates(axes: dict[str, Array]) -> dict[str, Any]:
 def ensemble(workload: Workload) -> xr.Dataset:
     axes = ({"member": np.arange(workload.members)} if workload.members > 1 else {}) | workload.axes
     generator, shape = np.random.default_rng(0), tuple(map(len, axes.values()))
-    fields = {
-        name: (tuple(axes), smooth_noise(generator, shape, workload.dtype))
-        for name in workload.variables
-    }
+    fields = {name: (tuple(axes), draws(generator, shape, workload)) for name in workload.variables}
     return xr.Dataset(fields, coordinates(axes))
 
 
@@ -141,7 +150,8 @@ def sites(workload: Workload, generator: np.random.Generator) -> dict[str, Array
 def table(workload: Workload) -> pd.DataFrame:
     generator = np.random.default_rng(1)
     positions = sites(workload, generator)
-    truth = smooth_noise(generator, tuple(map(len, workload.axes.values())), "float64")
+    shape = tuple(map(len, workload.axes.values()))
+    truth = draws(generator, shape, replace(workload, dtype="float64"))
     exact = RegularGridInterpolator(tuple(workload.axes.values()), truth)(tuple(positions.values()))
     values = generator.normal(exact, ERROR)
     return pd.DataFrame(positions | {"variable": OBSERVED, "value": values, "error": ERROR})

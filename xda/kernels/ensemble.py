@@ -18,10 +18,13 @@ import numpy as np
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
 from xda.kernels.dense import MANY_MEMBERS, ensemble_dfs, one_blas_thread
-from xda.kernels.lanes import empty_lanes, filled, fused, if_greater, lane_count, load, store
+from xda.kernels.householder import empty_matrices
+from xda.kernels.lanczos import solve_by_lanczos
+from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lane_count, load, store
 from xda.kernels.products import project
+from xda.kernels.reduction import solve_among_members
 from xda.kernels.search import Neighbours
-from xda.kernels.tridiagonal import empty_factors, pole_table, solve_by_lanczos, solve_by_reduction
+from xda.kernels.tridiagonal import empty_factors, pole_table
 
 # Guaranteed bound on the iteration's error in any member, as a share of the spread.
 _TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
@@ -201,7 +204,7 @@ class CompiledProblem(LocalProblem):
         N, dtype = rows.shape[2], rows.dtype
         # A residual r changes A^(−1/2) x by at most |r| |x|, and |x| is √(N − 1) spreads.
         tolerance = _TOLERANCE[dtype] / (1 + self.leverage) / (N - 1) ** 0.5
-        work = empty_lanes((N + 7, N), dtype), empty_lanes((self.near.widest,), dtype)
+        work = empty_lanes((N + 8, N), dtype), empty_lanes((self.near.widest,), dtype)
         solve_by_lanczos(
             *self._arrays(chosen), tolerance, self.targets is None, rows, *self._scratch(), *work
         )
@@ -210,11 +213,11 @@ class CompiledProblem(LocalProblem):
         (tiles, count, N, _), dtype = rows.shape, rows.dtype
         dfs = empty_lanes((tiles,), dtype)
         work = (
-            empty_lanes((count + 4, N), dtype),
-            empty_lanes((max(self.near.widest, count),), dtype),
-            empty_lanes((N * (N + 1) // 2,), dtype),
+            empty_lanes((2, count + 1, N | 1), dtype),
+            empty_lanes((self.near.widest, BLOCK), dtype),
+            empty_matrices(N, dtype),
         )
-        solve_by_reduction(
+        solve_among_members(
             *self._arrays(chosen), self.targets is None, rows, dfs, *self._scratch(), *work
         )
         return dfs
@@ -227,4 +230,5 @@ class CompiledProblem(LocalProblem):
 
     def _scratch(self) -> tuple[Floats, Floats, Floats]:
         N, dtype = self.anomalies.shape[1], self.weights.dtype
-        return pole_table(dtype), empty_factors(N, dtype), np.empty(self.near.widest * N, dtype)
+        local = np.zeros((self.near.widest, N + -N % BLOCK), dtype)
+        return pole_table(dtype), empty_factors(N, dtype), local

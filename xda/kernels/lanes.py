@@ -24,6 +24,7 @@ from numpy.typing import DTypeLike
 from xda.arrays import Floats
 
 Lanes: TypeAlias = Any
+BLOCK = 5  # rows worked on together: 5 × 5 sums and their factors fill the registers of AVX-512
 _BYTES = 64
 
 
@@ -39,21 +40,21 @@ def empty_lanes(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
     return np.ndarray((*shape, lane_count(dtype)), dtype, raw, start)
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
+class LanesType(types.Type):  # type: ignore[misc]
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         self.count = 8 * _BYTES // dtype.bitwidth
         super().__init__(f"Lanes({dtype})")
 
 
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
+    def __init__(self, manager: Any, kind: LanesType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _widen(context: Any, builder: Any, value: Any, given: Any, kind: _LanesType) -> Any:
+def widen(context: Any, builder: Any, value: Any, given: Any, kind: LanesType) -> Any:
     """The value as lanes: a scalar is repeated."""
     if given == kind:
         return value
@@ -65,7 +66,7 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, kind: _LanesType)
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    vector = context.get_value_type(_LanesType(signature.args[0].dtype))
+    vector = context.get_value_type(LanesType(signature.args[0].dtype))
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [index])
 
@@ -74,23 +75,44 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
-    return (_LanesType(array.dtype)(array, index), emit) if array.layout == "C" else None
+    return (LanesType(array.dtype)(array, index), emit) if array.layout == "C" else None
+
+
+def _load_block(_: Any, array: Any, index: Any) -> Any:
+    kind = types.UniTuple(LanesType(array.dtype), BLOCK)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _address(context, builder, signature, arguments)
+        places = (builder.gep(first, [cgutils.intp_t(offset)]) for offset in range(BLOCK))
+        return context.make_tuple(builder, kind, [builder.load(each, align=4) for each in places])
+
+    return (kind(array, index), emit) if array.layout == "C" else None
 
 
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = _widen(context, builder, arguments[2], value, _LanesType(array.dtype))
+        lanes = widen(context, builder, arguments[2], value, LanesType(array.dtype))
         builder.store(lanes, _address(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
 
     return (types.none(array, index, value), emit) if array.layout == "C" else None
 
 
+def _store_block(_: Any, array: Any, index: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _address(context, builder, signature, arguments)
+        for offset, lanes in enumerate(cgutils.unpack_tuple(builder, arguments[2])):
+            builder.store(lanes, builder.gep(first, [cgutils.intp_t(offset)]), align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, values), emit) if array.layout == "C" else None
+
+
 def _filled(_: Any, array: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _widen(context, builder, arguments[1], value, signature.return_type)
+        return widen(context, builder, arguments[1], value, signature.return_type)
 
-    return _LanesType(array.dtype)(array, value), emit
+    return LanesType(array.dtype)(array, value), emit
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -128,6 +150,9 @@ def _move_four(_: Any, source: Any, start: Any, target: Any, at: Any, add: Any) 
 # load(array, i) and store(array, i, value) count in whole lanes from the start of the array.
 load: Callable[[Floats, int], Lanes] = intrinsic(_load)
 store: Callable[[Floats, int, Lanes], None] = intrinsic(_store)
+# load_block(array, i) and store_block(array, i, values) do the same for a tuple of BLOCK lanes.
+load_block: Callable[[Floats, int], tuple[Lanes, ...]] = intrinsic(_load_block)
+store_block: Callable[[Floats, int, tuple[Lanes, ...]], None] = intrinsic(_store_block)
 # filled(array, value) repeats a number, in the precision of the array.
 filled: Callable[[Floats, float], Lanes] = intrinsic(_filled)
 # prefetch(array, i) asks for the i-th number ahead of time. Beyond the array it does no harm.
@@ -156,7 +181,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = N
     """Teach numba `function` for lanes, or for any mix of lanes and scalars."""
 
     def kind_of(*arguments: Any) -> Any:
-        return next((each for each in arguments if isinstance(each, _LanesType)), None)
+        return next((each for each in arguments if isinstance(each, LanesType)), None)
 
     def typed(*arguments: Any) -> Any:
         return (result or kind_of(*arguments)) if kind_of(*arguments) else None
@@ -164,7 +189,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = N
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = kind_of(*signature.args)
         pairs = zip(arguments, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, *pair, kind) for pair in pairs))
+        return emit(builder, *(widen(context, builder, *pair, kind) for pair in pairs))
 
     typers = {  # numba reads the number of arguments from the signature
         1: lambda a: typed(a),
@@ -174,11 +199,11 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = N
     }
     type_callable(function)(lambda _: typers[arity])
     for first in range(arity):
-        pattern = [types.Number] * first + [_LanesType] + [types.Any] * (arity - first - 1)
+        pattern = [types.Number] * first + [LanesType] + [types.Any] * (arity - first - 1)
         lower_builtin(function, *pattern)(lower)
 
 
-def _instruction(name: str) -> Callable[..., Any]:
+def instruction(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *values: Any) -> Any:
         vector = values[0].type
         full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
@@ -201,9 +226,9 @@ for _name, _method in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "
     _define(getattr(operator, _name), 2, getattr(ir.IRBuilder, _method))
     _define(getattr(operator, f"i{_name}"), 2, getattr(ir.IRBuilder, _method))
 _define(operator.neg, 1, ir.IRBuilder.fneg)
-_define(abs, 1, _instruction("fabs"))
-_define(root, 1, _instruction("sqrt"))
-_define(fused, 3, _instruction("fmuladd"))
+_define(abs, 1, instruction("fabs"))
+_define(root, 1, instruction("sqrt"))
+_define(fused, 3, instruction("fmuladd"))
 _define(max, 2, lambda builder, a, b: _emit_choice(builder, a, b, a, b))
 _define(min, 2, lambda builder, a, b: _emit_choice(builder, a, b, b, a))
 _define(if_greater, 4, _emit_choice)

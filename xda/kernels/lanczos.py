@@ -1,0 +1,114 @@
+"""The local ensemble problem by Lanczos iteration, in the symbols of `xda.kernels.ensemble`.
+
+It never forms A, and one step costs two products with the tile's S. Each row has its own basis.
+"""
+
+from xda.arrays import Floats, Integers
+from xda.kernels.compiling import kernel, step
+from xda.kernels.lanes import Lanes, any_greater, filled, if_greater, load, root, store
+from xda.kernels.products import add_multiple, dot, sandwich, take_rows, weighted_sum
+from xda.kernels.tridiagonal import add_solutions, factorize
+
+
+@step
+def _normalize(x: Floats, chosen: Lanes, out: Floats) -> Lanes:
+    """Put x / |x| in `out`, and return |x|. Scaling first keeps tiny units from underflowing."""
+    largest = filled(x, 0.0)
+    for m in range(len(x)):
+        largest = max(largest, abs(load(x, m)))
+    largest *= chosen
+    for m in range(len(x)):
+        store(out, m, if_greater(largest, 0.0, load(x, m) / largest, 0.0))
+    length = root(dot(out, out, len(x)))
+    scale = if_greater(length, 0.0, 1.0 / length, 0.0)
+    for m in range(len(x)):
+        store(out, m, load(out, m) * scale)
+    return length * largest
+
+
+@step
+def _lanczos(
+    S: Floats, W: Floats, tolerance: Lanes, basis: Floats, band: Floats, middle: Floats
+) -> int:
+    """Extend the basis until each lane's residual of A u = basis[0] is within its tolerance.
+
+    A lane that is done gets zero vectors from then on, so the others do not affect it. The basis
+    is kept orthogonal, so N steps are exact however accurate the observations.
+    """
+    members: int = basis.shape[1]
+    residual, pivot, beta = filled(W, 1.0), filled(W, 1.0), filled(W, 0.0)
+    for k in range(members):
+        v, following = basis[k], basis[k + 1]
+        sandwich(S, W, S, v, middle, following)
+        add_multiple(-beta, basis[max(k - 1, 0)], following, members)
+        alpha = dot(v, following, members)
+        add_multiple(-alpha, v, following, members)
+        for i in range(k + 1):
+            add_multiple(-dot(basis[i], following, members), basis[i], following, members)
+        store(band[0], k, alpha + 1.0)
+        store(band[1], k, beta)
+        pivot = alpha + 1.0 - beta * beta / pivot
+        beta = root(dot(following, following, members))
+        residual *= beta / pivot
+        if not any_greater(residual, tolerance):
+            return k + 1
+        beta = if_greater(residual, tolerance, beta, 0.0)
+        scale = if_greater(beta, 0.0, 1.0 / beta, 0.0)
+        for m in range(members):
+            store(following, m, load(following, m) * scale)
+    return members
+
+
+@kernel
+def solve_by_lanczos(
+    starts: Integers,
+    index: Integers,
+    weights: Floats,
+    anomalies: Floats,
+    Wd: Floats,
+    chosen: Floats,
+    tolerance: Floats,
+    square_root: bool,
+    rows: Floats,
+    table: Floats,
+    factors: Floats,
+    local: Floats,
+    work: Floats,
+    middle: Floats,
+) -> None:
+    """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
+
+    `Wd` is (entry, lane), and `work` is (N + 8, N, lane).
+    """
+    members = rows.shape[2]
+    basis, band, SWd = work[: members + 1], work[members + 1 : members + 3], work[members + 3]
+    unit, shrink = work[members + 4 : members + 5], work[members + 5 : members + 6]
+    inverse, result = work[members + 6 : members + 7], work[members + 7]
+    for tile in range(len(rows)):
+        first, stop, wanted = starts[tile], starts[tile + 1], load(chosen, tile)
+        if not any_greater(wanted, 0.0):
+            continue
+        take_rows(anomalies, index[first:stop], local)
+        weighted_sum(Wd[first:stop], local, SWd)
+        for row in range(rows.shape[1]):
+            x = rows[tile, row]
+            length = _normalize(x, wanted, basis[0])
+            if not any_greater(length, 0.0):
+                continue
+            size = _lanczos(local, weights[first:stop], load(tolerance, tile), basis, band, middle)
+            for k in range(size):
+                store(unit, k, 0.0 if k else 1.0)
+                store(shrink, k, 0.0 if k else -1.0)
+                store(inverse, k, 0.0)
+            poles = factorize(band, size, table, factors)
+            add_solutions(factors, size, range(1), unit, inverse)
+            add_solutions(factors, size, range(1, poles), unit, shrink)
+            shift = filled(x, 0.0)
+            for k in range(size if square_root else 0):
+                shift += load(inverse, k) * dot(basis[k], SWd, members)
+            for m in range(members):
+                store(result, m, shift)
+            for k in range(size):
+                add_multiple(load(shrink if square_root else inverse, k), basis[k], result, members)
+            for m in range(members):
+                store(x, m, if_greater(wanted, 0.0, load(result, m) * length, load(x, m)))
