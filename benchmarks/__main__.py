@@ -6,18 +6,25 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import isolation, large, parts, report, scaling, targets, timings
+from benchmarks import gains, isolation, large, parts, report, scaling, targets, timings
 from benchmarks.report import Row
 
 DEFAULT = [
     targets.surface,
     targets.volume,
+    targets.profiles,
+    targets.members,
     targets.oi,
     targets.cressman,
     targets.threads,
     targets.dask,
     targets.estimating,
     targets.startup,
+    gains.deep,
+    gains.flat,
+    gains.variational,
+    gains.cycle,
+    gains.compiling,
     parts.kernel,
     parts.reading,
 ]
@@ -26,7 +33,6 @@ FURTHER = [
     scaling.shapes,
     scaling.stride,
     scaling.tenfold,
-    scaling.variational,
     large.large,
 ]
 GROUPS = {group.__name__: group for group in DEFAULT + FURTHER}

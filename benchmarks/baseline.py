@@ -1,4 +1,7 @@
-"""The LETKF as one would write it in NumPy: a KD-tree query and one `eigh` for each column."""
+"""The LETKF as one would write it in NumPy: a KD-tree query and one `eigh` for each column.
+
+With a vertical radius it is one `eigh` for each level.
+"""
 
 import numpy as np
 import pandas as pd
@@ -31,8 +34,12 @@ def observe(field: xr.DataArray, table: pd.DataFrame) -> Array:
 class Baseline:
     """Hunt et al. (2007), for variables that have members first and the horizontal last."""
 
-    def __init__(self, background: xr.Dataset, table: pd.DataFrame) -> None:
-        self.background = background
+    def __init__(
+        self, background: xr.Dataset, table: pd.DataFrame, vertical_radius: float | None = None
+    ) -> None:
+        self.background, self.vertical_radius = background, vertical_radius
+        if vertical_radius:
+            self.levels, self.heights = background["height"].to_numpy(), table["height"].to_numpy()
         self.positions = cartesian(*column_positions(background))
         self.sites = cartesian(table["lat"], table["lon"])
         self.tree = KDTree(self.sites)
@@ -42,14 +49,10 @@ class Baseline:
         self.innovations = table["value"].to_numpy() - expected.mean(1)
         self.precision = table["error"].to_numpy() ** -2
 
-    def transform(self, position: Array) -> Array | None:
-        """T such that the analysis is mean + T @ anomalies; None when nothing is in reach."""
-        near = np.array(self.tree.query_ball_point(position, RADIUS))
-        if not len(near):
-            return None
-        distances = np.linalg.norm(self.sites[near] - position, axis=1)
+    def transform(self, near: Array, taper: Array) -> Array:
+        """T such that the analysis is mean + T @ anomalies."""
         Y = self.anomalies[near]
-        C = Y.T * (gaspari_cohn(2 * distances / RADIUS) * self.precision[near])
+        C = Y.T * (taper * self.precision[near])
         eigenvalues, V = np.linalg.eigh(C @ Y)
         eigenvalues += self.members - 1
         w = V @ (V.T @ (C @ self.innovations[near]) / eigenvalues)
@@ -62,10 +65,19 @@ class Baseline:
 
     def update(self, X: Array, position: Array) -> None:
         """Analyse one column of (members, rows) in place."""
-        T = self.transform(position)
-        if T is not None:
-            mean = X.mean(0)
-            X[:] = mean + T @ (X - mean)
+        near = np.array(self.tree.query_ball_point(position, RADIUS))
+        if not len(near):
+            return
+        taper = gaspari_cohn(2 * np.linalg.norm(self.sites[near] - position, axis=1) / RADIUS)
+        mean = X.mean(0)
+        if not self.vertical_radius:
+            X[:] = mean + self.transform(near, taper) @ (X - mean)
+            return
+        for number, level in enumerate(self.levels):
+            apart = np.abs(self.heights[near] - level) / self.vertical_radius
+            own, rows = apart < 1, slice(number, None, len(self.levels))
+            T = self.transform(near[own], taper[own] * gaspari_cohn(2 * apart[own]))
+            X[:, rows] = mean[rows] + T @ (X[:, rows] - mean[rows])
 
     def columns(self, columns: Array) -> Array:
         """The analysis of some columns, as (columns, members, rows)."""

@@ -32,14 +32,16 @@ def available_cores() -> list[int]:
     return sorted(os.sched_getaffinity(0))
 
 
-def command(arguments: Sequence[str | Path], cores: int = 1, **environment: str) -> Finished:
+def command(
+    arguments: Sequence[str | Path], cores: int = 1, folder: Path = ROOT, **environment: str
+) -> Finished:
     chosen = available_cores()[:cores]
     if len(chosen) < cores:
         raise Failure(f"needs {cores} cores, and this machine has {len(chosen)}")
     start = time.perf_counter()
     with subprocess.Popen(
         arguments,
-        cwd=ROOT,
+        cwd=folder,
         env=os.environ | dict.fromkeys(THREAD_VARIABLES, str(cores)) | environment,
         preexec_fn=lambda: os.sched_setaffinity(0, chosen),
         stdout=subprocess.PIPE,

@@ -10,7 +10,7 @@ from benchmarks import isolation, timings
 from benchmarks.report import TOLERANCES, Row, by_column, cost, disagreement
 from benchmarks.targets import compare, one_thread
 from benchmarks.turns import Variant, in_turns
-from benchmarks.workloads import OI, SURFACE, VOLUME, Array, Workload, with_reach
+from benchmarks.workloads import SURFACE, VOLUME, Array, Workload, with_reach
 
 HEADLINE = {"surface": SURFACE, "volume": VOLUME}
 
@@ -80,14 +80,3 @@ def tenfold() -> Iterator[Row]:
     yield Row(f"{name}, time", seconds[1] / seconds[0], **limit)
     detail = f"{net:.1f}× net of an idle process"
     yield Row(f"{name}, peak memory", large.peak_bytes / small.peak_bytes, detail=detail, **limit)
-
-
-def variational() -> Iterator[Row]:
-    """`oi`'s grid, with twenty times the observations."""
-    workload = replace(OI, observations=100_000)
-    local = isolation.call(timings.time_xda, workload)
-    for length in (40, 100):
-        whole = isolation.call(timings.time_3dvar, workload, length)
-        name = f"3dvar with 100,000 observations and {length} km, time against oi"
-        detail = f"{whole.seconds:.0f} s, {whole.peak_bytes / 1e9:.1f} GB"
-        yield Row(name, whole.seconds / local.seconds, detail=detail)

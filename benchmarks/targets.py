@@ -3,6 +3,7 @@
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,7 +13,7 @@ from benchmarks import isolation, timings
 from benchmarks.report import TOLERANCES, Row, by_column, cost, disagreement
 from benchmarks.timings import Timing
 from benchmarks.turns import Variant, in_turns
-from benchmarks.workloads import CRESSMAN, OI, RADIUS, SURFACE, VOLUME, Workload
+from benchmarks.workloads import CRESSMAN, MEMBERS, OI, PROFILES, RADIUS, SURFACE, VOLUME, Workload
 
 FIRST_ANALYSIS = f"""
 import os, sys, xarray, xda
@@ -27,9 +28,16 @@ def one_thread(workload: Workload) -> Timing:
     return isolation.call(timings.time_xda, workload)
 
 
-def against(peer: str, name: str, workload: Workload, must_reach: float, aim: float) -> Row:
+def against(
+    peer: str,
+    name: str,
+    workload: Workload,
+    must_reach: float | None = None,
+    aim: float | None = None,
+) -> Row:
     ours = one_thread(workload)
     timer = timings.time_baseline if workload.method == "letkf" else timings.time_peer
+    timer = timings.estimate_baseline if workload.vertical_radius else timer
     theirs = isolation.call(timer, workload)
     return Row(
         f"{name}, against {peer}",
@@ -51,11 +59,19 @@ def compare(name: str, variant: Variant, plain: Workload) -> Row:
 
 
 def surface() -> Iterator[Row]:
-    yield against("the NumPy baseline", "surface", SURFACE, 16, 30)
+    yield against("the NumPy baseline", "surface", SURFACE, 16, 40)
 
 
 def volume() -> Iterator[Row]:
     yield against("the NumPy baseline", "volume", VOLUME, 4, 8)
+
+
+def profiles() -> Iterator[Row]:
+    yield against("the NumPy baseline", "profiles", PROFILES)
+
+
+def members() -> Iterator[Row]:
+    yield against("the NumPy baseline", "members", MEMBERS)
 
 
 def oi() -> Iterator[Row]:
@@ -95,18 +111,22 @@ def estimating() -> Iterator[Row]:
     )
 
 
-def startup() -> Iterator[Row]:
+@contextmanager
+def first_analysis() -> Iterator[list[str | Path]]:
     """A whole process: import xda, read `surface` from files, analyse it."""
     with tempfile.TemporaryDirectory() as folder:
         files = Path(folder, "background.nc"), Path(folder, "simulated.csv")
         background, table = SURFACE.build()
         background.to_netcdf(files[0])
         table.to_csv(files[1], index=False)
-        arguments = [sys.executable, "-c", FIRST_ANALYSIS, *files]
-        compiled = str(Path(folder, "compiled"))
+        yield [sys.executable, "-c", FIRST_ANALYSIS, *files]
+
+
+def startup() -> Iterator[Row]:
+    with first_analysis() as arguments, tempfile.TemporaryDirectory() as compiled:
         settings = {"NUMBA_CACHE_DIR": compiled, "PYTHONDONTWRITEBYTECODE": ""}
         first, *later = (isolation.command(arguments, 1, **settings) for _ in range(6))
     cached, announced = min(run.seconds for run in later), "compil" in first.output.lower()
     yield Row("surface in a new process, compiled code cached", cached, " s", 3, 1.5, at_most=True)
-    yield Row("surface in the very first run, compiling", first.seconds, " s", 25, 10, at_most=True)
+    yield Row("surface in the very first run, compiling", first.seconds, " s", 25, 3, at_most=True)
     yield Row("messages that say it is compiling", int(announced), "", must_reach=1)

@@ -53,16 +53,6 @@ def time_xda(workload: Workload, patience: float = PATIENCE) -> Timing:
     return Timing(seconds, peak_bytes(), result)
 
 
-def time_3dvar(workload: Workload, length_scale: float) -> Timing:
-    """One call, after a smaller one to warm up."""
-    background, table = workload.build()
-    options = {"method": "3dvar", "length_scale": length_scale, "background_error": 1.0}
-    analyze(background, table[:4000], **options)
-    start = time.perf_counter()
-    result = answer(analyze(background, table, **options), workload.sample())
-    return Timing(time.perf_counter() - start, peak_bytes(), result)
-
-
 def time_baseline(workload: Workload) -> Timing:
     background, table = workload.build()
     result = Baseline(background, table).columns(workload.sample())  # also the warm-up
@@ -73,7 +63,7 @@ def time_baseline(workload: Workload) -> Timing:
 def estimate_baseline(workload: Workload) -> Timing:
     """The set-up in full, plus the loop over a sample of columns scaled to all of them."""
     background, table = workload.build()
-    baseline, sample = Baseline(background, table), workload.sample()
+    baseline, sample = Baseline(background, table, workload.vertical_radius), workload.sample()
     result = baseline.columns(sample)
     loop = best_seconds(lambda: baseline.columns(sample), 2) * workload.columns / len(sample)
     return Timing(best_seconds(lambda: Baseline(background, table), 2) + loop, peak_bytes(), result)

@@ -37,14 +37,14 @@ def _rounds(variants: tuple[Variant, ...]) -> list[Timing]:
     cores, start = isolation.available_cores(), time.perf_counter()
     rounds: list[list[tuple[float, Array]]] = []
     while len(rounds) < _LEAST_ROUNDS or time.perf_counter() - start < _LEAST_SECONDS:
-        rounds.append([_run(each, cores) for each in variants])
+        rounds.append([one_turn(each, cores) for each in variants])
     times = np.array([[seconds for seconds, _ in each] for each in rounds[1:]])
     seconds = np.median(times[:, 0]) * np.median(times / times[:, :1], axis=0)
     pairs = zip(seconds, rounds[0], strict=True)
     return [Timing(float(each), peak_bytes(), result) for each, (_, result) in pairs]
 
 
-def _run(variant: Variant, cores: list[int]) -> tuple[float, Array]:
+def one_turn(variant: Variant, cores: list[int]) -> tuple[float, Array]:
     workload, (background, table) = variant.workload, _built(variant.workload)
     if variant.blocks > 1:
         lat, lon = (size // round(variant.blocks**0.5) for size in workload.shape)

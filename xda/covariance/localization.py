@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from numbers import Real
@@ -20,11 +20,12 @@ from xda.kernels import curves
 from xda.kernels.distance import distances
 from xda.kernels.lanes import lane_count
 from xda.kernels.search import Neighbours
+from xda.kernels.stacks import entries_by_layer, scaled_entries
 from xda.kernels.sweep import neighbourhoods
 from xda.kernels.tiles import scattered_tiles
 from xda.observations.table import Observations
 from xda.options import AUTO, check_count, chosen_names, is_auto
-from xda.state.block import Block, Layer
+from xda.state.block import Block, Layer, Stack, stacked
 from xda.state.catalogue import text
 from xda.state.fields import Needs
 from xda.state.vector import StateVector
@@ -34,6 +35,7 @@ TAPERS = ("gaspari_cohn", "gaussian", "boxcar", "cressman")
 # The Gaussian with this radius-to-sigma ratio has the curvature of Gaspari-Cohn at zero.
 SIGMAS_IN_RADIUS = 2 * math.sqrt(10 / 3)
 SEPARATIONS = ("vertical_radius", "time_radius")
+_MOST_STACKED = 20  # layers, whose weights are held together
 Radius: TypeAlias = lengths.Length | Mapping[str, lengths.Length] | xr.DataArray | None
 VerticalRadius: TypeAlias = lengths.Length | Mapping[str, Any] | None
 Influence: TypeAlias = Mapping[str, str | Sequence[str]] | str | None
@@ -69,6 +71,11 @@ def _reach_in(entry: Any) -> Any:
             f"A pair in vertical_radius is a position and a reach, as in (850, 0.5); got {entry!r}."
         )
     return entry[1]
+
+
+def _reach_along(key: str, source: Places) -> Array | float:
+    """Of each observation, in the units of the scaled places."""
+    return source.get("vertical_reach", 1.0) if key == "vertical_radius" else 1.0
 
 
 def vertical_unit(value: Any) -> Any:
@@ -258,14 +265,18 @@ class Localization:
     def _weights(self, distance: Floats, source: Places, site: Places, space: Space) -> Floats:
         """Between observations, the `source`, and the values at a `site`."""
         weights = self._horizontal(distance, source, site, space)
-        for key in (key for key in self._separations if key in source and key in site):
-            apart = np.abs(source[key] - site[key])  # NaN, for no such place, is no limit
-            apart = (
-                apart / source["vertical_reach"]
-                if key == "vertical_radius" and "vertical_reach" in source
-                else apart
-            )
-            weights *= np.where(np.isnan(apart), 1, taper_weights(self.taper, np.fmin(apart, 1), 1))
+        for key in reversed(self._separations):  # as a stack does, which gives the same bits
+            if key in source and key in site:
+                weights *= self._along(key, source, site[key])
+        return weights
+
+    def _along(self, key: str, source: Places, place: Array) -> Floats:
+        apart = np.abs(source[key] - place)
+        if isinstance(reach := _reach_along(key, source), np.ndarray):
+            apart /= reach
+        unplaced = np.isnan(apart)  # which is no limit
+        weights = taper_weights(self.taper, np.fmin(apart, 1, out=apart), 1)
+        weights[unplaced] = 1
         return weights
 
     def _horizontal(self, distance: Floats, source: Places, site: Places, space: Space) -> Floats:
@@ -337,33 +348,33 @@ class Localization:
         return observations.around(points, self._reach(observations.space), most)
 
     def _layers(
-        self, block: Block, observations: Observations
+        self, block: Block, observations: Observations, stack: bool = False
     ) -> Iterator[tuple[Layer, Observations]]:
         """Rows that share their weights, with the observations that can reach them."""
         radii = observations.shared.get("own_reach", {})
-        for layer in block.layers(
-            (*self._separations, "radius"), apart=bool(self._may_update or radii)
-        ):
-            if layer.name in radii:
-                layer = replace(
-                    layer, place={**layer.place, "own_reach": np.array([radii[layer.name]])}
-                )
+        layers: Iterable[Layer] = (
+            replace(each, place={**each.place, "own_reach": np.array([radii[each.name]])})
+            if each.name in radii
+            else each
+            for each in block.layers(
+                (*self._separations, "radius"), apart=bool(self._may_update or radii)
+            )
+        )
+        # With max_obs, each layer has its own nearest observations.
+        if stack and self.max_obs is None and self._separations[:1] and len(observations):
+            layers = stacked(layers, self._separations[0], _MOST_STACKED)
+        for layer in layers:
             if len(observations) and len(own := self._reaching(observations, layer)):
                 yield layer, own
 
     def _reaching(self, observations: Observations, layer: Layer) -> Observations:
         wanted = np.ones(len(observations), bool)
-        for key in (key for key in self._separations if key in layer.place):
-            place = layer.place[key]
+        for key in (key for key in self._separations if key in layer.singly[0].place):
+            place = np.concatenate([each.place[key] for each in layer.singly])
             # A range depends on the block, and must not decide which observations are the nearest.
             if np.isfinite(place).all() and (self.max_obs is None or place.size == 1):
-                own, reach = (
-                    observations[key],
-                    observations.columns.get("vertical_reach", 1.0)
-                    if key == "vertical_radius"
-                    else 1.0,
-                )
-                wanted &= ~((own <= place.min() - reach) | (own >= place.max() + reach))
+                gap = np.maximum(place.min() - observations[key], observations[key] - place.max())
+                wanted &= ~(gap / _reach_along(key, observations.columns) >= 1)
         if barred := self._barred(layer.name):
             wanted &= ~np.isin(observations.names, barred)[observations.variable]
         return observations.where(wanted)
@@ -376,7 +387,32 @@ class Localization:
         search = observations.tree, points, batch, self._reach(space), self.max_obs
         for tiles, near in neighbourhoods(*search):
             source = self._sources(observations, (near.index, None))
-            yield tiles, near, self._weights(near.distance, source, layer.sites(tiles, near), space)
+            weights = self._weights(near.distance, source, layer.sites(tiles, near), space)
+            found = tiles, near, weights
+            yield self._by_layer(layer, source, *found) if isinstance(layer, Stack) else found
+
+    def _by_layer(
+        self, stack: Stack, source: Places, tiles: Integers, near: Neighbours, shared: Floats
+    ) -> tuple[Integers, Neighbours, Floats]:
+        """The same with each tile once for each layer. `shared` lacks the stack's own factor."""
+        key, place, depth = stack.along, stack.places, len(stack.layers)
+        places = place[:, tiles if place.shape[1] > 1 else [[0]]].swapaxes(0, 1)
+        reach = np.ones(len(shared)) * np.ravel(_reach_along(key, source))
+        starts, entries = entries_by_layer(near, source[key].ravel(), reach, places)
+        places = np.broadcast_to(places, (len(tiles), *places.shape[1:]))
+        places, owner = places.reshape(len(starts) - 1, -1), np.arange(len(starts) - 1)
+        owner = owner.repeat(np.diff(starts))
+
+        def factors(part: slice) -> Floats:
+            own = {name: each.take(entries[part], axis=0) for name, each in source.items()}
+            return self._along(key, own, places.take(owner[part], axis=0))
+
+        weights = scaled_entries(shared, entries, factors, places.shape[1])
+        return (
+            tiles.repeat(depth, 0),
+            Neighbours(starts, near.index.take(entries), weights),
+            weights,
+        )
 
     def _at_observations(
         self, observations: Observations, rows: Integers

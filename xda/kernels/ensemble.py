@@ -18,6 +18,7 @@ import numpy as np
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
 from xda.kernels.dense import MANY_MEMBERS, ensemble_dfs, one_blas_thread
+from xda.kernels.few_observations import empty_room, solve_among_observations
 from xda.kernels.householder import empty_matrices
 from xda.kernels.lanczos import solve_by_lanczos
 from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lane_count, load, store
@@ -157,14 +158,12 @@ class CompiledProblem(LocalProblem):
         if self.anomalies.shape[1] > MANY_MEMBERS:
             return self._by_singular_vectors(rows, wanted)
         stiff = wanted & (self.trace > _STIFF)
-        iterate = wanted & ~stiff & self._lanczos_is_cheaper(load)
-        out = self.copy_of(rows)
+        out, cheapest = self.copy_of(rows), self._cheapest(load)
         tile, lane = np.nonzero(~wanted | stiff)
         out[tile, :, :, lane] = 0
-        if iterate.any():
-            self._iterate(out, iterate)
-        if (reduce := wanted & ~stiff & ~iterate).any():
-            self._reduce(out, reduce)
+        for number, solve in enumerate((self._iterate, self._reduce, self._reduce_few)):
+            if (chosen := wanted & ~stiff & (cheapest == number)).any():
+                solve(out, chosen)
         if self.targets is not None:
             out = project(self.near, self.weights, self.targets, self.anomalies, out)
         self._solve_singly(rows, stiff, out)
@@ -191,14 +190,19 @@ class CompiledProblem(LocalProblem):
             out[tile, :, :, lane] = np.einsum("rk,km->rm", np.einsum("rm,km->rk", x, Vt), change)
         return out
 
-    def _lanczos_is_cheaper(self, rows: int) -> Booleans:
-        """Compare the two solvers' counts of vector operations, weighted by measured rates."""
-        N, p = self.anomalies.shape[1], self.count
+    def _cheapest(self, rows: int) -> Integers:
+        """Of Lanczos and the reductions among members and among observations.
+
+        It compares their counts of vector operations, weighted by measured rates.
+        """
+        N, p, filled_rows = self.anomalies.shape[1], self.count.astype(float), max(rows, BLOCK)
         steps = np.minimum(np.minimum(p + 1, N), 5 + 1.3 * np.sqrt(self.trace))
-        lanczos = rows * steps * N * (2.4 * p + 2 * steps + 10)
-        reduction = N * N * (0.7 * p + 1.4 * N + 4 * rows) + 70 * N * rows
         # Near a tie, staying with one solver spares tiles from running both.
-        return lanczos < reduction * (1.4 if rows == 1 else 1.0)  # type: ignore[no-any-return]
+        lanczos = rows * steps * N * (2.4 * p + 2 * steps + 10) / (1.7 if rows == 1 else 1.0)
+        members = N * N * (0.5 * p + 1.1 * N) + filled_rows * N * (2.3 * N + 50)
+        few = p * p * (0.3 * N + 1.1 * p + 10) + filled_rows * p * (2.2 * (N + p) + 70) + 2000
+        few = np.where((self.targets is None) & (rows > 1), few, np.inf)
+        return np.where(lanczos < np.minimum(members, few), 0, np.where(few < members, 2, 1))
 
     def _iterate(self, rows: Floats, chosen: Booleans) -> None:
         N, dtype = rows.shape[2], rows.dtype
@@ -221,6 +225,13 @@ class CompiledProblem(LocalProblem):
             *self._arrays(chosen), self.targets is None, rows, dfs, *self._scratch(), *work
         )
         return dfs
+
+    def _reduce_few(self, rows: Floats, chosen: Booleans) -> None:
+        size, dtype = int(self.count[chosen].max()), rows.dtype
+        starts, index, weights, anomalies, _, flags = self._arrays(chosen)
+        given = starts, index, weights, anomalies, self.innovation, flags
+        room = empty_room(size, self.near.widest, rows.shape[2], dtype)
+        solve_among_observations(*given, rows, pole_table(dtype), room)
 
     def _arrays(
         self, chosen: Booleans

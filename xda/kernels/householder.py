@@ -31,7 +31,7 @@ from xda.kernels.matmul import reflect, times_transposed
 from xda.kernels.products import dot
 
 _NEGLIGIBLE = 1e-28  # a squared entry of G that cannot matter beside I
-_ROWS_AT_ONCE = 3 * BLOCK  # which stay in the cache while all reflections pass
+ROWS_AT_ONCE = 3 * BLOCK  # which stay in the cache while all reflections pass
 
 
 def empty_matrices(size: int, dtype: DTypeLike) -> Floats:
@@ -116,9 +116,9 @@ def rotate(
 ) -> None:
     """x ← Qᵀ x if `forward`, else Q x."""
     blocks, order = (size - 1) // BLOCK - lowest // BLOCK + 1, -1 if forward else 1
-    for top in range(0, len(rows), _ROWS_AT_ONCE):
+    for top in range(0, len(rows), ROWS_AT_ONCE):
         for turn in range(blocks):
             a = BLOCK * (lowest // BLOCK + (blocks - 1 - turn if forward else turn))
             V, C = matrices[1, a : a + BLOCK], matrices[0, a : a + BLOCK, a : a + BLOCK]
-            x = rows[top : top + _ROWS_AT_ONCE, : min(a + BLOCK, size) - 1]
+            x = rows[top : top + ROWS_AT_ONCE, : min(a + BLOCK, size) - 1]
             reflect(V[::order], C[::order, ::order], x)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from xda.arrays import Array, Floats, Integers
+from xda.arrays import Array, Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
 
 # NetCDF's default fill value, which nothing masks when a file does not declare it.
@@ -48,4 +48,48 @@ def interpolate(field: Array, index: tuple[Integers, ...], weights: Floats) -> F
         offsets += each * np.int64(step)
     out, weights = np.zeros((len(weights), len(field))), np.ascontiguousarray(weights)
     _interpolate(memory, steps[0], offsets, weights, np.empty(len(field)), out)
+    return out
+
+
+@kernel
+def _between_levels(
+    values: Floats,
+    valid: Booleans,
+    levels: Floats,
+    column: Integers,
+    targets: Floats,
+    slack: float,
+    out: Floats,
+) -> None:
+    for i in range(len(out)):
+        c = column[i]
+        for m in range(out.shape[1]):
+            own, target = levels[c, min(m, levels.shape[1] - 1)], targets[i, m]
+            out[i, m] = before = np.nan
+            for k in range(len(own)):
+                after = 0.0 if abs(own[k] - target) <= slack * abs(target) else own[k] - target
+                if before * after <= 0:
+                    first, second = (abs(after), abs(before)) if before or after else (1.0, 1.0)
+                    first, second = first * valid[c, k - 1], second * valid[c, k]
+                    total = first * values[c, m, k - 1] if first else 0.0
+                    total += second * values[c, m, k] if second else 0.0
+                    out[i, m] = total / (first + second)
+                    break
+                before = after
+
+
+def between_levels(
+    values: Floats, valid: Booleans, levels: Floats, column: Integers, targets: Floats, slack: float
+) -> Floats:
+    """(n, member): linear between the first two levels that enclose a target, as far as `valid`.
+
+    `values` are (column, member, level), as are `levels`, though they may have one member for all.
+    `targets` is (n, member or 1). One within this share `slack` of a level lies on it.
+    """
+    out = np.empty((len(column), values.shape[1]))
+    values, levels, targets = (
+        np.ascontiguousarray(each, np.float64)
+        for each in (values, levels, np.broadcast_to(targets, out.shape).copy())
+    )
+    _between_levels(values, np.ascontiguousarray(valid), levels, column, targets, slack, out)
     return out

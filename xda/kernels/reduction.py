@@ -1,6 +1,6 @@
-"""The local ensemble problem by Householder reduction, in the symbols of `xda.kernels.ensemble`.
+"""The local ensemble problem by reducing Sᵀ W S, in the symbols of `xda.kernels.ensemble`.
 
-Nothing iterates, and all rows of a column share the work. The matrix is Sᵀ W S among the members.
+Nothing iterates, and all rows of a column share the work.
 """
 
 import numpy as np

@@ -15,6 +15,7 @@ Job = TypeVar("Job")
 
 # A batch is large enough to hide Python's share, and small enough to stay in the cache.
 _MOST_TILES = 128
+_LEAST_TILES = 8  # fewer would read the state in runs too short for the memory
 _MOST_VECTORS = 32_768  # of 64 bytes
 
 
@@ -34,8 +35,9 @@ def sweep(tiles: Integers, size: int, threads: int, work: Callable[[Integers], o
     """Call `work` on batches of tiles (tile, lane), which hold `size` numbers for each column."""
     # Once it has freed a block this large, glibc keeps the batches' memory instead of handing it
     # back and faulting it in again for each.
-    np.empty(16 << 20, np.uint8)
-    count = max(min(_MOST_TILES, _MOST_VECTORS // size, -(-len(tiles) // threads)), 1)
+    np.empty(31 << 20, np.uint8)
+    fitting = max(_MOST_VECTORS // size, min(_LEAST_TILES, _LEAST_TILES * _MOST_VECTORS // size))
+    count = max(min(_MOST_TILES, fitting, -(-len(tiles) // threads)), 1)
     threads = threads if len(tiles) * size > 4096 else 1  # starting threads takes longer
     batches = [tiles[first : first + count] for first in range(0, len(tiles), count)]
     in_parallel(work, batches, threads)

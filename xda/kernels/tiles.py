@@ -9,7 +9,7 @@ from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import filled, if_greater, load, move_four, prefetch, store
 
 # Members lie too far apart for the processor to see a pattern, so they are asked for in advance.
-_AHEAD = 2
+_TOGETHER = 4
 
 
 @step
@@ -99,6 +99,15 @@ def _find_runs(tiles: Integers, runs: Integers) -> None:
                     runs[tile, four] = -1
 
 
+@step
+def _move_singly(line: Floats, columns: Integers, values: Floats, back: bool) -> None:
+    for lane in range(len(values)):
+        if not back:
+            values[lane] = line[columns[lane]] if columns[lane] >= 0 else 0.0
+        elif columns[lane] >= 0 and values[lane] != 0:
+            line[columns[lane]] += values[lane]
+
+
 @kernel
 def exchange(
     field: Floats,
@@ -111,33 +120,33 @@ def exchange(
 ) -> None:
     """Copy the rows to `lanes` (tile, row, member, lane) from its row `offset` on, or add `back`.
 
-    `field` is (member, row, column), and the loops follow its storage. Lanes marked −1 get zeros
-    and give nothing. A value whose change is zero keeps its bits. `runs` is room for
+    `field` is a contiguous (member, row, column), and the loops follow its storage. Lanes marked −1
+    get zeros and give nothing. A value whose change is zero keeps its bits. `runs` is room for
     (tile, lane / 4).
     """
     _find_runs(tiles, runs)
-    members, width = len(field), tiles.shape[1]
+    members, width, step = len(field), tiles.shape[1], field.shape[1] * field.shape[2]
     for row in range(len(rows)):
-        for member in range(members):
-            later = member + _AHEAD
-            ahead = field[later % members, rows[min(row + later // members, len(rows) - 1)]]
-            line = field[member, rows[row]]
+        for low in range(0, members, _TOGETHER):
+            count, line = min(_TOGETHER, members - low), low * step + rows[row] * field.shape[2]
+            ahead = rows[min(row + 1, len(rows) - 1)] * field.shape[2]
+            ahead = line + count * step if low + count < members else ahead
             for tile in range(len(tiles)):
-                own = lanes[np.uint64(tile), np.uint64(offset + row), np.uint64(member)]
+                own = ((tile * lanes.shape[1] + offset + row) * members + low) * width
                 for first in range(0, width, 4):
                     start = runs[np.uint64(tile), np.uint64(first >> 2)]
-                    prefetch(ahead, start)
-                    if start >= 0 and back:
-                        move_four(own, first, line, start, True)
-                    elif start >= 0:
-                        move_four(line, start, own, first, False)
-                    else:
-                        for lane in range(first, first + 4):
-                            column = tiles[tile, lane]
-                            if not back:
-                                own[lane] = line[column] if column >= 0 else 0.0
-                            elif column >= 0 and own[lane] != 0:
-                                line[column] += own[lane]
+                    for m in range(count):
+                        at, there = own + m * width + first, line + m * step + start
+                        prefetch(field, ahead + m * step + start)
+                        if start >= 0 and back:
+                            move_four(lanes, at, field, there, True)
+                        elif start >= 0:
+                            move_four(field, there, lanes, at, False)
+                        else:
+                            values = lanes[tile, offset + row, low + m, first : first + 4]
+                            _move_singly(
+                                field[low + m, rows[row]], tiles[tile, first:], values, back
+                            )
 
 
 @kernel

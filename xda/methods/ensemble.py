@@ -47,7 +47,7 @@ from xda.state.block import Block, Layer
 Increments: TypeAlias = Callable[[Floats], Floats]
 # A ready transform is applied to a few rows of many columns at a time: memory is much faster to
 # read in long runs, and these rows are still in the cache when their increments are added.
-ROWS_AT_ONCE = 24
+ROWS_AT_ONCE = 25
 TABLES = ("anomalies", "strength", "innovation", "targets")
 Posed = TypeVar("Posed", bound=LocalProblem)
 
@@ -142,9 +142,10 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
     def _update(self, block: Block, observations: Observations) -> None:
         if "change" in observations.shared:
             self._update_alike(block, **observations.shared)
-        for layer, near in (
-            self._localization._layers(block, observations) if len(observations) else ()
-        ):
+        if not len(observations):
+            return
+        stack = block.lattice is None and not self._by_transform(block)
+        for layer, near in self._localization._layers(block, observations, stack):
             update = self._update_layer if block.lattice is None else self._update_by_stride
             update(block, layer, near)
 
@@ -213,17 +214,22 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         """Only the kernels know when float32 is not enough."""
         return block.workload.dtype if self._is_compiled else np.float64
 
+    def _by_transform(self, block: Block) -> bool:
+        """Whether a column has so many rows that solving for unit rows in their place pays."""
+        members = block.ensemble.members
+        return self._load(block) > 1.25 * members and members <= MANY_MEMBERS
+
     def _update_layer(self, block: Block, layer: Layer, observations: Observations) -> None:
         load, members = self._load(block), block.ensemble.members
-        by_transform = load > 1.25 * members and members <= MANY_MEMBERS
-        parts = list(layer.split(ROWS_AT_ONCE)) if by_transform else [layer]
+        by_transform = self._by_transform(block)
+        parts = list(layer.split(ROWS_AT_ONCE)) if by_transform else []
 
-        def update(tiles: Integers, problem: LocalProblem) -> None:
+        def update(own: Layer, tiles: Integers, problem: LocalProblem) -> None:
             increments: Increments = partial(problem.increments, wanted=tiles >= 0, load=load)
             if by_transform:
                 increments = partial(apply_own, problem.transforms(tiles >= 0))
-            self._apply(parts, tiles, problem.weights.dtype, increments)
-            _diagnose(layer, tiles, problem)
+            self._apply(parts or [own], tiles, problem.weights.dtype, increments)
+            _diagnose(own, tiles, problem)
 
         self._solve(block, layer, observations, members if by_transform else layer.rows, update)
 
@@ -233,25 +239,27 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         layer: Layer,
         observations: Observations,
         rows: int,
-        use: Callable[[Integers, LocalProblem], None],
+        use: Callable[[Layer, Integers, LocalProblem], None],
     ) -> None:
         """Hand every column's problem to `use`, in float32 where that gets it right."""
         dtype = self._precision(block)
-        left: list[Integers] = [np.arange(0)]
+        left: list[list[Integers]] = [[np.arange(0)] for _ in layer.singly]
 
-        def work(own: Observations, batch: Integers) -> None:
-            for tiles, problem in self._problems(block, layer, own, batch):
+        def work(part: Layer, own: Observations, batch: Integers) -> None:
+            for tiles, problem in self._problems(block, part, own, batch):
                 if len(problem.weights):
                     deferred = (tiles >= 0) & problem.needs_float64()
-                    left.append(tiles[deferred])
-                    use(np.where(deferred, -1, tiles), problem)
+                    for number, columns in enumerate(left if deferred.any() else ()):
+                        columns.append(tiles[number :: len(left)][deferred[number :: len(left)]])
+                    use(part, np.where(deferred, -1, tiles), problem)
 
         sizes = rows * block.ensemble.members, block.threads
         tiles = grid_tiles(block.points, block.shape, lane_count(dtype))
-        sweep(tiles, *sizes, partial(work, _in_precision(observations, dtype)))
-        if (columns := np.concatenate(left)).size:
-            tiles = scattered_tiles(block.points, np.sort(columns), lane_count(np.float64))
-            sweep(tiles, *sizes, partial(work, observations))
+        sweep(tiles, *sizes, partial(work, layer, _in_precision(observations, dtype)))
+        for part, columns in zip(layer.singly, map(np.concatenate, left), strict=True):
+            if columns.size:
+                tiles = scattered_tiles(block.points, np.sort(columns), lane_count(np.float64))
+                sweep(tiles, *sizes, partial(work, part, observations))
 
     def _problems(
         self, block: Block, layer: Layer, observations: Observations, batch: Integers
@@ -272,7 +280,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         def solve_nodes(points: Floats) -> Floats:
             solved = np.zeros((len(points), members, members), dtype)
 
-            def keep(tiles: Integers, problem: LocalProblem) -> None:
+            def keep(_: Layer, tiles: Integers, problem: LocalProblem) -> None:
                 tile, lane = np.nonzero(tiles >= 0)
                 solved[tiles[tile, lane]] = problem.transforms(tiles >= 0)[tile, :, :, lane]
 

@@ -7,19 +7,21 @@ the result has the same bits for every chunking.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xda.arrays import Array, Booleans, Floats, Integers
-from xda.kernels.interpolation import interpolate
+from xda.kernels.interpolation import between_levels, interpolate
 from xda.observations.stencils import Stencil
 from xda.state.levels import onto_end_levels, scaled
 from xda.state.space import Layout
 from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks, alongside, joined
 
 _MEMBERS_AT_ONCE = 8
+_COLUMNS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -167,9 +169,7 @@ def _combine(assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
 def _in_block(terms: Terms, block: Array, masks: Sequence[Booleans], vertical: list[Any]) -> Floats:
     """(n, member), NaN where no corner is valid. Masks and `vertical` broadcast to the block."""
     if vertical and terms.target is not None:
-        # Whole profiles of every member are taken out, so a few thousand at a time.
-        parts = (slice(first, first + 4096) for first in range(0, len(terms.weight), 4096))
-        return np.concatenate([_in_columns(terms, part, block, masks, vertical) for part in parts])
+        return _in_columns(terms, block, masks, vertical)
     weight = terms.weight
     for mask in masks:
         weight = weight * _at(mask, terms.index)[0]
@@ -184,26 +184,38 @@ def _at(array: Array, index: tuple[Integers, ...]) -> Array:
 
 
 def _in_columns(
-    terms: Terms, part: slice, block: Array, masks: Sequence[Booleans], vertical: list[Any]
+    terms: Terms, block: Array, masks: Sequence[Booleans], vertical: list[Any]
 ) -> Floats:
+    """Whole profiles of every member are taken out: each once, and a few thousand at a time."""
     assert terms.target is not None
-    time, _, *rest = (each[part] for each in terms.index)
-    whole = (time, np.arange(block.shape[2])[None], *rest)
-    values = _at(block, whole).astype(np.float64)  # (member, n, level)
-    valid: Array = np.logical_and.reduce(np.isfinite(values))
-    for mask in masks:
-        valid &= _at(mask, whole)[0]
-    levels = scaled(terms.kind, _at(vertical[0], whole))
-    limits = [each if each is None else _at(each, (time, 0 * time, *rest)) for each in vertical[1:]]
-    target = onto_end_levels(terms.kind, terms.target[part, None], levels, limits, True)
-    above = levels - target
-    above[np.abs(above) <= 2e-7 * np.abs(target) * (vertical[0].dtype == np.float32)] = 0
-    crossing = above[..., :-1] * above[..., 1:] <= 0
-    pair = crossing.argmax(axis=-1)[..., None] + np.arange(2)
-    apart = np.abs(np.take_along_axis(above, pair, axis=-1))
-    weight = np.where(apart.any(axis=-1, keepdims=True), apart[..., ::-1], 1.0)
-    weight = weight * np.take_along_axis(valid[None], pair, axis=-1)
-    weight[~crossing.any(axis=-1)] = np.nan
-    ends = np.take_along_axis(np.where(valid, values, 0), pair, axis=-1)
-    with np.errstate(invalid="ignore"):
-        return ((weight * ends).sum(axis=-1) / weight.sum(axis=-1)).T  # type: ignore[no-any-return]
+    sizes, index = (block.shape[1], *block.shape[3:]), (terms.index[0], *terms.index[2:])
+    columns, own = np.unique(np.ravel_multi_index(index, sizes).ravel(), return_inverse=True)
+    out = np.empty((len(own), len(block)))
+    for part, rows in _grouped(np.arange(len(own)), own // _COLUMNS_AT_ONCE).items():
+        first = part * _COLUMNS_AT_ONCE
+        place = np.unravel_index(columns[first : first + _COLUMNS_AT_ONCE], sizes)
+        values, *beside = (_profiles(each, place) for each in (block, *masks))
+        valid = reduce(np.logical_and, (each[:, 0] for each in beside), np.isfinite(values).all(1))
+        levels = [each if each is None else _profiles(each, place) for each in vertical]
+        target = terms.target[rows, None]
+        out[rows] = _on_levels(terms.kind, values, valid, levels, own[rows] - first, target)
+    return out
+
+
+def _profiles(array: Array, place: tuple[Integers, ...]) -> Array:
+    """(column, member, level), of an array that may have length one along any axis."""
+    by_column = np.moveaxis(array, (0, 2), (-2, -1))
+    return by_column[tuple(each % size for each, size in zip(place, by_column.shape, strict=False))]
+
+
+def _on_levels(
+    kind: str, values: Array, valid: Booleans, vertical: list[Any], column: Integers, target: Floats
+) -> Floats:
+    levels, slack = scaled(kind, vertical[0]), 2e-7 * (vertical[0].dtype == np.float32)
+    found = between_levels(values, valid, levels, column, target, slack)
+    if (beyond := np.flatnonzero(np.isnan(found).any(axis=1))).size:
+        own = column[beyond]
+        limits = [each if each is None else each[own, :, :1] for each in vertical[1:]]
+        target = onto_end_levels(kind, target[beyond, None], levels[own], limits, True)[..., 0]
+        found[beyond] = between_levels(values, valid, levels, own, target, slack)
+    return found

@@ -1,6 +1,8 @@
 """A block of a state's columns as arrays, which is what an analysis method updates."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -117,6 +119,11 @@ class Layer:
     def ensemble(self) -> "Layer":
         return Layer([(each.ensemble, rows) for each, rows in self.parts], self.place)
 
+    @property
+    def singly(self) -> Sequence["Layer"]:
+        """The layers that it is made of."""
+        return [self]
+
     def _spans(self) -> Iterator[tuple[Field, Integers, int]]:
         offset = 0
         for each, rows in self.parts:
@@ -155,6 +162,7 @@ class Layer:
     def _exchange(self, tiles: Integers, lanes: Floats, back: bool) -> None:
         runs = np.empty((len(tiles), tiles.shape[1] // 4), np.int64)
         for each, rows, offset in self._spans():
+            assert each.values.flags.c_contiguous and lanes.flags.c_contiguous
             exchange(each.values, rows, tiles, runs, lanes, offset, back)
 
     def extra(self, key: str, tiles: Integers) -> Floats:
@@ -188,3 +196,59 @@ class Layer:
             if (found := each.diagnosis) is not None:
                 found.n_obs[columns] = np.maximum(found.n_obs[columns], count)
                 found.dfs[columns] = np.maximum(found.dfs[columns], dfs)
+
+
+@dataclass(frozen=True)
+class Stack(Layer):
+    """Layers of the same variables that differ in one place alone, and so share their searches.
+
+    Its tiles come once for each layer, one after the other: each is a problem of its own.
+    """
+
+    layers: Sequence[Layer]
+    along: str  # the key of that place, which `place` lacks
+    places: Floats  # (layer, column or 1)
+
+    @classmethod
+    def of(cls, layers: Sequence[Layer], along: str) -> "Stack":
+        common = {key: each for key, each in layers[0].place.items() if key != along}
+        parts = [part for each in layers for part in each.parts]
+        return cls(parts, common, layers, along, np.stack([each.place[along] for each in layers]))
+
+    @property
+    def ensemble(self) -> "Stack":
+        return replace(self, parts=super().ensemble.parts)
+
+    @property
+    def singly(self) -> Sequence[Layer]:
+        return self.layers
+
+    def _largest(self, values: Array) -> Array:
+        """Over the layers, of (tile × layer, lane)."""
+        return values.reshape(-1, len(self.layers), values.shape[1]).max(axis=1)  # type: ignore[no-any-return]
+
+    def anomalies(self, tiles: Integers, dtype: DTypeLike) -> Floats:
+        whole = super().anomalies(self._largest(tiles), dtype)
+        return whole.reshape(len(tiles), -1, *whole.shape[2:])
+
+    def add(self, tiles: Integers, change: Floats) -> None:
+        tile, lane = np.nonzero(tiles < 0)
+        change[tile, :, :, lane] = 0
+        super().add(self._largest(tiles), change.reshape(-1, self.rows, *change.shape[2:]))
+
+    def record(self, tiles: Integers, count: Array, dfs: Array | float = np.nan) -> None:
+        figures = (self._largest(np.where(tiles >= 0, each, 0)) for each in (count, dfs))
+        super().record(self._largest(tiles), *figures)
+
+
+def stacked(layers: Iterable[Layer], along: str, most: int) -> Iterator[Layer]:
+    """Stacks of at most so many layers. One that has no like stays as it is."""
+    groups: dict[object, list[Layer]] = defaultdict(list)
+    for layer in layers:
+        parts = tuple((id(each), len(rows)) for each, rows in layer.parts)
+        others = tuple((k, v.size if k == along else v.tobytes()) for k, v in layer.place.items())
+        groups[(parts, others) if along in layer.place else id(layer)].append(layer)
+    for group in groups.values():
+        size = math.ceil(len(group) / math.ceil(len(group) / most))
+        for own in (group[first : first + size] for first in range(0, len(group), size)):
+            yield Stack.of(own, along) if len(own) > 1 else own[0]
