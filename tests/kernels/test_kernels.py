@@ -16,7 +16,7 @@ from xda.kernels.tridiagonal import pole_table
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1.1e-9), (np.float32, 1.2e-6)])
 def test_the_poles_give_the_inverse_square_root_over_their_range(dtype, tolerance):
-    for number, (shifts, weights) in enumerate(pole_table(dtype).astype(float)):
+    for number, (shifts, weights) in enumerate(pole_table(dtype)[:, :, 1:].astype(float)):
         x = np.geomspace(1, 4.0 ** (number + 1), 2000)
         np.testing.assert_allclose(
             (weights / (x[:, None] + shifts)).sum(axis=1), x**-0.5, tolerance

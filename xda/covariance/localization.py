@@ -374,7 +374,7 @@ class Localization:
             # A range depends on the block, and must not decide which observations are the nearest.
             if np.isfinite(place).all() and (self.max_obs is None or place.size == 1):
                 gap = np.maximum(place.min() - observations[key], observations[key] - place.max())
-                wanted &= ~(gap / _reach_along(key, observations.columns) >= 1)
+                wanted &= ~(gap >= _reach_along(key, observations.columns))
         if barred := self._barred(layer.name):
             wanted &= ~np.isin(observations.names, barred)[observations.variable]
         return observations.where(wanted)

@@ -22,6 +22,7 @@ from xda.kernels.few_observations import empty_room, solve_among_observations
 from xda.kernels.householder import empty_matrices
 from xda.kernels.lanczos import solve_by_lanczos
 from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lane_count, load, store
+from xda.kernels.pairs import empty_pairs, solve_in_pairs
 from xda.kernels.products import project
 from xda.kernels.reduction import solve_among_members
 from xda.kernels.search import Neighbours
@@ -40,14 +41,12 @@ def _summarise(
     weights: Floats,
     strength: Floats,
     innovation: Floats,
-    pulls: Floats,
     out: Floats,
 ) -> None:
     for tile in range(len(starts) - 1):
         count = trace = misfit = filled(out, 0.0)
         for j in range(starts[tile], starts[tile + 1]):
             weight, d = load(weights, j), innovation[index[j]]
-            store(pulls, j, weight * d)
             count += if_greater(weight, 0.0, 1.0, 0.0)
             trace = fused(weight, strength[index[j]], trace)
             misfit = fused(weight * d, d, misfit)
@@ -81,27 +80,26 @@ class LocalProblem:
     change: Callable[[Floats, Floats], Floats]
 
     @cached_property
-    def _sums(self) -> tuple[Floats, Floats]:
-        pulls = empty_lanes((len(self.weights),), self.weights.dtype)  # W d
+    def _sums(self) -> Floats:
         sums = empty_lanes((3, self.near.tiles), self.weights.dtype)
         entries = self.near.starts, self.near.index, self.weights
-        _summarise(*entries, self.strength, self.innovation, pulls, sums)
-        return sums, pulls
+        _summarise(*entries, self.strength, self.innovation, sums)
+        return sums
 
     @property
     def count(self) -> Floats:
         """Observations with some weight."""
-        return self._sums[0][0]  # type: ignore[no-any-return]
+        return self._sums[0]  # type: ignore[no-any-return]
 
     @property
     def trace(self) -> Floats:
         """Of Sᵀ W S. The eigenvalues of A lie between 1 and 1 + this."""
-        return self._sums[0][1]  # type: ignore[no-any-return]
+        return self._sums[1]  # type: ignore[no-any-return]
 
     @property
     def leverage(self) -> Floats:
         """A bound on |A⁻¹ Sᵀ W d|, by which an error in A⁻¹ x enters the mean."""
-        return np.sqrt(self._sums[0][2]) / 2  # type: ignore[no-any-return]
+        return np.sqrt(self._sums[2]) / 2  # type: ignore[no-any-return]
 
     def needs_float64(self) -> Booleans:
         """Where rounding would come near the accuracy promised for float32."""
@@ -158,11 +156,12 @@ class CompiledProblem(LocalProblem):
         if self.anomalies.shape[1] > MANY_MEMBERS:
             return self._by_singular_vectors(rows, wanted)
         stiff = wanted & (self.trace > _STIFF)
-        out, cheapest = self.copy_of(rows), self._cheapest(load)
+        out, solvers = self.copy_of(rows), self._solvers(load)
         tile, lane = np.nonzero(~wanted | stiff)
         out[tile, :, :, lane] = 0
-        for number, solve in enumerate((self._iterate, self._reduce, self._reduce_few)):
-            if (chosen := wanted & ~stiff & (cheapest == number)).any():
+        cheapest = np.where(wanted & ~stiff, np.argmin([cost for cost, _ in solvers], axis=0), -1)
+        for number, (_, solve) in enumerate(solvers):
+            if (chosen := cheapest == number).any():
                 solve(out, chosen)
         if self.targets is not None:
             out = project(self.near, self.weights, self.targets, self.anomalies, out)
@@ -190,35 +189,51 @@ class CompiledProblem(LocalProblem):
             out[tile, :, :, lane] = np.einsum("rk,km->rm", np.einsum("rm,km->rk", x, Vt), change)
         return out
 
-    def _cheapest(self, rows: int) -> Integers:
-        """Of Lanczos and the reductions among members and among observations.
-
-        It compares their counts of vector operations, weighted by measured rates.
-        """
-        N, p, filled_rows = self.anomalies.shape[1], self.count.astype(float), max(rows, BLOCK)
-        steps = np.minimum(np.minimum(p + 1, N), 5 + 1.3 * np.sqrt(self.trace))
+    def _solvers(self, rows: int) -> list[tuple[Floats, Callable[[Floats, Booleans], object]]]:
+        """Each with its count of vector operations, weighted by measured rates."""
+        N, p, whole = self.anomalies.shape[1], self.count, max(rows, BLOCK)
+        steps, gram = 5 + 1.3 * np.sqrt(self.trace), 0.6 * N * N * p
+        exact = np.minimum(np.minimum(p + 1, N), steps)
         # Near a tie, staying with one solver spares tiles from running both.
-        lanczos = rows * steps * N * (2.4 * p + 2 * steps + 10) / (1.7 if rows == 1 else 1.0)
-        members = N * N * (0.5 * p + 1.1 * N) + filled_rows * N * (2.3 * N + 50)
-        few = p * p * (0.3 * N + 1.1 * p + 10) + filled_rows * p * (2.2 * (N + p) + 70) + 2000
-        few = np.where((self.targets is None) & (rows > 1), few, np.inf)
-        return np.where(lanczos < np.minimum(members, few), 0, np.where(few < members, 2, 1))
+        lanczos = rows * exact * N * (2.4 * p + 2 * exact + 10) / (1.7 if rows == 1 else 1.0)
+        solvers: list[tuple[Floats, Callable[[Floats, Booleans], object]]] = [
+            (lanczos, self._iterate),
+            (gram + N * (1.2 * N * N + whole * (2.3 * N + 50)), self._reduce),
+        ]
+        if 1 < rows < BLOCK:
+            pairs = gram + (rows + rows % 2) * N * (steps * (1.1 * N + 8) + 100)
+            solvers.append((pairs, self._iterate_pairs))
+        if rows >= BLOCK and self.targets is None:
+            few = p * (p * (0.3 * N + 1.1 * p + 10) + rows * (2.2 * (N + p) + 70)) + 2000
+            solvers.append((few, self._reduce_few))
+        return solvers
+
+    @property
+    def _tolerance(self) -> Floats:
+        """A residual r changes A^(−1/2) x by at most |r| |x|, and |x| is √(N − 1) spreads."""
+        spreads = (self.anomalies.shape[1] - 1) ** 0.5
+        return _TOLERANCE[self.weights.dtype] / (1 + self.leverage) / spreads  # type: ignore[no-any-return]
 
     def _iterate(self, rows: Floats, chosen: Booleans) -> None:
-        N, dtype = rows.shape[2], rows.dtype
-        # A residual r changes A^(−1/2) x by at most |r| |x|, and |x| is √(N − 1) spreads.
-        tolerance = _TOLERANCE[dtype] / (1 + self.leverage) / (N - 1) ** 0.5
-        work = empty_lanes((N + 8, N), dtype), empty_lanes((self.near.widest,), dtype)
-        solve_by_lanczos(
-            *self._arrays(chosen), tolerance, self.targets is None, rows, *self._scratch(), *work
-        )
+        N, given = rows.shape[2], (*self._arrays(chosen), self._tolerance, self.targets is None)
+        work = empty_lanes((N + 8, N), rows.dtype), self._by_entry()[0]
+        solve_by_lanczos(*given, rows, *self._scratch(), *work)
+
+    def _iterate_pairs(self, rows: Floats, chosen: Booleans) -> None:
+        N, given = rows.shape[2], (*self._arrays(chosen), self._tolerance, self.targets is None)
+        late = np.zeros((*rows.shape[:2], rows.shape[3]), rows.dtype)
+        work = *empty_pairs(N, rows.dtype), *self._by_entry(), empty_matrices(N, rows.dtype)[0]
+        solve_in_pairs(*given, rows, late, *self._scratch(), *work)
+        if late.any():
+            self._reduce(again := self.copy_of(rows), late.any(axis=1))
+            np.copyto(rows, again, where=late[:, :, None] > 0)
 
     def _reduce(self, rows: Floats, chosen: Booleans) -> Floats:
         (tiles, count, N, _), dtype = rows.shape, rows.dtype
         dfs = empty_lanes((tiles,), dtype)
         work = (
             empty_lanes((2, count + 1, N | 1), dtype),
-            empty_lanes((self.near.widest, BLOCK), dtype),
+            *self._by_entry(),
             empty_matrices(N, dtype),
         )
         solve_among_members(
@@ -228,16 +243,18 @@ class CompiledProblem(LocalProblem):
 
     def _reduce_few(self, rows: Floats, chosen: Booleans) -> None:
         size, dtype = int(self.count[chosen].max()), rows.dtype
-        starts, index, weights, anomalies, _, flags = self._arrays(chosen)
-        given = starts, index, weights, anomalies, self.innovation, flags
         room = empty_room(size, self.near.widest, rows.shape[2], dtype)
-        solve_among_observations(*given, rows, pole_table(dtype), room)
+        solve_among_observations(*self._arrays(chosen), rows, pole_table(dtype), room)
 
     def _arrays(
         self, chosen: Booleans
     ) -> tuple[Integers, Integers, Floats, Floats, Floats, Floats]:
-        flags = chosen.astype(self.weights.dtype)
-        return self.near.starts, self.near.index, self.weights, self.anomalies, self._sums[1], flags
+        near, flags = self.near, chosen.astype(self.weights.dtype)
+        return near.starts, near.index, self.weights, self.anomalies, self.innovation, flags
+
+    def _by_entry(self) -> tuple[Floats, Floats]:
+        widest, dtype = self.near.widest, self.weights.dtype
+        return empty_lanes((widest,), dtype), empty_lanes((widest, BLOCK), dtype)
 
     def _scratch(self) -> tuple[Floats, Floats, Floats]:
         N, dtype = self.anomalies.shape[1], self.weights.dtype

@@ -6,12 +6,12 @@ It never forms A, and one step costs two products with the tile's S. Each row ha
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import Lanes, any_greater, filled, if_greater, load, root, store
-from xda.kernels.products import add_multiple, dot, sandwich, take_rows, weighted_sum
+from xda.kernels.products import add_multiple, dot, pull, sandwich, take_rows
 from xda.kernels.tridiagonal import add_solutions, factorize
 
 
 @step
-def _normalize(x: Floats, chosen: Lanes, out: Floats) -> Lanes:
+def normalize(x: Floats, chosen: Lanes, out: Floats) -> Lanes:
     """Put x / |x| in `out`, and return |x|. Scaling first keeps tiny units from underflowing."""
     largest = filled(x, 0.0)
     for m in range(len(x)):
@@ -65,7 +65,7 @@ def solve_by_lanczos(
     index: Integers,
     weights: Floats,
     anomalies: Floats,
-    Wd: Floats,
+    innovation: Floats,
     chosen: Floats,
     tolerance: Floats,
     square_root: bool,
@@ -78,7 +78,7 @@ def solve_by_lanczos(
 ) -> None:
     """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
 
-    `Wd` is (entry, lane), and `work` is (N + 8, N, lane).
+    `work` is (N + 8, N, lane), and `middle` (entry, lane).
     """
     members = rows.shape[2]
     basis, band, SWd = work[: members + 1], work[members + 1 : members + 3], work[members + 3]
@@ -89,10 +89,10 @@ def solve_by_lanczos(
         if not any_greater(wanted, 0.0):
             continue
         take_rows(anomalies, index[first:stop], local)
-        weighted_sum(Wd[first:stop], local, SWd)
+        pull(local, weights[first:stop], innovation, index[first:stop], middle, SWd)
         for row in range(rows.shape[1]):
             x = rows[tile, row]
-            length = _normalize(x, wanted, basis[0])
+            length = normalize(x, wanted, basis[0])
             if not any_greater(length, 0.0):
                 continue
             size = _lanczos(local, weights[first:stop], load(tolerance, tile), basis, band, middle)

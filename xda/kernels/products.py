@@ -55,6 +55,14 @@ def sandwich(
     weighted_sum(own, left, out)
 
 
+@step
+def pull(S: Floats, W: Floats, d: Floats, index: Integers, middle: Floats, out: Floats) -> None:
+    """out = Sᵀ W d[index]."""
+    for j in range(len(W)):
+        store(middle, j, load(W, j) * d[index[j]])
+    weighted_sum(middle[: len(W)], S, out)
+
+
 @kernel
 def _weighted_sums(
     starts: Integers, index: Integers, weights: Floats, table: Floats, local: Floats, out: Floats

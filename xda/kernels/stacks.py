@@ -22,7 +22,7 @@ def _list_in_reach(
             low, high = ends[0, tile, layer], ends[1, tile, layer]
             for j in range(starts[tile], starts[tile + 1]):
                 out[np.uint64(count)] = j
-                count += not max(low - position[j], position[j] - high) / reach[j] >= 1
+                count += not max(low - position[j], position[j] - high) >= reach[j]
             own[tile * depth + layer + 1] = count
 
 

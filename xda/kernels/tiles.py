@@ -115,10 +115,10 @@ def exchange(
     tiles: Integers,
     runs: Integers,
     lanes: Floats,
-    offset: int,
+    slots: Integers,
     back: bool,
 ) -> None:
-    """Copy the rows to `lanes` (tile, row, member, lane) from its row `offset` on, or add `back`.
+    """Copy the rows to `lanes` (tile, row, member, lane) at their `slots`, or add them `back`.
 
     `field` is a contiguous (member, row, column), and the loops follow its storage. Lanes marked −1
     get zeros and give nothing. A value whose change is zero keeps its bits. `runs` is room for
@@ -132,7 +132,7 @@ def exchange(
             ahead = rows[min(row + 1, len(rows) - 1)] * field.shape[2]
             ahead = line + count * step if low + count < members else ahead
             for tile in range(len(tiles)):
-                own = ((tile * lanes.shape[1] + offset + row) * members + low) * width
+                own = ((tile * lanes.shape[1] + slots[row]) * members + low) * width
                 for first in range(0, width, 4):
                     start = runs[np.uint64(tile), np.uint64(first >> 2)]
                     for m in range(count):
@@ -143,7 +143,7 @@ def exchange(
                         elif start >= 0:
                             move_four(field, there, lanes, at, False)
                         else:
-                            values = lanes[tile, offset + row, low + m, first : first + 4]
+                            values = lanes[tile, slots[row], low + m, first : first + 4]
                             _move_singly(
                                 field[low + m, rows[row]], tiles[tile, first:], values, back
                             )

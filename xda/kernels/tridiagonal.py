@@ -18,9 +18,11 @@ from xda.arrays import Floats
 from xda.kernels.compiling import step
 from xda.kernels.lanes import (
     Lanes,
+    any_greater,
     empty_lanes,
     filled,
     fused,
+    if_greater,
     load,
     store,
     store_block,
@@ -77,16 +79,17 @@ def _choose_poles(band: Floats, size: int, table: Floats, chosen: Floats) -> int
     for i in range(size):
         below = abs(load(band[1], i + 1)) if i + 1 < size else filled(band, 0.0)
         bound = max(bound, load(band[0], i) + abs(load(band[1], i)) + below)
-    store(chosen[2], 0, bound)
-    count = 1
-    for lane in range(chosen.shape[2]):
-        row, limit = 0, 4.0
-        while limit < chosen[2, 0, lane] and row < len(table) - 1:
-            row, limit = row + 1, limit * 4
-        for pole in range(table.shape[2]):
-            chosen[0, pole, lane], chosen[1, pole, lane] = table[row, 0, pole], table[row, 1, pole]
-            if table[row, 1, pole] > 0:
-                count = max(count, pole + 1)
+    row, limit, count, known = 0, 0.0, 0, 0
+    while row < len(table) and any_greater(bound, limit):
+        count = 0
+        while count < table.shape[2] and table[row, 1, count] > 0:
+            for kind in range(2):  # wider ranges have more poles, which are zero in other lanes
+                before = load(chosen[kind], count) if count < known else filled(band, 0.0)
+                store(
+                    chosen[kind], count, if_greater(bound, limit, table[row, kind, count], before)
+                )
+            count += 1
+        row, limit, known = row + 1, max(4 * limit, 4.0), count
     return count
 
 

@@ -115,9 +115,10 @@ class Layer:
     def rows(self) -> int:
         return sum(len(rows) for _, rows in self.parts)
 
-    @property
+    @cached_property
     def ensemble(self) -> "Layer":
-        return Layer([(each.ensemble, rows) for each, rows in self.parts], self.place)
+        carriers = {id(each): each.ensemble for each, _ in self.parts}
+        return replace(self, parts=[(carriers[id(each)], rows) for each, rows in self.parts])
 
     @property
     def singly(self) -> Sequence["Layer"]:
@@ -161,9 +162,19 @@ class Layer:
 
     def _exchange(self, tiles: Integers, lanes: Floats, back: bool) -> None:
         runs = np.empty((len(tiles), tiles.shape[1] // 4), np.int64)
-        for each, rows, offset in self._spans():
+        for each, rows, slots in self._by_field:
             assert each.values.flags.c_contiguous and lanes.flags.c_contiguous
-            exchange(each.values, rows, tiles, runs, lanes, offset, back)
+            exchange(each.values, rows, tiles, runs, lanes, slots, back)
+
+    @cached_property
+    def _by_field(self) -> list[tuple[Field, Integers, Integers]]:
+        """All rows of each, with their places among the layer's."""
+        owner = np.concatenate([np.full(len(rows), id(each)) for each, rows in self.parts])
+        rows = np.concatenate([rows for _, rows in self.parts])
+        fields = {id(each): each for each, _ in self.parts}
+        return [
+            (each, rows[owner == key], np.flatnonzero(owner == key)) for key, each in fields.items()
+        ]
 
     def extra(self, key: str, tiles: Integers) -> Floats:
         """(tile, row, 1, lane)."""
@@ -214,10 +225,6 @@ class Stack(Layer):
         common = {key: each for key, each in layers[0].place.items() if key != along}
         parts = [part for each in layers for part in each.parts]
         return cls(parts, common, layers, along, np.stack([each.place[along] for each in layers]))
-
-    @property
-    def ensemble(self) -> "Stack":
-        return replace(self, parts=super().ensemble.parts)
 
     @property
     def singly(self) -> Sequence[Layer]:
