@@ -5,8 +5,8 @@ G   (observation, variable) ∂H/∂variable times its error, so that H B Hᵀ =
 """
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields
-from functools import cached_property, partial
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda import lengths
-from xda.arrays import Booleans, Entries, Floats
+from xda.arrays import Booleans, Entries, Floats, Integers
 from xda.covariance.axes import ACROSS, Anisotropy, Covariate, CovariateScale, covariates
 from xda.covariance.base import BackgroundCovariance
 from xda.covariance.correlations import Correlation, Curve
@@ -24,7 +24,7 @@ from xda.covariance.roots import Root, check_size, eigenvectors
 from xda.covariance.spreading import Estimate, spread
 from xda.errors import XdaError
 from xda.grids.space import Space
-from xda.kernels.dense import explained_variance
+from xda.kernels.curves import covariances
 from xda.kernels.distance import distances
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import LEAF, Neighbours
@@ -32,7 +32,7 @@ from xda.kernels.tiles import spatial_order
 from xda.observations.linearization import check_derivative
 from xda.observations.table import Observations
 from xda.options import FieldOption, check_number, is_auto
-from xda.state.block import Block, Field
+from xda.state.block import Block, Field, Layer
 from xda.state.fields import Needs, resolve_field
 from xda.state.vector import StateVector
 
@@ -209,10 +209,10 @@ class Covariance(BackgroundCovariance):
 
     def _correlate(self, distance: Floats, space: Space) -> Floats:
         curve = Correlation(self.correlation, self.smoothness)
-        near = curve(distance / self._length(space))
+        near = curve(distance, self._length(space))
         if self.long_scale is None:
             return near
-        return near + self.long_share * (curve(distance / self._long(space)) - near)
+        return near + self.long_share * (curve(distance, self._long(space)) - near)
 
     def _long(self, space: Space) -> float:
         own = self.length_scale if self.long_scale is None else self.long_scale
@@ -325,7 +325,13 @@ class Covariance(BackgroundCovariance):
 
     def _entries(self, observations: Observations) -> Entries:
         G, correlations = observations["G"], self._correlations(observations)
-        return lambda i, j: correlations(i, j) * (G[i] @ G[j].T)
+        shape = Correlation(self.correlation, self.smoothness).decay(
+            self._length(observations.space)
+        )
+        if shape is None or self.long_scale is not None or G.shape[1] != 1:
+            return lambda i, j: correlations(i, j) * (G[i] @ G[j].T)
+        (points, period), g = self._points(observations), G[:, 0].astype(np.float64)
+        return lambda i, j: covariances(points[i], points.take(j, 0), period, shape, g[i], g[j])
 
     def _reach(self, space: Space, negligible: float) -> float:
         counting = np.flatnonzero(
@@ -342,22 +348,40 @@ class Covariance(BackgroundCovariance):
             control = (weight * observations["G"])[:, :, None] * observations["weights"][:, None]
             observations = observations.assign(control=control)
         reach = self._reach(block.space, observations.shared["negligible"])
-        spread(self, block, observations, partial(self._from_control, weight), reach)
+        spread(self, block, observations, self._from_control, reach)
 
-    def _from_control(
-        self, weight: float, near: Neighbours, observations: Observations
-    ) -> Estimate:
-        correlation, shared = (
-            self._correlate(near.distance, observations.space),
-            observations.shared,
-        )
+    def _from_control(self, near: Neighbours, observations: Observations) -> Estimate:
+        correlation = self._correlate(near.distance, observations.space)
         increment = weighted_sums(near, correlation, observations["own_control"])
-        if "factor" not in shared:
-            return increment, np.nan, shared.get("dfs", np.nan)
-        c = np.zeros((len(observations), near.tiles, 8))
-        tile = np.arange(near.tiles).repeat(np.diff(near.starts))
-        c[near.index, tile] = correlation * observations["own_G"][near.index, None]
-        return increment, weight * explained_variance(shared["factor"], c), shared["dfs"]
+        return increment, None, observations.shared.get("dfs", np.nan)
+
+    def _places(self, space: Space) -> list[str]:
+        return list(self._axes(space))
+
+    def _sites(self, layer: Layer, points: Floats, observations: Observations) -> Floats:
+        space, names = observations.space, observations.shared["variables"]
+        axes, place = self._axes(space), {**layer.place, **self._across(points, space)}
+        for number, (key, factor) in enumerate(axes.items()):
+            used = (
+                layer.name in names and observations.shared["axes"][names.index(layer.name), number]
+            )
+            height = place.get(key, np.nan) * factor if used else 0.0
+            points = np.column_stack([points, np.broadcast_to(height, len(points))])
+        return points
+
+    def _with_values(
+        self, layer: Layer, points: Floats, columns: Integers, observations: Observations
+    ) -> Floats:
+        if layer.name not in (names := observations.shared["variables"]):
+            return np.zeros((len(observations), 1, len(columns)))
+        place = {key: each[columns % len(each)] for key, each in layer.place.items()}
+        sites = self._sites(replace(layer, place=place), points[columns], observations)
+        own, period = self._points(observations)
+        C = self._correlate(
+            np.nan_to_num(distances(own, sites, period), nan=np.inf, posinf=np.inf),
+            observations.space,
+        )
+        return (C * observations["G"][:, names.index(layer.name), None])[:, None]
 
 
 def _period(space: Space, points: Floats) -> Floats:

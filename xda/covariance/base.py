@@ -9,13 +9,13 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xda.arrays import Entries, Floats
+from xda.arrays import Entries, Floats, Integers
 from xda.covariance.roots import Root
 from xda.errors import XdaError
 from xda.grids.space import Space
 from xda.kernels.dense import compressed
 from xda.observations.table import Observations
-from xda.state.block import Block, Field
+from xda.state.block import Block, Field, Layer
 from xda.state.fields import Needs
 from xda.state.space import StateSpace
 from xda.state.vector import StateVector
@@ -99,6 +99,27 @@ class BackgroundCovariance(ABC):
     def _add(self, block: Block, observations: Observations, weight: float = 1.0) -> None:
         """Add weight × B Hᵀ Z to the block, where Z (observation, member) is "weights"."""
 
+    # For the analysis error
+
+    @abstractmethod
+    def _places(self, space: Space) -> list[str]:
+        """The fields' extras in which the rows of a layer must agree."""
+
+    @abstractmethod
+    def _with_values(
+        self, layer: Layer, points: Floats, columns: Integers, observations: Observations
+    ) -> Floats:
+        """H B (observation, row or 1, column) for a variable, over each value's own deviation."""
+
+    @property
+    def _guide(self) -> "BackgroundCovariance":
+        """The term whose distance tells best which observations are near."""
+        return self
+
+    def _sites(self, layer: Layer, points: Floats, observations: Observations) -> Floats:
+        """The columns' points along all axes of that distance."""
+        return points
+
 
 @dataclass(frozen=True)
 class Sum(BackgroundCovariance):
@@ -164,3 +185,21 @@ class Sum(BackgroundCovariance):
     def _add(self, block: Block, observations: Observations, weight: float = 1.0) -> None:
         for own, term in self._counting:
             term._add(block, observations, weight * own)
+
+    def _places(self, space: Space) -> list[str]:
+        return [key for _, term in self.terms for key in term._places(space)]
+
+    def _with_values(
+        self, layer: Layer, points: Floats, columns: Integers, observations: Observations
+    ) -> Floats:
+        ((field, rows),), total, variance = layer.parts, np.zeros(()), np.zeros(())
+        own = field.at(rows, columns)
+        for weight, term in self._counting:
+            part = np.nan_to_num(term._field_variance(own))
+            c = term._with_values(layer, points, columns, observations)
+            total, variance = total + weight * np.sqrt(part) * c, variance + weight * part
+        return total / np.sqrt(np.where(variance > 0, variance, 1))
+
+    @property
+    def _guide(self) -> BackgroundCovariance:
+        return self._counting[-1][1] if self._counting else self

@@ -29,13 +29,8 @@ def _matern(r: Floats, smoothness: float) -> Floats:
     return np.where(np.isfinite(value), value, r < 1)
 
 
-_CORRELATIONS: dict[str, Curve] = {
-    "gaussian": lambda r: np.exp(-0.5 * r * r),
-    "exponential": lambda r: np.exp(-r),
-    "soar": lambda r: (1 + r) * np.exp(-r),
-    "toar": lambda r: (1 + r + r * r / 3) * np.exp(-r),
-    "gaspari_cohn": gaspari_cohn,
-}
+# Besides the Gaussian, each is exp(−r) times a polynomial: its factors of r and r².
+_DECAYS = {"gaussian": (np.nan, 0), "exponential": (0, 0), "soar": (1, 0), "toar": (1, 1 / 3)}
 _CLOSED_MATERN = {0.5: "exponential", 1.5: "soar", 2.5: "toar"}
 
 
@@ -61,7 +56,7 @@ class Correlation:
     smoothness: float = 1.5
 
     def __post_init__(self) -> None:
-        known = [*_CORRELATIONS, "matern"]
+        known = [*_DECAYS, "gaspari_cohn", "matern"]
         if callable(self.shape):
             if abs(call_curve(self.shape, np.array([0.0, 1.0]), "correlation")[0] - 1) > 1e-9:
                 raise XdaError("The correlation function must be 1 at r = 0. Scale it so.")
@@ -70,12 +65,23 @@ class Correlation:
                 f"There is no correlation {self.shape!r}. {suggestion(self.shape, known)}"
             )
 
-    def __call__(self, r: Floats) -> Floats:
-        """Infinite r, which marks an observation as not used, gives zero."""
+    def decay(self, length: float) -> Floats | None:
+        """How the kernels know it, if they do."""
+        name = _CLOSED_MATERN.get(self.smoothness) if self.shape == "matern" else self.shape
+        terms = _DECAYS.get(name) if isinstance(name, str) else None
+        return None if terms is None else np.array([1 / length, *terms])
+
+    def __call__(self, distance: Floats, length: float = 1.0) -> Floats:
+        """An infinite distance, which marks an observation as not used, gives zero."""
+        if (shape := self.decay(length)) is not None:
+            out = np.empty(np.shape(distance))
+            flat = np.ascontiguousarray(distance, np.float64).reshape(-1)
+            curves.decay(flat, shape, np.empty(512), out.reshape(-1))
+            return out
+        r = distance / length
         if callable(self.shape):
             value, used = np.zeros(r.shape), r < np.inf
             value[used] = call_curve(self.shape, r[used], "correlation")
             return value
-        name = _CLOSED_MATERN.get(self.smoothness) if self.shape == "matern" else self.shape
         r = np.minimum(r, 1e3)
-        return _CORRELATIONS[name](r) if name else _matern(r, self.smoothness)
+        return gaspari_cohn(r) if self.shape == "gaspari_cohn" else _matern(r, self.smoothness)

@@ -13,10 +13,10 @@ from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.roots import Root, check_size
 from xda.errors import XdaError
 from xda.grids.space import Space
-from xda.kernels.dense import explained_variance
+from xda.kernels.dense import one_blas_thread
+from xda.kernels.distance import distances
 from xda.kernels.members import centred, moments_in_turn
 from xda.kernels.products import project
-from xda.kernels.search import Neighbours
 from xda.kernels.sweep import sweep
 from xda.kernels.tiles import grid_tiles
 from xda.observations.table import Observations
@@ -120,21 +120,24 @@ class EnsembleCovariance(BackgroundCovariance):
             )
             if layer.diagnosed:
                 layer.record(tiles, near.counts(), observations.shared.get("dfs", np.nan))
-            if "factor" in observations.shared:
-                layer.reduce_error(tiles, _explained(observations, near, taper, anomalies))
 
+    def _places(self, space: Space) -> list[str]:
+        return [*self.localization._separations, "radius"]
 
-def _explained(observations: Observations, near: Neighbours, taper: Floats, x: Floats) -> Floats:
-    """The share (tile, row, lane) of each value's variance: cᵀ (H B Hᵀ + R)⁻¹ c, over it."""
-    Y, shares = observations["anomalies"], np.zeros((len(x), x.shape[1], x.shape[3]))
-    for tile, own in enumerate(map(slice, near.starts[:-1], near.starts[1:])):
-        c = np.zeros((len(Y), *shares.shape[1:]))
-        c[near.index[own]] = taper[own, None] * np.einsum(
-            "om,rml->orl", Y[near.index[own]], x[tile]
-        )
-        shares[tile] = explained_variance(observations.shared["factor"], c)
-    variance = observations.shared["ensemble_share"] * np.sum(x**2, axis=2) / (x.shape[2] - 1)
-    return shares / np.where(variance > 0, variance, 1)
+    def _with_values(
+        self, layer: Layer, points: Floats, columns: Integers, observations: Observations
+    ) -> Floats:
+        ((field, rows),), Y, space = layer.parts, observations["anomalies"], observations.space
+        x = centred(np.nan_to_num(field.at(rows, columns).values.transpose(1, 2, 0).astype(float)))
+        length = np.linalg.norm(x, axis=2, keepdims=True) * np.sqrt(Y.shape[1] - 1)
+        site = {key: each[columns % len(each)] for key, each in layer.place.items()}
+        if (own := observations.shared.get("own_reach", {}).get(layer.name)) is not None:
+            site["own_reach"] = np.array([own])
+        source = self.localization._sources(observations, (slice(None), None))
+        apart = distances(observations.points, points[columns], space.wrap)
+        taper = self.localization._weights(apart, source, site, space)
+        with one_blas_thread():
+            return np.tensordot(Y, x / np.where(length > 0, length, 1), (1, 2)) * taper[:, None]
 
 
 @dataclass(frozen=True)

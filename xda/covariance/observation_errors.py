@@ -235,8 +235,9 @@ class ObservationErrors:
 
     def entries(self, first: Integers, second: Integers) -> Floats:
         """These rows and columns of R."""
-        own = self.correlation(first, second) if self.correlation else first[:, None] == second
-        return self.error[first, None] * own * self.error[second]
+        if self.correlation is None:
+            return np.where(first[:, None] == second, self.error[second] ** 2, 0.0)
+        return self.error[first, None] * self.correlation(first, second) * self.error[second]
 
     def whiten(self, values: Floats) -> Floats:
         """(E L)⁻¹ values, whose errors are independent and of unit variance."""

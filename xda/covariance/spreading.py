@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from xda.covariance.analytic import Covariance
 
 # For tiles of columns, from their observations and the variable's number: the increment per unit of
-# background error (tile, member, lane), the share of the variance explained, and the DFS.
-Estimate: TypeAlias = tuple[Floats, Floats | float, Floats | float]
+# background error (tile, member, lane), the share of the variance explained if known, and DFS.
+Estimate: TypeAlias = tuple[Floats, Floats | None, Floats | float]
 Estimator: TypeAlias = Callable[[Neighbours, Observations], Estimate]
 
 
@@ -32,13 +32,8 @@ def spread(
 ) -> None:
     """Add each variable's increments. The estimator finds its "own_G" and "own_control"."""
     axes, names, trees = B._axes(block.space), observations.shared["variables"], {}
-    across = B._across(block.points, block.space)
     for layer in (each for each in block.layers(list(axes), apart=True) if each.name in names):
-        number, points, place = names.index(layer.name), block.points, {**layer.place, **across}
-        in_use = observations.shared["axes"][number]
-        for (key, factor), used in zip(axes.items(), in_use, strict=True):
-            height = place.get(key, np.nan) * factor if used else 0.0
-            points = np.column_stack([points, np.broadcast_to(height, len(points))])
+        number, points = names.index(layer.name), B._sites(layer, block.points, observations)
         if number not in trees:
             trees[number] = _for_variable(B, observations, number, nearest=most is not None)
         own, tree = trees[number]
@@ -73,4 +68,5 @@ def _add_estimates(
         layer.add(tiles, np.ascontiguousarray(sigma * increment[:, None]))
         if layer.diagnosed:
             layer.record(tiles, near.counts(), dfs)
-            layer.reduce_error(tiles, np.broadcast_to(explained, tiles.shape)[:, None])
+            if explained is not None:
+                layer.reduce_error(tiles, explained[:, None])

@@ -204,7 +204,7 @@ class Analyses:
         member, learning = self.frame.member, self._run.learning
         if self._run.members is not None:
             self._run.members.check_updated(plan.updated)
-        if member is not None and plan.method._states_errors:
+        if member is not None and plan.method._states_errors and plan.static is None:
             check_collapse(plan.method, fit)
         if member is not None and learning.adapted > 1 and learning.analyses % 4 == 3:
             for name in (name for name in plan.updated if name in self.initial.data_vars):

@@ -50,10 +50,16 @@ def _distances(first: Floats, second: Floats, period: Floats, row: Floats, out: 
             out[i, j] = row[j]
 
 
+def by_axis(points: Floats) -> Floats:
+    """As `squares_to` takes them."""
+    padded = np.zeros((points.shape[1], len(points) + -len(points) % 8))
+    padded[:, : len(points)] = points.T
+    return padded
+
+
 def distances(first: Floats, second: Floats, period: Floats) -> Floats:
     """All distances (len(first), len(second))."""
-    out, by_axis = np.empty((len(first), len(second))), np.zeros((len(period), len(second) + 7))
-    by_axis[:, : len(second)] = second.T
+    out, others = np.empty((len(first), len(second))), by_axis(second)
     first = np.ascontiguousarray(first, np.float64)
-    _distances(first, by_axis, period, np.empty(by_axis.shape[1]), out)
+    _distances(first, others, period, np.empty(others.shape[1]), out)
     return out

@@ -225,7 +225,7 @@ class CompiledProblem(LocalProblem):
         work = *empty_pairs(N, rows.dtype), *self._by_entry(), empty_matrices(N, rows.dtype)[0]
         solve_in_pairs(*given, rows, late, *self._scratch(), *work)
         if late.any():
-            self._reduce(again := self.copy_of(rows), late.any(axis=1))
+            self._reduce(again := self.copy_of(rows), late.sum(axis=1) > 0)
             np.copyto(rows, again, where=late[:, :, None] > 0)
 
     def _reduce(self, rows: Floats, chosen: Booleans) -> Floats:

@@ -289,7 +289,7 @@ class Tree:
         self.points = np.ascontiguousarray(points)
         self.rank = rank  # of equally near points, the lower rank is the nearer
         self.period = period
-        self._boxes = _boxes(self.points)
+        self._boxes, self._capacity = _boxes(self.points), _CAPACITY
         self._thinned: dict[int, tuple[Integers, Tree]] = {}
 
     def around(self, sites: Floats, reach: float, most: int | None = None) -> Integers:
@@ -351,7 +351,7 @@ class Tree:
         return reach
 
     def _search(self, sites: Floats, reach: Floats) -> Neighbours:
-        lanes, capacity = sites.shape[2], _CAPACITY
+        lanes, capacity = sites.shape[2], self._capacity
         starts = np.zeros(len(sites) + 1, np.int64)
         scratch = np.empty_like(self._boxes[0]), self._leaf_list()
         while True:
@@ -362,7 +362,7 @@ class Tree:
             if done:
                 entries = starts[done]
                 return Neighbours(starts[: done + 1], index[:entries], distance[:entries])
-            capacity *= 4
+            self._capacity = capacity = 4 * capacity  # the next tiles will need as much
 
 
 def nearest_points(points: Floats, count: int, period: Floats) -> Integers:

@@ -18,12 +18,14 @@ from xda.covariance.drift import Drift, DriftOption
 from xda.covariance.ensemble import EnsembleCovariance
 from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.observation_errors import ObservationErrors, error_correlation
+from xda.covariance.posterior import Posterior
 from xda.covariance.stated import Uncertainty, as_covariance, for_blocks, is_whole
 from xda.errors import XdaError, listing, warn
 from xda.methods.families import AnalysisMethod, Weighted
 from xda.observations.table import Observations
 from xda.options import AUTO, check_field, is_auto
 from xda.solvers.linear import (
+    MOST_DIRECT,
     Solution,
     factored_dfs,
     negligible_correlation,
@@ -51,6 +53,9 @@ _NO_LIMIT = 1e30  # stands in for the scale of a covariate that is named
 
 
 _LEAST_SPREAD = 1 / 3
+_ACCURACY = "error_accuracy"
+_ROUGH = 1e-3  # a solve's tolerance, whose square bounds its error in an explained share
+_DOUBTFUL = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +107,6 @@ class DualMethod(Weighted, AnalysisMethod):
         'background_error, or use "hybrid".',
     }
     _always_localized: ClassVar[bool] = True
-    _states_errors: ClassVar[bool] = True
 
     length_scale: lengths.Length = AUTO
     background_error: Uncertainty = AUTO
@@ -205,6 +209,10 @@ class DualMethod(Weighted, AnalysisMethod):
         return self._ensemble or bool(self.operators)
 
     @property
+    def _states_errors(self) -> bool:
+        return True
+
+    @property
     def _solves_at_once(self) -> bool:
         return True
 
@@ -214,7 +222,7 @@ class DualMethod(Weighted, AnalysisMethod):
 
     def _advise(self, observations: Observations) -> None:
         """Members that all see the same values keep (I − K H) of their spread, not its root."""
-        if observations.predicted.shape[1] < 2 or not self._states_errors or not len(observations):
+        if observations.predicted.shape[1] < 2 or not len(observations):
             return
         B, R = self._covariance._variance(observations), observations.error**2
         share = float(np.median(np.sqrt(R / (B + R))))
@@ -269,19 +277,32 @@ class DualMethod(Weighted, AnalysisMethod):
         }
         if table.shared.get("diagnosed") and solution.factor is not None:
             shared["dfs"] = factored_dfs(solution.factor, R)
-            if len(self._covariance._terms) == 1:
-                shared |= {
-                    "factor": solution.factor,
-                    "ensemble_share": self._covariance._ensemble_share,
-                }
+        if table.shared.get("diagnosed") and self._states_errors:
+            shared |= self._posterior(table.sharing(local_operator=None), R, solution.factor)
         kept = table.only(
             "G", "reads", "heights", "control", "anomalies", *self._localization._columns
         )
         return kept.assign(weights=solution.weights).sharing(**shared)
 
+    def _posterior(
+        self, table: Observations, R: ObservationErrors, factor: Floats | None
+    ) -> dict[str, Any]:
+        """What gives the analysis error, and how far off that is."""
+        if factor is not None:
+            return {"posterior": Posterior(self._covariance, table, R, factor), _ACCURACY: [0.0]}
+        posterior = Posterior.estimated(self._covariance, table, R)
+        off = posterior.deviation(
+            table, lambda c: self._solve(table, R, c, tolerance=_ROUGH).weights
+        )
+        if off > _DOUBTFUL:
+            warn(
+                f"The analysis error is estimated for these {len(table):,} observations, and is "
+                f"off by up to {off:.0%} where it was checked. The analysis itself is exact, and "
+                f"so is its error with at most {MOST_DIRECT:,}: superob them with qc=."
+            )
+        return {"posterior": posterior, _ACCURACY: [off]}
+
     def _select(self, observations: Observations, points: Floats) -> Observations:
-        if "factor" in observations.shared:
-            return observations
         return observations.around(points, observations.shared["reach"])
 
     def _update(self, block: Block, observations: Observations) -> None:
@@ -294,13 +315,14 @@ class DualMethod(Weighted, AnalysisMethod):
             trend.add(field, background, weight, self._states_errors)
 
     def _add_increments(self, block: Block, observations: Observations) -> None:
-        # An iterative solve does not give the analysis error, nor does a sum of covariances.
-        self._state_errors(block, "factor" in observations.shared or "weights" not in observations)
+        self._state_errors(block)
         if len(observations):
             self._covariance._add(block, observations)
+        if "posterior" in observations.shared and block.fields[0].diagnosis is not None:
+            observations.shared["posterior"].reduce_errors(block)
 
-    def _state_errors(self, block: Block, knows_error: bool) -> None:
+    def _state_errors(self, block: Block) -> None:
         for each in block.fields:
             if each.diagnosis is not None and self._states_errors:
                 each.diagnosis.background_error[:] = np.sqrt(self._covariance._field_variance(each))
-                each.diagnosis.error[:] = each.diagnosis.background_error if knows_error else np.nan
+                each.diagnosis.error[:] = each.diagnosis.background_error

@@ -209,13 +209,17 @@ class AnalysisMethod(Method, ABC):
         "model_error": "it has no model here. Give that to xda.cycle."
     }
     _reports_iterations: ClassVar[bool] = False  # as "cost" and "gradient_norm", among `shared`
-    _states_errors: ClassVar[bool] = False  # whether it fills in the diagnosis's background_error
     _always_localized: ClassVar[bool] = False  # else it needs none with members enough
 
     @property
     def _ensemble(self) -> bool:
         """Whether members carry B, or a part of it."""
         return self._covariance is not None and self._covariance._ensemble_share is not None
+
+    @property
+    def _states_errors(self) -> bool:
+        """Whether it fills in the diagnosis's errors, which otherwise members tell."""
+        return False
 
     def _implied(self) -> list[str]:
         own = self._options()

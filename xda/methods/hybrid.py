@@ -47,7 +47,6 @@ class Hybrid(Localized, Inflated, DualMethod):
 
     name: ClassVar[str] = "hybrid"
     _reports_iterations: ClassVar[bool] = True
-    _states_errors: ClassVar[bool] = False  # the members tell them
 
     ensemble_weight: float | str = AUTO
     ensemble: xr.Dataset | xr.DataArray | None = None
@@ -72,6 +71,13 @@ class Hybrid(Localized, Inflated, DualMethod):
             weight * EnsembleCovariance(self.ensemble, self._localization)
             + (1 - weight) * self._stated
         )
+
+    @property
+    def _states_errors(self) -> bool:
+        return self.ensemble is not None
+
+    def _advise(self, observations: Observations) -> None:
+        """Half the gain keeps the members' spread."""
 
     def _innovations(self, observations: Observations) -> Floats:
         return observations.departure[:, None] - centred(observations.predicted) / 2

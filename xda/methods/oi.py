@@ -104,7 +104,7 @@ class OI(DualMethod):
     def _add_increments(self, block: Block, observations: Observations) -> None:
         if "innovations" not in observations or (B := self._analytic) is None:
             return super()._add_increments(block, observations)
-        self._state_errors(block, knows_error=True)
+        self._state_errors(block)
         if len(observations):
             spread(B, block, observations, partial(self._nearest, B), np.inf, self.max_obs)
 

@@ -7,7 +7,6 @@ the result has the same bits for every chunking.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -195,7 +194,9 @@ def _in_columns(
         first = part * _COLUMNS_AT_ONCE
         place = np.unravel_index(columns[first : first + _COLUMNS_AT_ONCE], sizes)
         values, *beside = (_profiles(each, place) for each in (block, *masks))
-        valid = reduce(np.logical_and, (each[:, 0] for each in beside), np.isfinite(values).all(1))
+        valid: Array = np.logical_and.reduce(np.isfinite(values), axis=1)
+        for mask in beside:
+            valid &= mask[:, 0]
         levels = [each if each is None else _profiles(each, place) for each in vertical]
         target = terms.target[rows, None]
         out[rows] = _on_levels(terms.kind, values, valid, levels, own[rows] - first, target)
@@ -205,7 +206,8 @@ def _in_columns(
 def _profiles(array: Array, place: tuple[Integers, ...]) -> Array:
     """(column, member, level), of an array that may have length one along any axis."""
     by_column = np.moveaxis(array, (0, 2), (-2, -1))
-    return by_column[tuple(each % size for each, size in zip(place, by_column.shape, strict=False))]
+    within = (each % size for each, size in zip(place, by_column.shape, strict=False))
+    return by_column[tuple(within)]  # type: ignore[no-any-return]
 
 
 def _on_levels(

@@ -164,7 +164,7 @@ def _prepared(
 
 
 def _histories(solved: Mapping[Case, Observations]) -> dict[Case, dict[str, Floats]]:
-    keys = ("cost", "gradient_norm")
+    keys = ("cost", "gradient_norm", "error_accuracy")
     return {
         case: {key: own.shared[key] for key in keys if key in own.shared}
         for case, own in solved.items()

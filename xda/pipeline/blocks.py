@@ -279,6 +279,11 @@ class _WorkingCopy:
             moved *= mask
         return moved
 
+    def _spread_of(self, members: list[Array]) -> Floats:
+        """On the transform's scale."""
+        own = self._fitted(members)
+        return moments_in_turn([self._on_scale(each, own) for each in members])[1]
+
     def _diagnostics(self, values: Floats) -> dict[str, Array]:
         """In the variable's units."""
         method, transform = self.job.method, self.transform
@@ -289,8 +294,10 @@ class _WorkingCopy:
             )
             stated, left = self.errors.reshape(2, *self.shape)
             if self.lent and not method._states_errors:
-                own = self._fitted(lent := self.plain or self.lent)
-                stated = moments_in_turn([self._on_scale(each, own) for each in lent])[1]
+                stated = self._spread_of(self.plain or self.lent)
+            elif self.lent and self.plain:  # B less its inflation
+                excess = self._spread_of(self.lent) ** 2 - self._spread_of(self.plain) ** 2
+                stated = np.sqrt(stated**2 - method._covariance._ensemble_share * excess)  # type: ignore[union-attr, operator]
             if self.lent or method._states_errors:
                 spread = spread_in_units(transform, stated, before)
             if self.lent or not method._ensemble:

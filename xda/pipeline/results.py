@@ -277,10 +277,11 @@ def _members(run: Analysis, members: Promise) -> xr.Dataset:
 def _iterations(run: Analysis) -> xr.Dataset:
     """Each solve's history, padded with NaN: a lazy result cannot know how long it will be."""
     cases, found = run.plan.cases, {}
-    chunks = ((len(cases),), (_LONGEST_HISTORY,))
-    for key in ("cost", "gradient_norm"):
+    for key in ("cost", "gradient_norm", "error_accuracy"):
         table = run.tasks.add("history", _history, key, cases, run.passes[0].histories)
-        found[key] = ("solve", "iteration"), run.tasks.join({(0, 0): table}, chunks, float)
+        joined = run.tasks.join({(0, 0): table}, ((len(cases),), (_LONGEST_HISTORY,)), float)
+        found[key] = xr.Variable(("solve", "iteration"), joined)
+    found["error_accuracy"] = found["error_accuracy"][:, 0]
     labels = {
         "solve_variable": [case.variable or "" for case in cases],
         "solve_time": [case.slot for case in cases],

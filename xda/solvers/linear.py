@@ -16,9 +16,11 @@ from xda.kernels.dense import (
 )
 from xda.solvers.krylov import conjugate_gradients
 from xda.solvers.panels import PanelMatrix, SparseInverse
+from xda.solvers.skeleton import SkeletonMatrix
 
 MOST_DIRECT = 3000  # observations
 _MOST_ITERATIONS = 1000
+_MANY_PAIRS = 1e8  # of correlated observations, from which a skeleton may pay
 _CROWD = 8  # observations at one position
 # With the residual r, no increment is off by more than |R^−½ r| background standard deviations,
 # by the Cauchy-Schwarz inequality.
@@ -54,7 +56,10 @@ def solve_innovations(
     if not errors.groups and (first := _first_alike(covariance, points)) is not None:
         return _merged(covariance, errors, D, first, points, period, reach, tolerance)
     with one_blas_thread():
-        matrix = PanelMatrix(covariance, points, period, reach, NEGLIGIBLE * errors.least_variance)
+        posed = covariance, points, period, reach, NEGLIGIBLE * errors.least_variance
+        matrix = PanelMatrix(*posed)
+        skeleton = SkeletonMatrix.of(*posed) if matrix.pairs > _MANY_PAIRS else None
+        matrix.keeps = skeleton is None  # which leaves it only a few products
         found = conjugate_gradients(
             lambda Z: matrix(Z) + errors.multiply(Z),
             D,
@@ -62,6 +67,7 @@ def solve_innovations(
             iterations=_MOST_ITERATIONS,
             precondition=SparseInverse(total, points, period),
             whiten=errors.whiten,
+            likeness=None if skeleton is None else lambda Z: skeleton(Z) + errors.multiply(Z),
         )
     if not (found.converged or found.gradient_norm[-1] <= PRECISION):
         warn(

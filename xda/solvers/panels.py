@@ -1,7 +1,7 @@
 """Large covariances among observations and their approximate inverses, in dense panels of rows."""
 
 from collections.abc import Iterator
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
@@ -15,14 +15,15 @@ MOST_PAIRS = 6e9  # all pairs of 110,000 observations
 _MOST_KEPT = 250e6  # numbers, or 2 GB; the others are computed anew for each product
 _ROWS = 64
 _COLUMNS = 1024  # so that a panel stays in the cache while it is computed
-_TOGETHER = 32  # observations that the inverse predicts from the same neighbours
-_NEIGHBOURS = 48
+_TOGETHER = 64  # observations that the inverse predicts from the same neighbours
+_NEIGHBOURS = 32
 
 
 class PanelMatrix:
     """A symmetric matrix that is zero between points (n, axis) farther apart than `reach`.
 
-    If it is too large to keep, each panel loses its singular values below `negligible`.
+    If it is too large to keep, each panel loses its singular values below `negligible`. Unless it
+    `keeps` them, the panels are computed anew for each product.
     """
 
     def __init__(
@@ -32,24 +33,29 @@ class PanelMatrix:
         self._order = spatial_order(points, LEAF)
         self._tree = Tree(points[self._order], self._order, period)
         self._kept: list[tuple[Floats, ...]] = []  # each as the factors of a product
-        self._room, self._rows, pairs = _MOST_KEPT, _ROWS, 0
-        for rows, columns, _ in self._places():
-            pairs += len(rows) * len(columns)
-            if pairs > MOST_PAIRS:
+        self._room, self.pairs, self.keeps = _MOST_KEPT, 0, True
+        for rows, columns, _ in self._places(2 * _ROWS):
+            self.pairs += len(rows) * len(columns)
+            if self.pairs > MOST_PAIRS:
                 raise XdaError(
                     f"Of {len(points):,} observations, over {MOST_PAIRS:.0e} pairs are correlated, "
                     "which is the limit of one solve. Thin or superob them with qc=, shorten the "
                     "correlations, or use a local method: oi with max_obs, or letkf."
                 )
-        self._compresses = pairs > _MOST_KEPT
-        if self._compresses:  # taller panels shrink more
-            self._rows *= 4 if pairs < 4 * _MOST_KEPT else 8
-        self._panels = list(self._places())
 
-    def _places(self) -> Iterator[tuple[Integers, Integers, bool]]:
+    @property
+    def _compresses(self) -> bool:
+        return self.keeps and self.pairs > _MOST_KEPT
+
+    @cached_property
+    def _panels(self) -> list[tuple[Integers, Integers, bool]]:
+        taller = (4 if self.pairs < 4 * _MOST_KEPT else 8) if self._compresses else 1  # shrink more
+        return list(self._places(taller * _ROWS))
+
+    def _places(self, height: int) -> Iterator[tuple[Integers, Integers, bool]]:
         """Rows, columns, and whether that panel lies below the diagonal rather than on it."""
-        for first in range(0, len(self._order), self._rows):
-            own = slice(first, first + self._rows)
+        for first in range(0, len(self._order), height):
+            own = slice(first, first + height)
             yield self._order[own], self._order[own], False
             near = self._tree.around(self._tree.points[own], self._reach)
             earlier = self._order[near[near < first]]
@@ -61,11 +67,9 @@ class PanelMatrix:
     ) -> tuple[Floats, ...]:
         if number < len(self._kept):
             return self._kept[number]
-        panel = np.empty((len(rows), len(columns)))
-        for first in range(0, len(rows), _ROWS):
-            panel[first : first + _ROWS] = self._entries(rows[first : first + _ROWS], columns)
-        factors: tuple[Floats, ...] = (panel,)
-        if self._room > 0:
+        parts = [self._entries(rows[at : at + _ROWS], columns) for at in range(0, len(rows), _ROWS)]
+        factors: tuple[Floats, ...] = (parts[0] if len(parts) == 1 else np.vstack(parts),)
+        if self.keeps and self._room > 0:
             if self._compresses and below:
                 factors = _low_rank(factors[0], self._negligible)
             self._room -= sum(each.size for each in factors)

@@ -43,6 +43,12 @@ class Field:
         """With the members that carry the covariance as its values."""
         return self if self.static is None else replace(self, values=self.static, static=None)
 
+    def at(self, rows: Integers, columns: Integers) -> "Field":
+        """A copy of some values, with the members that carry the covariance."""
+        place, shape = (rows[:, None], columns), self.values.shape[1:]
+        extras = {key: np.broadcast_to(each, shape)[place] for key, each in self.extras.items()}
+        return Field(self.name, self.ensemble.values[:, place[0], place[1]], extras)
+
 
 @dataclass(frozen=True)
 class Lattice:
