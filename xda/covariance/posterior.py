@@ -25,7 +25,7 @@ _MARGIN = 2.0  # the least radius of a cell's observations, over its own
 _ALIKE = 0.25  # Σ variance of the difference / error², among observations that count as one
 _LARGEST_GROUP = 256
 _DEEPEST = 64  # halvings of a cell
-_PROBES = 24
+_PROBES = 16
 _NUMBERS_AT_ONCE = 2_000_000
 
 
