@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import gains, isolation, large, parts, report, scaling, targets, timings
+from benchmarks import cluster, gains, isolation, large, parts, report, scaling, targets, timings
 from benchmarks.report import Row
 
 DEFAULT = [
@@ -34,6 +34,7 @@ FURTHER = [
     scaling.stride,
     scaling.tenfold,
     large.large,
+    cluster.cluster,
 ]
 GROUPS = {group.__name__: group for group in DEFAULT + FURTHER}
 

@@ -35,9 +35,13 @@ class Baseline:
     """Hunt et al. (2007), for variables that have members first and the horizontal last."""
 
     def __init__(
-        self, background: xr.Dataset, table: pd.DataFrame, vertical_radius: float | None = None
+        self,
+        background: xr.Dataset,
+        table: pd.DataFrame,
+        vertical_radius: float | None = None,
+        radius: float = RADIUS,
     ) -> None:
-        self.background, self.vertical_radius = background, vertical_radius
+        self.background, self.vertical_radius, self.radius = background, vertical_radius, radius
         if vertical_radius:
             self.levels, self.heights = background["height"].to_numpy(), table["height"].to_numpy()
         self.positions = cartesian(*column_positions(background))
@@ -65,10 +69,10 @@ class Baseline:
 
     def update(self, X: Array, position: Array) -> None:
         """Analyse one column of (members, rows) in place."""
-        near = np.array(self.tree.query_ball_point(position, RADIUS))
+        near = np.array(self.tree.query_ball_point(position, self.radius))
         if not len(near):
             return
-        taper = gaspari_cohn(2 * np.linalg.norm(self.sites[near] - position, axis=1) / RADIUS)
+        taper = gaspari_cohn(2 * np.linalg.norm(self.sites[near] - position, axis=1) / self.radius)
         mean = X.mean(0)
         if not self.vertical_radius:
             X[:] = mean + self.transform(near, taper) @ (X - mean)

@@ -51,16 +51,14 @@ def test_chunks_change_no_bit(either_solver):
     xr.testing.assert_identical(lazy.compute(), prior.xda.analyze(table, "3dvar", **options))
 
 
-def test_the_analysis_error_is_exact_or_absent(either_solver):
+def test_the_analysis_error_of_few_distinct_observations_is_exact(either_solver):
     prior = problems.background(members=None)
     table, index = dense.on_nodes(prior, 40)
     B = 1.3**2 * np.exp(-((dense.apart(dense.nodes(prior)) / 60) ** 2) / 2)
     K = dense.gain(B, index, np.diag(table.error**2))
     found = prior.xda.assimilate(table, "3dvar", **OPTIONS | {"length_scale": 60}).diagnostics
-    if either_solver == "iterative":
-        assert found.temperature_error.isnull().all()
-    else:
-        dense.close(found.temperature_error, np.sqrt(np.diag(B - K @ B[index])))
+    dense.close(found.temperature_error, np.sqrt(np.diag(B - K @ B[index])))
+    if either_solver == "direct":
         dense.close(found.dfs.max(), np.trace(K[index]))
 
 

@@ -18,10 +18,11 @@ from xda.methods.families import analysis_method
 from xda.observations.positions import schedule
 from xda.observations.table import Observations
 from xda.pipeline import results
-from xda.pipeline.analysis import opened, read, screen, settled
+from xda.pipeline.analysis import opened, read, settled
 from xda.pipeline.observing import inflate, observe
 from xda.pipeline.plan import Plan, make_plan
 from xda.pipeline.point import Point, Solved
+from xda.pipeline.sections import screen
 from xda.progress import counted, working
 from xda.state.space import Layout, recognise
 from xda.tuning.estimation import tuned

@@ -11,9 +11,10 @@ from xda.errors import XdaWarning, printable
 from xda.methods.families import AnalysisMethod
 from xda.observations.quality import chosen_checks
 from xda.observations.table import Observations, reasons
-from xda.pipeline.analysis import read, screen
+from xda.pipeline.analysis import read
 from xda.pipeline.observing import inflate, observe
 from xda.pipeline.plan import Plan, make_plan
+from xda.pipeline.sections import screen
 from xda.state.catalogue import text
 from xda.state.space import StateSpace
 from xda.tuning.sampling import provisional

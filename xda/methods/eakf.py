@@ -52,6 +52,10 @@ class EAKF(EnsembleFilter):
         needs = super()._needs
         return needs | Needs(sampled=["radius"] if "radius" in needs.fields else [])
 
+    @property
+    def _prepares_by_row(self) -> bool:
+        return False
+
     def transform(self, S: Floats, d: Floats) -> Floats:
         # Without localization, every row of S follows from the transform so far.
         members, first, none = S.shape[1], np.zeros(1, np.int64), np.zeros(2, np.int64)

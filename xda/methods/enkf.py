@@ -53,6 +53,11 @@ class EnKF(GainFilter):
     def _groups(self) -> int:
         return self.groups
 
+    @property
+    def _prepares_by_row(self) -> bool:
+        """The perturbations of all rows come from one stream."""
+        return False
+
     def _check(self, count: int, background: StateSpace) -> None:
         super()._check(count, background)
         members = background.members

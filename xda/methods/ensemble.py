@@ -78,6 +78,10 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         return self._localization._is_local
 
     @property
+    def _prepares_by_row(self) -> bool:
+        return self._is_local and not self._solves_at_once and self.obs_correlation is None
+
+    @property
     def _is_compiled(self) -> bool:
         """Whether the kernels give the columns' transforms, in place of `_transform`."""
         return False

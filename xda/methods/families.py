@@ -236,6 +236,11 @@ class AnalysisMethod(Method, ABC):
         """Whether one solve among all observations comes before the columns' work."""
         return False
 
+    @property
+    def _prepares_by_row(self) -> bool:
+        """Whether `_prepare` treats each observation alone, so that it can take them in parts."""
+        return False
+
     def _check(self, count: int, background: StateSpace) -> None:
         """Refuse what cannot work with so many observations in one analysis, or on this state."""
         self._localization._reach(background.space)

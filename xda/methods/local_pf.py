@@ -59,6 +59,11 @@ class LocalPF(Localized, EnsembleMethod):
     def _is_local(self) -> bool:
         return True
 
+    @property
+    def _prepares_by_row(self) -> bool:
+        """It judges a collapse from each observation's neighbours."""
+        return False
+
     def _transform(self, S: Floats, d: Floats) -> Floats:
         raise AssertionError("each value has a transport of its own")
 

@@ -103,8 +103,10 @@ def station_heights(table: Observations, ground: Hashable) -> Floats | None:
 class Reduced(Interpolation):
     """Interpolation, and then the step from the grid's ground to the station's."""
 
+    by_row = ("heights",)
+
     ground: terrain.Terrain
-    heights: Floats  # for each row of the table
+    heights: Floats
     rate: float
     is_pressure: bool
     temperature: Hashable | None  # of the air, which decides how fast pressure falls

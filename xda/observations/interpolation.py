@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -64,6 +65,8 @@ def _collect(shape: tuple[int, int], rows: tuple[Integers, ...], parts: list[Flo
 class Interpolation:
     """H of a variable that is observed itself."""
 
+    by_row: ClassVar[tuple[str, ...]] = ()  # the fields with an entry for each row of the table
+
     stencil: Stencil
     layout: Layout
 
@@ -75,6 +78,11 @@ class Interpolation:
     def inputs(self) -> Sequence["Interpolation"]:
         """The interpolation of each variable that it reads."""
         return [self]
+
+    def part(self, numbers: Integers) -> Self:
+        """As in `Stencil.part`."""
+        own = {name: getattr(self, name)[numbers >= 0] for name in self.by_row}
+        return replace(self, stencil=self.stencil.part(numbers), **own)
 
     def observe(self, sampler: Sampler) -> Promise:
         """H (row, member)."""

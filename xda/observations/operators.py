@@ -28,7 +28,8 @@ class Operator(ABC):
     """An observation operator that is given the observations, as for a satellite retrieval.
 
     Write `apply` in a subclass, and pass an instance in ``operators={name: instance}``. xda
-    interpolates the state to each observation's place and time, and keeps its levels.
+    interpolates the state to each observation's place and time, and keeps its levels. A very large
+    table may come in parts, so each row's result must not depend on the others.
 
     Attributes
     ----------
@@ -221,6 +222,12 @@ class AtObservations:
     profiles: Mapping[Hashable, Hashable] = field(default_factory=dict)
     parameters: Sequence[Hashable] = ()  # read too, and with no position
 
+    def part(self, numbers: Integers) -> "AtObservations":
+        """As in `Stencil.part`."""
+        rows, inputs = numbers[self.rows], [each.part(numbers) for each in self.inputs]
+        inputs = [each for each in inputs if len(each.rows)]
+        return replace(self, rows=rows[rows >= 0], inputs=inputs, obs=self.obs.isel(obs=rows >= 0))
+
     def observe(self, sampler: Sampler) -> Promise:
         labels = self.name, self.operator, self.obs, sampler.member
         return sampler.tasks.add("derive", apply_operator, *labels, self.state(sampler))
@@ -301,6 +308,11 @@ class Supplied:
     values: Floats
     inputs: Sequence[Interpolation] = ()
 
+    def part(self, numbers: Integers) -> "Supplied":
+        """As in `Stencil.part`."""
+        rows = numbers[self.rows]
+        return Supplied(rows[rows >= 0], self.values[rows >= 0])
+
     def observe(self, sampler: Sampler) -> Promise:
         return sampler.tasks.add("supplied", np.copy, self.values)
 
@@ -325,6 +337,13 @@ class ObservationOperator:
 
     def only(self, wanted: Callable[[Part], bool]) -> "ObservationOperator":
         return replace(self, parts=list(filter(wanted, self.parts)))
+
+    def part(self, rows: Integers) -> "ObservationOperator":
+        """H of a table of these rows alone, which are in order."""
+        numbers = np.full(self.size, -1, np.int32)
+        numbers[rows] = np.arange(len(rows))
+        parts = (each.part(numbers) for each in self.parts)
+        return ObservationOperator([each for each in parts if len(each.rows)], len(rows))
 
     def at(self, rows: Booleans) -> "ObservationOperator":
         """Without the interpolations that these rows of the table do not need."""

@@ -14,6 +14,7 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError, suggestion
 from xda.grids.space import EARTH_RADIUS
 from xda.kernels.search import nearest_points
+from xda.kernels.tiles import spatial_order
 from xda.observations.intermittence import wet_spread
 from xda.observations.table import Observations, Status, label
 from xda.state.catalogue import text
@@ -231,6 +232,17 @@ def _boxes(found: Observations, size: lengths.Length | None) -> Integers:
     band = np.floor(np.arctan2(z, np.hypot(x, y)) * EARTH_RADIUS / width)
     ring = EARTH_RADIUS * np.abs(np.cos((band + 0.5) * width / EARTH_RADIUS))
     return label(*common, band, np.floor(np.arctan2(y, x) % (2 * np.pi) * ring / width))
+
+
+def sections(table: Observations, size: int, checks: Mapping[str, Any]) -> Integers:
+    """Labels of compact regions with about so many rows. Those of a superobservation share one."""
+    rows, labels = np.flatnonzero(table.used), np.empty(len(table), np.int32)
+    order = np.append(rows[spatial_order(table.points[rows], size)], np.flatnonzero(~table.used))
+    labels[order] = np.arange(len(table)) // size
+    if "superob" in checks and len(rows):
+        box = _boxes(table.only("slot", "layer", "cell").take(rows), checks["superob"])
+        labels[rows] = labels[rows[_first_of_each(box)]][box]
+    return labels
 
 
 def _first_of_each(labels: Integers) -> Booleans:

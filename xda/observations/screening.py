@@ -1,7 +1,7 @@
 """Deciding which observations are used, once H(x) is known."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,24 +31,19 @@ class Screening:
     sampled: Sequence[str] = ()  # further columns that must have a value
     advise: bool = False  # whether to warn of suspicious innovations
     weighs: bool = True  # whether the method uses the errors
+    counts: bool = True  # whether to say how many it drops
 
     def __call__(
-        self, table: Observations, earlier: Integers | None = None
+        self, table: Observations, earlier: Integers | None = None, softened: Floats | None = None
     ) -> tuple[Observations, Observations]:
         """All rows with their verdicts, and those to use, on the scale of the analysis.
 
-        A later pass keeps the `earlier` verdicts.
+        A later pass keeps the `earlier` verdicts, and perhaps the errors that were `softened` then.
         """
         status = (table.status if earlier is None else earlier).copy()
         status[status == Status.SUPEROBBED] = Status.USED
         mean, spread = self._moments(table)
-        for values in (mean, *(table[name] for name in (*self.sampled, "static") if name in table)):
-            flag(
-                status,
-                ~np.isfinite(values if values.ndim == 1 else values.sum(axis=1)),
-                Status.MASKED,
-            )
-        found = table.where(is_used(status))
+        found = self._unmasked(table, mean, status)
         advise = earlier is None and self.advise
         mixed_up = advise and (check_land(found) or check_units(found))
         checks = {
@@ -56,9 +51,11 @@ class Screening:
         }
         limits = self._limits(found) if "range" in checks else {}
         scaled = found = self._transformed(found, status)
+        if softened is not None:
+            found = found.assign(error=softened[found.row])
         if checks:
             found = QualityControl(checks, self.variance, limits, table.value)(found, status)
-        if earlier is None:
+        if earlier is None and self.counts:
             report_dropped(status, table.status)
         if advise and self.weighs and not mixed_up:
             check_spread(found, self.variance)
@@ -67,6 +64,36 @@ class Screening:
         return verdicts.assign(
             status=status, error=error, background=mean, background_spread=spread
         ), found
+
+    def summary(self, table: Observations) -> Observations:
+        """What `checked` needs of every row, which has no members."""
+        status = table.status.copy()
+        found = self._transformed(self._unmasked(table, table.predicted, status), status)
+        scaled = {"value": found.value, "error": found.error, "variance": self.variance(found)}
+        columns = {key: np.full(len(table), np.nan) for key in (*scaled, "predicted")}
+        for key, values in (scaled | {"predicted": found.predicted.mean(axis=1)}).items():
+            columns[key][found.row] = values
+        columns |= {"stated": table.value, "first": table.predicted[:, 0].copy(), "status": status}
+        return table.only("slot", "cell", "layer", "site").assign(**columns)
+
+    def checked(self, summary: Observations) -> Observations:
+        """The status and the error that the checks leave each row, short of superobservations."""
+        status, error = summary.status.copy(), summary.error.copy()
+        found = summary.assign(predicted=summary.predicted[:, None]).where(is_used(status))
+        checks = {name: each for name, each in self.checks.items() if name != "superob"}
+        own = found.assign(predicted=found["first"][:, None])
+        limits = self._limits(own) if "range" in checks else {}
+        control = QualityControl(checks, lambda rows: rows["variance"], limits, summary["stated"])
+        found = control(found, status)
+        error[found.row] = found.error
+        return replace(summary, columns={"row": summary.row, "status": status, "error": error})
+
+    def _unmasked(self, table: Observations, predicted: Floats, status: Integers) -> Observations:
+        further = (table[name] for name in (*self.sampled, "static") if name in table)
+        for values in (predicted, *further):
+            known = np.isfinite(values if values.ndim == 1 else values.sum(axis=1))
+            flag(status, ~known, Status.MASKED)
+        return table.where(is_used(status))
 
     def _moments(self, table: Observations) -> tuple[Floats, Floats]:
         """The mean of H(x), and the standard deviation that the method assumes, in its units."""

@@ -37,6 +37,11 @@ class Stencil:
         target = None if self.target is None else self.target[index]
         return Stencil(self.rows[index], time, level, place, self.levels, target)
 
+    def part(self, numbers: Integers) -> "Stencil":
+        """For a table of some rows, which have these new numbers. The others have −1."""
+        own = self.take(np.flatnonzero(numbers[self.rows] >= 0))
+        return replace(own, rows=numbers[own.rows].astype(np.int64))
+
     def on_every_level(self, count: int) -> "Stencil":
         """Each observation once for each of so many levels."""
         whole = self.take(np.arange(len(self.rows)).repeat(count))

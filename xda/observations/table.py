@@ -1,6 +1,6 @@
 """The one table of observations, from the reader to the result."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
@@ -113,6 +113,10 @@ class Observations:
     def __len__(self) -> int:
         return len(self.row)
 
+    def __sizeof__(self) -> int:
+        """A cluster's workers spill to disk by this."""
+        return sum(each.nbytes for each in self.columns.values())
+
     def __getitem__(self, name: str) -> Array:
         return self.columns[name]
 
@@ -146,7 +150,12 @@ class Observations:
     def in_spatial_order(self, rows: Integers | None = None) -> "Observations":
         """All rows, or these. Sums over observations follow this order, whatever the chunks."""
         rows = np.arange(len(self)) if rows is None else rows
-        return self.take(rows[spatial_order(self.points[rows], LEAF)])
+        groups = [rows]
+        if "section" in self:  # which may have been put in order apart
+            labels = self["section"][rows]
+            groups = [rows[labels == each] for each in np.unique(labels)] or groups
+        ordered = [own[spatial_order(self.points[own], LEAF)] for own in groups]
+        return self.take(np.concatenate(ordered))
 
     def reported(self, name: str) -> Array | None:
         """A column of the source, if it has one."""
@@ -218,6 +227,15 @@ class Observations:
     @classmethod
     def none(cls, space: Space) -> "Observations":
         return cls.at(np.empty((0, 3)), space)
+
+
+def joined_tables(tables: Sequence[Observations]) -> Observations:
+    """One after the other. All that have rows have the same columns."""
+    first, *others = [each for each in tables if len(each)] or tables[:1]
+    if not others:
+        return first
+    parts = {key: [each, *(other[key] for other in others)] for key, each in first.columns.items()}
+    return first.assign(**{key: np.concatenate(each) for key, each in parts.items()})
 
 
 def label(*columns: Array) -> Integers:

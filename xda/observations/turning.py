@@ -27,8 +27,10 @@ _POLAR = 60.0  # degrees of latitude, beyond which an observation may reach acro
 class Direction(Interpolation):
     """H of a direction: that of the interpolated unit vector, within half a turn of the report."""
 
+    by_row = ("reported",)
+
     turn: float
-    reported: Floats  # for each row of the table
+    reported: Floats
 
     def observe(self, sampler: Sampler) -> Promise:
         phase = sampler.state.variables[self.layout.name].astype(np.float64) * (
@@ -69,6 +71,15 @@ class Turned:
     @property
     def inputs(self) -> Sequence[Interpolation]:
         return [each.whole for each in self.terms]
+
+    def part(self, numbers: Integers) -> "Turned":
+        """As in `Stencil.part`."""
+        terms = [
+            Term(whole.part(numbers), corners.part(numbers), weight[own], share[own])
+            for whole, corners, weight, share in self.terms
+            if (own := numbers[corners.rows] >= 0).any()
+        ]
+        return Turned((rows := numbers[self.rows])[rows >= 0], self.name, terms)
 
     def observe(self, sampler: Sampler) -> Promise:
         values = [each.corners.observe(sampler) for each in self.terms]

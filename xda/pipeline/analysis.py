@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +19,13 @@ from xda.observations.interpolation import Sampler
 from xda.observations.matching import match
 from xda.observations.operators import Part, Supplied, operator_columns
 from xda.observations.placement import place
-from xda.observations.screening import Screening
-from xda.observations.table import Observations
+from xda.observations.table import Observations, joined_tables
 from xda.observations.turning import Direction
 from xda.options import chosen_names, is_auto
 from xda.pipeline.components import as_vectors
 from xda.pipeline.observing import Prior, inflate, observe
 from xda.pipeline.plan import Case, Plan, make_plan, tasks_for
+from xda.pipeline.sections import Sections
 from xda.pipeline.updating import Fields, update
 from xda.state.angles import wrapped
 from xda.state.copies import has_lazy, labels_along
@@ -50,15 +49,22 @@ def analyze(
     plan = settled(plan, tune)  # "auto" becomes numbers
 
     tasks, prior, verdicts, passes = plan.tasks(), inflate(plan), None, list[Pass]()
+    sections = Sections.of(tasks, plan)  # one, unless H(x) is too large for a process
     for each in plan.method._passes():  # only Cressman and Barnes have more than one
-        observed = observe(tasks, plan, prior, on_grid=True)  # H(x)
-        verdicts, used = screen(tasks, plan, observed, verdicts)  # quality control
-        solved = solve(tasks, plan, each, used, diagnosed)  # in observation space, once
-        state, fields = update(tasks, plan, each, prior, solved, diagnosed, reread=not passes)
-        passes.append(Pass(fields, tasks.add("history", _histories, solved)))
+        observed = [observe(tasks, own.plan, prior, on_grid=True) for own in sections.each]  # H(x)
+        verdicts, used = sections.screen(observed, verdicts)  # quality control
+        solved = [solve(tasks, plan, each, own, diagnosed) for own in used]  # among observations
+        gate = None if passes else _after(tasks, solved)
+        state, fields = update(sections, each, prior, solved, diagnosed, gate)
+        passes.append(Pass(fields, tasks.add("history", _histories, solved[0])))
         prior = Prior(state)
     state = wrapped(prior.state, plan.background.dataset, plan.background.member, plan.updated)
-    return Analysis(tasks, plan, state, verdicts, used, passes)  # which `results` assembles
+    return Analysis(sections, state, verdicts or [], used, passes)  # which `results` assembles
+
+
+def _after(tasks: Tasks, promises: list[Promise]) -> Promise:
+    """Done when all are, without bringing them together."""
+    return tasks.add("gate", len, [tasks.add("done", id, each) for each in promises])
 
 
 def settled(plan: Plan, tune: Callable[[Plan], Plan]) -> Plan:
@@ -87,17 +93,43 @@ class Pass(NamedTuple):
 class Analysis:
     """Done, or yet to be computed."""
 
-    tasks: Tasks
-    plan: Plan
+    sections: Sections
     state: xr.Dataset  # the background with the new values in it
-    verdicts: Promise  # the observations, as screening left them
-    used: Promise  # those that it left to use, on the transforms' scales
+    screened: list[Promise]  # by section: the observations, as screening left them
+    kept: list[Promise]  # and those that it left to use, on the transforms' scales
     passes: Sequence[Pass]
 
-    def observed(self) -> Promise:
+    @property
+    def tasks(self) -> Tasks:
+        return self.sections.tasks
+
+    @property
+    def plan(self) -> Plan:
+        return self.sections.plan
+
+    @property
+    def verdicts(self) -> Promise:
+        return self.sections.table(self.screened)
+
+    @property
+    def used(self) -> Promise:
+        return (
+            self.kept[0] if self.sections.is_whole else self.tasks.add("used", _by_row, self.kept)
+        )
+
+    def observed_by_section(self) -> list[Promise]:
         """H(analysis) (row, member), which is unknown where H(x) was supplied."""
-        known = self.plan.operator.only(lambda part: not isinstance(part, Supplied))
-        return known(Sampler(self.tasks, self.state, self.plan.background.member))
+        sampler = Sampler(self.tasks, self.state, self.plan.background.member)
+        operators = (each.plan.operator for each in self.sections.each)
+        return [H.only(lambda part: not isinstance(part, Supplied))(sampler) for H in operators]
+
+    def observed(self) -> Promise:
+        return self.sections.values(self.observed_by_section())
+
+
+def _by_row(tables: list[Observations]) -> Observations:
+    whole = joined_tables(tables)
+    return whole.take(np.argsort(whole.row))
 
 
 def opened(dataset: xr.Dataset) -> xr.Dataset:
@@ -122,16 +154,6 @@ def read(source: Source | Observations, background: StateSpace, method: Method) 
         source, replace(expected, terrain=tuple(set(expected.terrain) - asked))
     )
     return match(table, background, derived, method.obs_error)
-
-
-def screen(
-    tasks: Tasks, plan: Plan, observed: Promise, earlier: Promise
-) -> tuple[Promise, Promise]:
-    """All rows with their verdicts, and those to use. A later pass keeps the `earlier` verdicts."""
-    status = None if earlier is None else tasks.add("status", getitem, earlier, "status")
-    both = tasks.add("screen", Screening.__call__, plan.screening, observed, status)
-    verdicts = tasks.add("verdicts", getitem, both, 0) if earlier is None else earlier
-    return verdicts, tasks.add("used", getitem, both, 1)
 
 
 def solve(

@@ -1,6 +1,7 @@
 """Updating one block of columns: where it lies, the observations near it, and the work itself."""
 
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from xda.grids.space import Space
 from xda.kernels.members import moments_in_turn
 from xda.kernels.sweep import available_threads, in_parallel
 from xda.methods.families import AnalysisMethod
-from xda.observations.table import Observations
+from xda.observations.table import Observations, joined_tables
 from xda.pipeline.components import update_component
 from xda.pipeline.plan import Case
 from xda.state.block import Block, Diagnosis, Field, Lattice, Workload
@@ -48,6 +49,12 @@ class Patch:
     lattices: Sequence[Lattice | None]
     observations: Mapping[Case, Observations]
 
+    def __sizeof__(self) -> int:
+        """A cluster's workers spill to disk by this."""
+        return sum(map(sys.getsizeof, self.observations.values())) + sum(
+            e.nbytes for e in self.points
+        )
+
 
 def cut_patch(
     method: AnalysisMethod,
@@ -56,14 +63,7 @@ def cut_patch(
     cases: Sequence[Case],
     solved: Mapping[Case, Observations],
 ) -> Patch:
-    nodes = np.zeros(1, np.int64)
-    for size, indices in zip(window.sizes, window.ranges, strict=True):
-        nodes = (nodes[:, None] * size + np.arange(indices.start, indices.stop)).ravel()
-    times, stride = window.times if grid.moves else range(1), getattr(method, "stride", 1)
-    points = [grid.points(nodes, time) for time in times]
-    lattices = [_lattice(grid, window, stride, time) if stride > 1 else None for time in times]
-    places = [*points, *(each.points for each in lattices if each)]
-    everywhere = places[0] if len(places) == 1 else np.concatenate(places)
+    points, lattices, everywhere = places_of(method, grid, window)
     near = {
         case: method._select(solved[case], everywhere)
         if case in solved
@@ -71,6 +71,29 @@ def cut_patch(
         for case in cases
     }
     return Patch(grid.space, points, lattices, near)
+
+
+def joined_patches(patches: list[Patch]) -> Patch:
+    """Of one window, from several sections of the table."""
+    own = {
+        case: joined_tables([each.observations[case] for each in patches])
+        for case in patches[0].observations
+    }
+    return replace(patches[0], observations=own)
+
+
+def places_of(
+    method: AnalysisMethod, grid: Grid, window: Window
+) -> tuple[list[Floats], list[Lattice | None], Floats]:
+    """A patch's points and lattices, and all places at which it solves."""
+    nodes = np.zeros(1, np.int64)
+    for size, indices in zip(window.sizes, window.ranges, strict=True):
+        nodes = (nodes[:, None] * size + np.arange(indices.start, indices.stop)).ravel()
+    times, stride = window.times if grid.moves else range(1), getattr(method, "stride", 1)
+    points = [grid.points(nodes, time) for time in times]
+    lattices = [_lattice(grid, window, stride, time) if stride > 1 else None for time in times]
+    places = [*points, *(each.points for each in lattices if each)]
+    return points, lattices, places[0] if len(places) == 1 else np.concatenate(places)
 
 
 def _lattice(grid: Grid, window: Window, stride: int, time: int) -> Lattice:

@@ -75,7 +75,7 @@ def analyze_files(
         whole = drafts[0].with_name("all.nc") if by_member else drafts[0]
         saved: dict[Path, xr.Dataset | xr.DataTree] = {whole: analysis}
         if paths.diagnostics is None:
-            observations = results.analysis_observations(run, run.observed())
+            observations = results.analysis_observations(run, run.observed_by_section())
         else:
             saved[drafts[-1]] = tree = results.analysis_tree(run)
             observations = tree["observations"].to_dataset()

@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
-from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks
+from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks, first_of
 
 _DEEPEST = 20  # of nested tasks, which are run by recursion
 
@@ -134,7 +134,7 @@ class _SecondRead:
             depth[key] = 1 + max((depth[each] for each in inputs), default=0)
             if uses[key] > 1 or depth[key] > _DEEPEST:
                 new, depth[key] = (layer, len(self.shared)), 0
-                self.shared[new] = Task(new, _first, node, after)
+                self.shared[new] = Task(new, first_of, node, after)
                 node = Alias(new)
             self._stand_ins[key] = node
         self.shared |= {key: each for key, each in given.items() if key not in self._stand_ins}
@@ -170,7 +170,3 @@ def _parsed(entry: Any, keys: Container[Any], key: Any = None) -> Any:
 
 def _collected(kind: Callable[[Any], Any], *parts: Any) -> Any:
     return kind(parts)
-
-
-def _first(value: Any, _: Any) -> Any:
-    return value

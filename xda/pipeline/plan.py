@@ -22,7 +22,7 @@ from xda.observations.operators import ObservationOperator
 from xda.observations.placement import place, with_nearest
 from xda.observations.plausibility import report_dropped
 from xda.observations.positions import EVERY_TIME, scaled_columns
-from xda.observations.quality import chosen_checks, sites
+from xda.observations.quality import chosen_checks, sections, sites
 from xda.observations.screening import Screening
 from xda.observations.table import Observations, Status, flag
 from xda.options import chosen_names, is_auto
@@ -34,6 +34,8 @@ from xda.state.identifiers import UNPLACED
 from xda.state.space import Layout, StateSpace
 from xda.state.tasks import Tasks
 from xda.state.vectors import Component
+
+SECTION_VALUES = 8_000_000  # of H(x), in each section of a large table
 
 
 class Case(NamedTuple):
@@ -74,6 +76,12 @@ class Plan:
     advise: bool = True  # whether to warn of suspicious innovations
     estimated: Mapping[str, Any] = field(default_factory=dict)  # options, for the record
     not_implied: Collection[str] = ()  # options that keep their defaults if they are left out
+
+    is_part: bool = False  # whether its observations are some rows of another plan's `table`
+
+    def part(self, rows: Integers) -> "Plan":
+        own = {"observations": self.table.part(rows), "operator": self.operator.part(rows)}
+        return replace(self, **own, is_part=True)  # type: ignore[arg-type]
 
     def tasks(self) -> Tasks:
         return tasks_for(self.background)
@@ -217,9 +225,13 @@ class Plan:
     @cached_property
     def table(self) -> Observations:
         """The observations with what the method needs to know of them, and no more."""
-        return replace(
-            described(self.observations, self.operator, self.background, self.method), source=None
-        )
+        if self.is_part:
+            return self.observations
+        table = described(self.observations, self.operator, self.background, self.method)
+        size = max(SECTION_VALUES // self.ensemble[0].sizes.get(self.ensemble[1], 1), 1)
+        if len(table) > 2 * size and self.method._prepares_by_row and not self.parameters:
+            table = table.assign(section=sections(table, size, chosen_checks(self.method.qc)))
+        return replace(table, source=None)
 
     @property
     def screening(self) -> Screening:

@@ -144,7 +144,7 @@ def deviation_field(field: xr.Variable, like: xr.Variable, meaning: str) -> xr.V
 
 
 def analysis_tree(run: Analysis) -> xr.DataTree:
-    plan, members = run.plan, run.observed()
+    plan, members = run.plan, run.observed_by_section()
     groups = {
         "analysis": analysis_state(run),
         "observations": analysis_observations(run, members),
@@ -166,23 +166,17 @@ def analysis_state(run: Analysis) -> xr.Dataset:
     return analysed(run.state, run.plan.updated, run.plan.estimated)
 
 
-def analysis_observations(run: Analysis, members: Promise) -> xr.Dataset:
-    """`members` is `run.observed()`."""
-    tasks, table = run.tasks, run.plan.observations
-    after = tasks.add("moments", moments, members)
-    moment = {"analysis": 0, "analysis_spread": 1}
-    sources = {
-        key: (after, moment[key]) if key in moment else (run.verdicts, key) for key in COLUMNS
+def analysis_observations(run: Analysis, members: list[Promise]) -> xr.Dataset:
+    """`members` is `run.observed_by_section()`."""
+    after = [run.tasks.add("moments", moments, each) for each in members]
+    moment, column = {"analysis": 0, "analysis_spread": 1}, run.sections.column
+    columns = {
+        key: column(after, moment[key], float)
+        if key in moment
+        else column(run.screened, key, np.int8 if key == "status" else float)
+        for key in COLUMNS
     }
-    promises = {key: tasks.add("column", getitem, *source) for key, source in sources.items()}
-    chunks = ((len(table),),)
-    return observation_table(
-        table,
-        {
-            key: tasks.join({(0,): each}, chunks, np.int8 if key == "status" else float)
-            for key, each in promises.items()
-        },
-    )
+    return observation_table(run.plan.observations, columns)
 
 
 def _diagnostics(run: Analysis) -> xr.Dataset:
@@ -259,18 +253,12 @@ def _of_columns(run: Analysis, layouts: list[Layout]) -> dict[str, xr.Variable]:
     return found
 
 
-def _members(run: Analysis, members: Promise) -> xr.Dataset:
+def _members(run: Analysis, members: list[Promise]) -> xr.Dataset:
     """H of every member. It has a group of its own, which leaves `observations` a plain table."""
-    chunks = (len(run.plan.observations),), (run.plan.background.members,)
-    promises = {
-        "background": run.tasks.add("members", getitem, run.verdicts, "predicted"),
-        "analysis": members,
-    }
+    before = [run.tasks.add("members", getitem, each, "predicted") for each in run.screened]
+    parts = {"background": before, "analysis": members}
     return xr.Dataset(
-        {
-            name: (("obs", "member"), run.tasks.join({(0, 0): each}, chunks, float))
-            for name, each in promises.items()
-        }
+        {name: (("obs", "member"), run.sections.members(each)) for name, each in parts.items()}
     )
 
 

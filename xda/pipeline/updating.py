@@ -11,13 +11,23 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Array
+from xda.grids.grid import Grid
 from xda.grids.space import Space
 from xda.methods.families import AnalysisMethod
 from xda.observations.table import Observations
-from xda.pipeline.blocks import Job, Piece, Window, cut_patch, update_block
+from xda.pipeline.blocks import (
+    Job,
+    Piece,
+    Window,
+    cut_patch,
+    joined_patches,
+    places_of,
+    update_block,
+)
 from xda.pipeline.components import component_fields
 from xda.pipeline.observing import Prior
 from xda.pipeline.plan import Case, Plan
+from xda.pipeline.sections import Sections
 from xda.state.block import Workload
 from xda.state.copies import restate
 from xda.state.space import Layout
@@ -33,26 +43,26 @@ Fields: TypeAlias = dict[Hashable, dict[str, xr.Variable]]  # by variable, and b
 
 
 def update(
-    tasks: Tasks,
-    plan: Plan,
+    sections: Sections,
     method: AnalysisMethod,
     prior: Prior,
-    solved: Promise,
-    diagnosed: bool,
-    reread: bool,
+    solved: list[Promise],
+    diagnosed: bool = False,
+    gate: Promise = None,
 ) -> tuple[xr.Dataset, Fields]:
     """The new state and its diagnostics.
 
-    `reread` reads the state anew, in place of holding its blocks since H was gathered.
+    After a `gate` it reads the state anew, in place of holding its blocks since H was gathered.
     """
-    gate = tasks.add("gate", id, solved) if reread else None
+    tasks, plan = sections.tasks, sections.plan
     prior = prior if diagnosed else replace(prior, plain=None)
     targets = [cut_target(tasks, plan, layout, prior, gate) for layout in plan.targets]
-    done, kinds = _update_blocks(tasks, plan, method, targets, solved, diagnosed), []
+    done, kinds = _update_blocks(sections, method, targets, solved, diagnosed), []
     if diagnosed:
         kinds = ["increment", "error", "background_error", *_BY_COLUMN]
     values = {
-        name: _parameter(tasks, plan, method, name, prior.state, solved) for name in plan.parameters
+        name: _parameter(tasks, plan, method, name, prior.state, solved[0])
+        for name in plan.parameters
     }
     fields: Fields = {}
     for target in targets:
@@ -150,14 +160,14 @@ def _workload(plan: Plan, layout: Layout) -> Workload:
 
 
 def _update_blocks(
-    tasks: Tasks,
-    plan: Plan,
+    sections: Sections,
     method: AnalysisMethod,
     targets: list[Target],
-    solved: Promise,
+    solved: list[Promise],
     diagnosed: bool,
 ) -> dict[Hashable, dict[Index, tuple[Promise, int]]]:
     """By variable and block: the task that updates it, and its number among that task's pieces."""
+    tasks, plan = sections.tasks, sections.plan
     groups: dict[object, list[Target]] = defaultdict(list)
     for target in targets:
         groups[target.layout.grid, target.window_chunks].append(target)
@@ -167,9 +177,12 @@ def _update_blocks(
     for window, pack in packs:
         pieces = tuple(piece_of(plan, target, window) for target, _ in pack)
         cases = tuple(dict.fromkeys(case for piece in pieces for case in piece.all_cases))
-        patch = tasks.add(
-            "patch", cut_patch, method, grids[pack[0][0].layout.grid], window, cases, solved
-        )
+        grid = pack[0][0].layout.grid
+        patches = [
+            tasks.add("near", cut_patch, method, grids[grid], window, cases, own)
+            for own in _near(sections, solved, grid, window)
+        ]
+        patch = patches[0] if len(patches) == 1 else tasks.add("patch", joined_patches, patches)
         job = Job(method, window, pieces, diagnosed, len(packs) if tasks.lazy else 1)
         result = tasks.add(
             "update", update_block, job, patch, [target.inputs(index) for target, index in pack]
@@ -177,6 +190,16 @@ def _update_blocks(
         for number, (target, index) in enumerate(pack):
             done[target.layout.name][index] = result, number
     return done
+
+
+def _near(sections: Sections, solved: list[Promise], grid: Grid, window: Window) -> list[Promise]:
+    """Those of the sections that may reach the window, and at least one."""
+    if sections.is_whole:
+        return solved
+    points = places_of(sections.plan.method, grid, window)[2]
+    box = np.fmin.reduce(points), np.fmax.reduce(points)
+    pairs = zip(sections.each, solved, strict=True)
+    return [own for each, own in pairs if each.may_reach(*box)] or [{}]
 
 
 def _packs(group: list[Target], lazy: bool) -> Iterator[tuple[Window, list[tuple[Target, Index]]]]:

@@ -56,6 +56,11 @@ class Tasks:
         return whole
 
 
+def first_of(value: Any, _: Any) -> Any:
+    """As a task, it holds a value back until something else is done."""
+    return value
+
+
 def joined(parts: list[Any]) -> Any:
     """Blocks of members, as one."""
     return np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)

@@ -26,6 +26,7 @@ from xda.observations.table import Observations
 from xda.pipeline.analysis import solve
 from xda.pipeline.observing import Prior, observe_now
 from xda.pipeline.plan import Plan
+from xda.pipeline.sections import Section, Sections
 from xda.pipeline.updating import update
 from xda.state.block import Block, Layer
 from xda.state.copies import restate
@@ -212,19 +213,9 @@ def _fields(plan: Plan, table: Observations) -> dict[str, Any]:
         parameters=(),
         static=None,
     )
-    tasks, table = (
-        own.tasks(),
-        table.assign(share=((table["factor"] - 1) / table["crowd"])[:, None]),
-    )
-    state, _ = update(
-        tasks,
-        own,
-        method,
-        Prior(zeros),
-        solve(tasks, own, method, tasks.share(table), False),
-        False,
-        False,
-    )
+    tasks, share = own.tasks(), (table["factor"] - 1) / table["crowd"]
+    solved = solve(tasks, own, method, tasks.share(table.assign(share=share[:, None])), False)
+    state, _ = update(Sections(tasks, own, [Section(own)]), method, Prior(zeros), [solved])
     most = float(table["factor"].max())
     fields = {
         str(each.name): (
