@@ -76,3 +76,12 @@ def test_codes_that_nothing_explains_are_named():
 def test_each_of_several_columns_called_flag_follows_its_variable(read_text):
     found = read_text("lat,lon,T (K),Flag,RH,Flag\n1,2,3,bad,4,ok\n1,2,3,ok,4,bad\n")
     assert list(found.rejected.values) == [True, False, False, True]
+
+
+def test_a_lone_status_is_a_flag_where_it_speaks_of_quality():
+    table = pd.DataFrame({"lat": [1, 2], "lon": 2, "t": 3})
+    assert rejected(table.assign(Status=["OK", "FAILED"])) == ".x"
+    with pytest.warns(XdaWarning, match="'status'.*'0', '4', of unknown meaning"):
+        read_observations(table.assign(status=[0, 4]))
+    for others in ({"status": ["active", "closed"]}, {"status": [0, 4], "used": [True, False]}):
+        assert "rejected" not in read_observations(table.assign(**others))

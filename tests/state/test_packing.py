@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 import xda
 from xda.cli import main
+from xda.io.saving import overwrite
 
 GRID = {"lat": [40.0, 41], "lon": [10.0, 11, 12]}
 EVEN = {"length_scale": "100 km", "background_error": 1.0, "obs_error": 1.0}
@@ -81,3 +82,72 @@ def test_member_files_hold_the_analysis_in_their_own_packing(tmp_path, counts, a
         assert file["t"].dtype == counts.dtype
         values = file["t"][0, 1:].astype(float).filled(np.nan)
     np.testing.assert_allclose(values, [second + step / 2, np.nan], atol=0.06)
+
+
+SLOPE = {"Slope": np.float32(0.01), "Intercept": np.float32(273.15)}
+
+
+@pytest.mark.parametrize("opening", [{}, {"mask_and_scale": False}, {"chunks": {"lon": 1}}])
+@pytest.mark.parametrize("gap", ["FillValue", "_FillValue", "valid_min"])
+def test_slope_and_intercept_unpack_integers(tmp_path, gap, opening):
+    attrs = SLOPE | {gap: np.int16(-5 if gap == "valid_min" else -6)}
+    path = saved(tmp_path / "t.nc", np.int16([700, 800, -6]), attrs)
+    with xr.open_dataset(path, **opening) as dataset:
+        np.testing.assert_allclose(dataset.xda.observe(at([10, 11, 12])), [280.15, 281.15, np.nan])
+        np.testing.assert_allclose(xda.read_observations(dataset)["value"][:2], [280.15, 281.15])
+
+
+def test_slope_and_intercept_are_not_applied_twice(tmp_path):
+    path = saved(tmp_path / "t.nc", np.int16([700, 800, -6]), SLOPE | {"_FillValue": np.int16(-6)})
+    computed, changed = xr.load_dataset(path), xr.load_dataset(path)
+    computed["t"] = (computed["t"] / 100 + 273.15).assign_attrs(SLOPE)
+    changed["t"].values = computed["t"].values
+    for each in (computed, changed):
+        assert each.xda.observe(at([10])).item() == pytest.approx(280.15)
+
+
+@pytest.mark.parametrize(("kind", "attrs"), [("f4", {}), ("i2", {"Scaling": "logarithmic"})])
+def test_a_slope_that_is_in_doubt_is_named(tmp_path, kind, attrs):
+    path = saved(tmp_path / "t.nc", np.array([7, 8, 9], kind), SLOPE | attrs)
+    with pytest.warns(xda.XdaWarning, match="Slope and Intercept, which are not applied"):
+        assert xda.read_observations(path)["value"][0] == 7
+
+
+@pytest.mark.filterwarnings("ignore:.*does not fit the input's packing")
+@pytest.mark.parametrize("second", [290.0, 900.0])
+def test_a_members_file_keeps_its_slope_and_intercept(tmp_path, second):
+    path = saved(tmp_path / "t.nc", np.int16([700, 800, -6]), SLOPE | {"FillValue": np.int16(-6)})
+    overwrite(path, xr.Dataset({"t": (("lat", "lon"), [[280, second, np.nan]] * 2)}), ["t"])
+    with netCDF4.Dataset(path) as file:
+        t = file["t"]
+        np.testing.assert_allclose(t[0, :2] * t.Slope + t.Intercept, [280, second], atol=0.02)
+        assert t[0, 2] == -6 and "scale_factor" not in t.ncattrs()
+
+
+def test_a_mark_that_the_type_cannot_hold_masks_nothing():
+    field = ("lat", "lon"), np.full((2, 3), 241, np.uint8), {"nodata": -9999}
+    assert xr.Dataset({"t": field}, GRID).xda.observe(at([10])).item() == 241
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("mark", [-9999, -999.9, 1e20, -1e30])
+def test_a_mark_with_a_small_weight_in_h_is_warned_of(mark, lazy):
+    state = xr.Dataset({"t": (("lat", "lon"), np.float32([[280, 281, mark]] * 2))}, GRID)
+    state = state.chunk(lon=1) if lazy else state
+    state.xda.observe(at([10.5, 11])).compute()
+    with pytest.warns(xda.XdaWarning, match="'t' is .* If that marks land or a gap"):
+        state.xda.analyze(at([10.5, 11.0001], 281), "oi", **EVEN).compute()
+
+
+def test_a_mark_among_values_like_it_is_a_value():
+    state = xr.Dataset({"t": (("lat", "lon"), [[-1200.0, -999, -800]] * 2)}, GRID)
+    np.testing.assert_allclose(state.xda.observe(at([10.5, 11.5])), [-1099.5, -899.5])
+
+
+@pytest.mark.parametrize(
+    ("meaning", "expected"), [("sea_surface_temperature", 10), ("air_temperature", 5)]
+)
+def test_a_sea_binary_mask_holds_for_the_seas_variables_alone(meaning, expected):
+    fields = {"t": ([10.0, 10, 0], meaning), "sea": ([1, 1, 0], "sea_binary_mask")}
+    own = {k: (("lat", "lon"), [v] * 2, {"standard_name": s}) for k, (v, s) in fields.items()}
+    assert xr.Dataset(own, GRID).xda.observe(at([11.5])).item() == pytest.approx(expected)

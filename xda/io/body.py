@@ -11,8 +11,8 @@ import numpy as np
 from xda.errors import XdaError, warn
 from xda.io.layout import COMMENT_MARKS, WHITESPACE, Layout, is_comment, split, trimmed
 from xda.io.names import key
-from xda.io.numbers import MISSING_TEXT, looks_like_number
 from xda.io.table import check_size
+from xda.numerals import MISSING_TEXT, looks_like_number
 
 SAMPLE_LINES = 1000
 _PIECE = 100_000  # bytes, which stay in the cache

@@ -18,14 +18,7 @@ from xda.io.body import SAMPLE_LINES, Body, find_body, too_many_cells
 from xda.io.codes import factorized
 from xda.io.layout import WHITESPACE, Layout, find_layout, is_comment, split
 from xda.io.names import is_identifier, split_header, usual_role
-from xda.io.numbers import (
-    MISSING_TEXT,
-    clean_numbers,
-    decimal_marks,
-    has_leading_zero,
-    is_missing,
-    looks_like_number,
-)
+from xda.io.numbers import clean_numbers, has_leading_zero, is_missing
 from xda.io.preamble import with_preamble
 from xda.io.providers import is_coded
 from xda.io.request import Request
@@ -37,6 +30,7 @@ from xda.io.table import (
     plain_array,
     without_empty_rows,
 )
+from xda.numerals import MISSING_TEXT, decimal_marks, looks_like_number
 
 _LONGEST_PREAMBLE = 20_000
 _WHOLE = "whole"

@@ -10,10 +10,10 @@ from xda.arrays import Array, Booleans, Floats
 from xda.errors import listing
 from xda.io.companions import ancillaries, companions, is_ancillary
 from xda.io.names import POSITION, key, words_of
-from xda.io.numbers import MISSING_TEXT
 from xda.io.request import Request
 from xda.io.roles import Roles
 from xda.io.table import BAD_FLAGS, DESCRIPTIVE, Column, Table
+from xda.numerals import MISSING_TEXT
 
 _ENDINGS = "qc flag flags qcflag qcflags qf qa quality qualityflag qualitycode qualitycontrol flagw"
 _NAMED_AFTER = (
@@ -84,6 +84,7 @@ def shared_flags(table: Table, roles: Roles, request: Request) -> list[str]:
     flags += [flag for name in placing for flag in _own_flags(name, table)]
     general = [flag for each in _OF_ALL for flag in table.by_key.get(each, ())[:3]]
     general += [each for each in table.by_key.get("valid", ()) if _is_boolean(each, table)]
+    general += [e for e in table.by_key.get("status", ()) if _is_status_flag(e, table, request)]
     flags += [flag for flag in general if not is_ancillary(flag, table)]
     for flag in _unowned_flags(table, roles):
         if _GENERAL_WORDS.issuperset(words_of(flag)):
@@ -116,6 +117,16 @@ def _warn_if_it_matters(flag: str, table: Table, request: Request) -> None:
             "no variable, and the values are kept. To apply it to all, give read_observations(..., "
             f"reject={{{flag!r}: [...]}}), with an empty list if nothing is bad."
         )
+
+
+def _is_status_flag(name: str, table: Table, request: Request) -> bool:
+    """Whether a column "status" holds codes or words on quality, and not "active" or "closed"."""
+    if name in request.expected.riding or "used" in table.columns:  # as xda's own results have
+        return False
+    column = table.columns[name]
+    words = [_plain(text.strip()) for text in Column(pd.unique(column.values.ravel())).texts()]
+    are_codes = all(len(word) <= 2 or isinstance(_code(word), int) for word in words)
+    return are_codes or any(_BAD.search(word) or _DOUBTED.search(word) for word in words)
 
 
 def _is_boolean(name: str, table: Table) -> bool:

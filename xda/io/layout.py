@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 from xda.errors import XdaError
 from xda.io.names import POSITION, key, split_header, usual_role
-from xda.io.numbers import MISSING_TEXT, is_missing, looks_like_number
+from xda.io.numbers import is_missing
 from xda.io.request import Request
 from xda.io.table import check_size
+from xda.numerals import MISSING_TEXT, looks_like_number
 from xda.units import is_known
 
 WHITESPACE = " "

@@ -1,9 +1,7 @@
-"""Numbers as people type them, and the marks that stand for none."""
+"""A table's columns as numbers, with messages about the cells that are none."""
 
 import math
 import re
-import unicodedata
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,31 +11,21 @@ from xda.errors import XdaError, warn
 from xda.io.names import key, split_header, usual_role
 from xda.io.request import Request
 from xda.io.table import MISSING_MARKS, Column, Table, holds_cftime
+from xda.numerals import (
+    MISSING_TEXT,
+    column_reader,
+    is_mark,
+    looks_like_number,
+    read_number,
+    tidied,
+)
 
-_MARKS = (
-    "NA N/A n.a. NaN -NaN NaT <NA> null None nil missing M MM - -- --- ---- – — . ? * ** *** / // "
-    "/// //// ///// #N/A #NA #VALUE! #DIV/0! #REF! #NUM! #NAME? #NULL! #NV #WERT!"
-)
-MISSING_TEXT = frozenset(
-    ["", *_MARKS.split(), *_MARKS.lower().split(), *_MARKS.upper().split(), "Null", "Missing"]
-)
-_MISSING_NUMBERS = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888]
-_FILL_VALUES = [-32767, -32768, -2147483647, -2147483648, -9.99e8]
-_FILL_VALUES += [sign * size for sign in (1, -1) for size in (1e20, 1e30, 1e34, 1e35, 1e36)]
 # Marks in some archives and true values in others.
 _DOUBTFUL = (
     *(-99, -99.9, -99.99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99999, 999999),
     *(-6999, -7777, -7999, -8888, 32767, 65535),
 )
 
-_GRAMMARS = {
-    mark: re.compile(
-        rf"[-+]?(?=\{mark}?\d)(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d*)"
-        rf"(?:\{mark}\d*)?(?:[ed][-+]?\d+)?",
-        re.I | re.A,
-    )
-    for mark, group in (".,", ",.")
-}
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
     rf"([-+NSEW]?) ?{_PART}(?:[°o: ] ?(?:{_PART}(?:['′’: ] ?(?:{_PART}[\"′'”]*)?)?)?)? ?([NSEW]?)"
@@ -62,7 +50,7 @@ def numbers(name: str, table: Table, request: Request, *, angle: bool = False) -
         if angle:
             _refuse_other_headers(np.flatnonzero(np.isin(codes, unread)), name, table)
         where = f"{texts[worst][:40]!r} in data row {row}, column {name!r} of {table.label}"
-        if all(_reading(texts[worst], mark) is not None for mark in ".,"):
+        if all(read_number(texts[worst], mark) is not None for mark in ".,"):
             raise XdaError(f"{where} can be read in two ways. Give decimal='.' or decimal=','.")
         cure = f"Correct it, or give missing=[{texts[worst][:40]!r}] if it stands for no value."
         if np.isnan(parsed).all() or (re.search(r"\d", texts[worst]) and not angle):
@@ -91,15 +79,9 @@ def _refuse_other_headers(rows: Integers, name: str, table: Table) -> None:
 def measurements(name: str, table: Table, request: Request, *, angle: bool = False) -> Floats:
     """A column as float64, with NaN for the numbers that mark a missing value."""
     values = numbers(name, table, request, angle=angle)
-    suspects = (values <= -999) | (values > 1e19)
-    if suspects.any():
-        # Compared in single precision, in which many files hold their marks.
-        marks = np.array(_MISSING_NUMBERS + _FILL_VALUES, dtype=np.float32)
-        capped = np.clip(values[suspects], -1e37, 1e37).astype(np.float32)
-        suspects[suspects] = np.isin(capped, marks) | (np.abs(capped) > 9.9e36)
-        values[suspects] = np.nan
+    values[is_mark(values)] = np.nan
     for mark in (*request.missing, *table.columns[name].attrs.get(MISSING_MARKS, ())):
-        number = _reading(mark, ".") if isinstance(mark, str) else mark
+        number = read_number(mark, ".") if isinstance(mark, str) else mark
         if number is not None:
             single = float(np.float32(np.clip(number, -3e38, 3e38)))
             values[(values == number) | (values == single)] = np.nan
@@ -148,16 +130,6 @@ def clean_numbers(values: Array, table: Table, request: Request) -> Floats | Non
     return None if unread else parsed[codes]
 
 
-def looks_like_number(text: str) -> bool:
-    return bool(decimal_marks(text))
-
-
-def decimal_marks(text: str) -> str:
-    """The decimal marks with which this text is a number."""
-    text = _tidy(text)
-    return "".join(mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text))
-
-
 def has_leading_zero(text: str) -> bool:
     return len(text) > 1 and text[0] == "0" and text.isdigit()
 
@@ -178,46 +150,18 @@ def _parse(
     rest = [
         each for each in np.flatnonzero(np.isnan(parsed)) if not is_missing(texts[each], request)
     ]
-    read = _degrees if angle else _reader([texts[each] for each in rest], table, request)
+    own = [texts[each] for each in rest]
+    read = _degrees if angle else column_reader(own, request.decimal, table.decimal)
     readings = {int(each): read(texts[each]) for each in rest}
     parsed[rest] = [np.nan if each is None else each for each in readings.values()]
     return parsed, [place for place, reading in readings.items() if reading is None]
 
 
-def _reader(texts: list[str], table: Table, request: Request) -> Callable[[str], float | None]:
-    """A reader for one column, whose clear cells settle what its "1,234" or "1.234" means."""
-    evidence = {decimal_marks(text) for text in texts} & {".", ","}
-    settled = request.decimal or (evidence.pop() if len(evidence) == 1 else None)
-
-    def read(text: str) -> float | None:
-        point, comma = _reading(text, "."), _reading(text, ",")
-        if point is None or comma is None or point == comma:
-            return comma if point is None else point
-        mark = settled or (table.decimal if table.decimal in text else None)
-        return {".": point, ",": comma}.get(mark or "")
-
-    return read
-
-
-def _reading(text: str, mark: str) -> float | None:
-    text = _tidy(text)
-    if not _GRAMMARS[mark].fullmatch(text):
-        return None
-    digits = re.sub(rf"[^-+\d{mark}ed]", "", text.lower())
-    return float(digits.replace(mark, ".").replace("d", "e"))
-
-
 def _degrees(text: str) -> float | None:
     """An angle such as 52,5 or 2.6W or 52°30'15"N, or a spreadsheet's negative (2.6)."""
-    found = _ANGLE.fullmatch(re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", _tidy(text)))
+    found = _ANGLE.fullmatch(re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", tidied(text)))
     if found is None or (found[1] and found[5]):
-        return _reading(text, ",")
+        return read_number(text, ",")
     parts = [float(part.replace(",", ".")) if part else 0.0 for part in found.groups()[1:4]]
     sign = -1 if (found[1] or found[5]) in ("-", "S", "W") else 1
     return sign * (parts[0] + parts[1] / 60 + parts[2] / 3600) if max(parts[1:]) < 60 else None
-
-
-def _tidy(text: str) -> str:
-    if not text.isascii():
-        text = re.sub("[−–]", "-", unicodedata.normalize("NFKC", text))
-    return text.strip()

@@ -7,10 +7,10 @@ from itertools import pairwise
 
 from xda.io.layout import WHITESPACE, split, trimmed, without_mark
 from xda.io.names import is_metadata, key, split_header, usual_role
-from xda.io.numbers import looks_like_number
 from xda.io.request import Request
 from xda.io.table import MISSING_MARKS, TIME_ZONE, Column, Table
 from xda.io.zones import mentioned_zone, zone_offset
+from xda.numerals import looks_like_number
 from xda.units import is_known
 
 _LONGEST_LINE = 400

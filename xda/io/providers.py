@@ -12,7 +12,6 @@ import numpy as np
 
 from xda.errors import XdaError
 from xda.io.names import split_header
-from xda.io.numbers import MISSING_TEXT
 from xda.io.request import Request
 from xda.io.table import (
     BAD_FLAGS,
@@ -23,6 +22,7 @@ from xda.io.table import (
     Column,
     Table,
 )
+from xda.numerals import MISSING_TEXT
 
 _Attributes = Mapping[str, Any]
 

@@ -12,7 +12,14 @@ import xarray as xr
 from xda.arrays import Array
 from xda.errors import XdaError, require, warn
 from xda.io.opening import is_netcdf, is_zarr_store
-from xda.state.packing import RANGES, is_unsigned, scale_and_offset, stated_range
+from xda.state.packing import (
+    RANGES,
+    SLOPE,
+    is_unsigned,
+    scale_and_offset,
+    slope_and_intercept,
+    stated_range,
+)
 
 _MEMBER = re.compile(r"\{member(?::0?(\d)d?)?\}")
 
@@ -88,13 +95,19 @@ def _encoded(stored: Any, values: Array) -> Array:
     raw, present = np.asarray(stored[...]), ~np.isnan(values)
     attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
     own = values[present].astype(np.float64)
-    scale, offset = scale_and_offset(attrs)
+    keys, (scale, offset) = ("scale_factor", "add_offset"), scale_and_offset(attrs)
+    if (
+        raw.dtype.kind in "iu"
+        and (scale, offset) == (1, 0)
+        and (found := slope_and_intercept(attrs))
+    ):
+        keys, (scale, offset) = SLOPE, found
     packed = (own - offset) / scale
     if raw.dtype.kind in "iu":
         raw = raw.view(raw.dtype.str.replace("i", "u")) if is_unsigned(attrs) else raw
         low, high = _free_range(attrs, raw.dtype, stored.dtype)
         if packed.size and not (low <= np.round(packed.min()) and np.round(packed.max()) <= high):
-            packed = _repack(stored, own, low, high)
+            packed = _repack(stored, own, low, high, keys)
         packed = np.round(packed)
     raw[present] = packed
     if own.size and raw.dtype.kind == "f":
@@ -114,7 +127,7 @@ def _free_range(
     low, high, are_stored = stated_range(attrs, stored)
     low = int(max(low, limits.min)) if are_stored else limits.min
     high = int(min(high, limits.max)) if are_stored else limits.max
-    fill = attrs.get("_FillValue", netCDF4.default_fillvals[dtype.str[1:]])
+    fill = attrs.get("_FillValue", attrs.get("FillValue", netCDF4.default_fillvals[dtype.str[1:]]))
     marks = np.append(attrs.get("missing_value", []), fill).astype(np.float64)
     marks = np.where(marks < 0, marks + 2.0**limits.bits, marks) if is_unsigned(attrs) else marks
     ends = sorted([low - 1, high + 1, *map(int, marks[(marks >= low) & (marks <= high)])])
@@ -122,11 +135,12 @@ def _free_range(
     return ends[widest] + 1, ends[widest + 1] - 1
 
 
-def _repack(stored: Any, values: Array, low: int, high: int) -> Array:
+def _repack(stored: Any, values: Array, low: int, high: int, keys: tuple[str, str]) -> Array:
+    """`keys` are the attributes that get the new scale and offset."""
     warn(f"The analysis of {stored.name!r} does not fit the input's packing, so it gets a new one.")
     scale = float(np.ptp(values)) / (high - low) or 1.0
     offset = float(values.min()) - low * scale
-    stored.setncatts({"scale_factor": scale, "add_offset": offset})
+    stored.setncatts(dict(zip(keys, (scale, offset), strict=True)))
     return (values - offset) / scale
 
 

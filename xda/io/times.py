@@ -22,10 +22,11 @@ from xda.io.dates import (
     parse_iso,
 )
 from xda.io.names import key, usual_role
-from xda.io.numbers import is_missing, looks_like_number, measurements
+from xda.io.numbers import is_missing, measurements
 from xda.io.request import Request
 from xda.io.table import ZONED, Column, Table, holds_cftime
 from xda.io.universal_time import in_utc, is_zone, with_stated_zone
+from xda.numerals import looks_like_number
 from xda.units import factor
 
 _YEAR_2100 = 4_102_444_800  # in Unix time

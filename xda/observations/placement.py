@@ -34,6 +34,7 @@ from xda.options import check_choice, chosen_names
 from xda.state.angles import find_angles
 from xda.state.catalogue import Catalogue
 from xda.state.identifiers import labelled_grid
+from xda.state.packing import packed_by
 from xda.state.space import Layout, StateSpace, layout_on
 from xda.state.vectors import find_vectors
 
@@ -265,13 +266,11 @@ class _Placer:
 
 
 def check_decoded(background: StateSpace, layout: Layout) -> None:
-    attrs = background.dataset.variables[layout.name].attrs
-    for key in ("scale_factor", "add_offset", "_FillValue", "missing_value"):
-        if key in attrs and np.isfinite(np.asarray(attrs[key], dtype=float)).any():
-            raise XdaError(
-                f"{layout.name!r} is not decoded: it still has the attribute {key}. Use "
-                "xr.decode_cf(ds), or open the file without mask_and_scale=False."
-            )
+    if key := packed_by(background.dataset.variables[layout.name]):
+        raise XdaError(
+            f"{layout.name!r} is not decoded: it still has the attribute {key}. Use "
+            "xr.decode_cf(ds), or open the file without mask_and_scale=False."
+        )
 
 
 def variables_read(name: str, operator: Any, background: StateSpace) -> list[Hashable]:

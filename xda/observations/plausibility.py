@@ -6,6 +6,7 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.errors import warn
+from xda.numerals import is_mark
 from xda.observations.table import Observations, Status, is_used, reasons
 from xda.state.space import StateSpace
 
@@ -66,22 +67,22 @@ def spread_advice(
 
 
 def check_land(found: Observations) -> list[str]:
-    """Warn where observations meet a number that stands for no value, and say where."""
+    """The variables whose background seems to store land as a number. Zeros are warned of here."""
     first, suspects = found.predicted[:, 0], []
-    marked = (
-        (first == 0) | (np.abs(first) > 1e19) | np.isclose(first, -999) | np.isclose(first, -9999)
-    )
+    marked = (first == 0) | is_mark(first)
     for code in np.unique(found.variable[marked]):
         own = found.variable == code
         value, mark = found.value[own], first[own & marked][0]
         # A background of zeros, or one where it does not rain, is no such case.
-        if not marked[own].all() and np.abs(value - mark).min() > 3 * value.std():
+        if marked[own].all() or np.abs(value - mark).min() <= 3 * value.std():
+            continue
+        suspects.append(found.names[code])
+        if mark == 0:  # `warn_of_marks` has seen the others
             warn(
-                f"The background of {found.names[code]!r} is {mark:g} at {marked[own].sum()} "
+                f"The background of {found.names[code]!r} is 0 at {marked[own].sum()} "
                 f"observations, which are all near {np.median(value):.4g}. If that marks land, "
                 "name the mask with ds.xda.assign_roles(mask=...), or set it to NaN."
             )
-            suspects.append(found.names[code])
     return suspects
 
 

@@ -21,6 +21,12 @@ _NEVER_ZERO = [
 ]
 
 
+# What has values only at sea: standard or long names, and usual names.
+_OF_THE_SEA = re.compile(
+    r"(^|[ _])sea[ _](water|surface|ice)|^ocean[ _]|^(ss[tsh]|[tsz]os|thetao|so|siconc)$", re.I
+)
+
+
 class Masks(Mapping[Hashable, xr.Variable]):
     """Each is true where there is a value, and is read when it is first needed."""
 
@@ -43,9 +49,26 @@ def find_masks(catalogue: Catalogue, name: Hashable, grid: Grid) -> Masks:
     dims = catalogue.variables[name].dims
     names = [each for each in catalogue.named("mask") if set(grid.dims) <= {*catalogue.dims(each)}]
     names = [each for each in names if catalogue.sureness(each) == Basis.ASSIGNED] or names
+    names = names or _sea_masks(catalogue, name, grid)
     if not names and (witness := _shows_land(catalogue, name, grid)):
         return Masks({f"zeros of {witness}": partial(_not_zero, catalogue, witness, dims)})
     return Masks({each: partial(_positive, catalogue, each, dims) for each in names})
+
+
+def _sea_masks(catalogue: Catalogue, name: Hashable, grid: Grid) -> list[Hashable]:
+    """A `sea_binary_mask` says nothing against an air temperature over land."""
+    attrs = catalogue.variables[name].attrs
+    meanings = [text(attrs, "standard_name")]
+    if meanings[0] in ("", "unknown"):
+        meanings = [str(name), text(attrs, "long_name")]
+    if not any(map(_OF_THE_SEA.search, meanings)):
+        return []
+    return [
+        other
+        for other, variable in catalogue.variables.items()
+        if text(variable.attrs, "standard_name") == "sea_binary_mask"
+        if set(grid.dims) <= set(variable.dims)
+    ]
 
 
 def _positive(catalogue: Catalogue, name: Hashable, dims: tuple[Hashable, ...]) -> xr.Variable:

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.errors import warn
 from xda.state.copies import is_lazy
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
+SLOPE = ("Slope", "Intercept")  # the scale and the offset in many satellites' HDF files
 RANGES = ("valid_range", "valid_min", "valid_max")
 
 
 def decoded_observations(dataset: xr.Dataset) -> xr.Dataset:
     """Unpacked, if whoever opened the file did not, with valid ranges in the values' units."""
-    return _changed(dataset, lambda _, variable: _with_plain_range(_unpacked(variable)))
+    return _changed(dataset, lambda name, variable: _with_plain_range(_unpacked(name, variable)))
 
 
 def decoded_background(dataset: xr.Dataset) -> xr.Dataset:
@@ -27,7 +29,7 @@ def decoded_background(dataset: xr.Dataset) -> xr.Dataset:
 
     def decoded(name: Hashable, variable: xr.Variable) -> xr.Variable:
         if variable.dtype.kind != "f" or scale_and_offset(variable.attrs) == (1, 0):
-            variable = _unpacked(variable)
+            variable = _unpacked(name, variable)
         is_field = name in dataset.data_vars and variable.dtype.kind == "f"
         return _within_range(variable) if is_field and "dtype" in variable.encoding else variable
 
@@ -44,24 +46,27 @@ def _changed(
     return dataset.assign_coords(coords).assign(changed)
 
 
-def is_packed(variable: xr.Variable) -> bool:
-    """Whether its attributes say that its numbers are not yet its values."""
-    attrs = variable.attrs
-    return variable.dtype.kind in "iuf" and any(
-        key == "_Unsigned" or np.isfinite(_numbers(attrs[key])).any()
-        for key in PACKING
-        if key in attrs
+def packed_by(variable: xr.Variable) -> str | None:
+    """The first attribute which says that its numbers are not yet its values."""
+    attrs = variable.attrs if variable.dtype.kind in "iuf" else {}
+    stated = (key for key in PACKING if key in attrs)
+    return next(
+        (k for k in stated if k == "_Unsigned" or np.isfinite(_numbers(attrs[k])).any()), None
     )
 
 
 def _with_overlooked_mark(variable: xr.Variable) -> xr.Variable:
-    """xarray masks neither a raster's `nodata` nor a `missing_value` that is written as text."""
+    """xarray masks no `nodata` or `FillValue`, and no `missing_value` that is written as text."""
     attrs, encoding = variable.attrs, variable.encoding
     stated = encoding.get("missing_value")
-    stated = stated if isinstance(stated, str) else attrs.get("nodata", attrs.get("nodatavals", ()))
+    if not isinstance(stated, str):
+        stated = next((attrs[k] for k in ("nodata", "nodatavals", "FillValue") if k in attrs), ())
     marks = np.unique(_numbers(stated))
     is_plain = variable.dtype.kind in "iuf" and scale_and_offset(encoding) == (1, 0)
-    if not (is_plain and marks.size == 1 and np.isfinite(marks[0])) or is_packed(variable):
+    if not (is_plain and marks.size == 1) or packed_by(variable):
+        return variable
+    limits: Any = (np.finfo if variable.dtype.kind == "f" else np.iinfo)(variable.dtype)
+    if not float(limits.min) <= marks[0] <= float(limits.max):  # as a byte, −9999 would be 241
         return variable
     new = variable.copy(deep=False)
     new.attrs = {**attrs, "_FillValue": marks.astype(variable.dtype)[0]}
@@ -69,9 +74,42 @@ def _with_overlooked_mark(variable: xr.Variable) -> xr.Variable:
     return new
 
 
-def _unpacked(variable: xr.Variable) -> xr.Variable:
-    variable = _with_overlooked_mark(variable)
-    if not is_packed(variable):
+def slope_and_intercept(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
+    """None unless the attributes `Slope` and `Intercept` state one linear packing."""
+    slope, intercept = (np.unique(_numbers(attrs.get(key, ()))) for key in SLOPE)
+    is_linear = str(attrs.get("Scaling", "linear")).lower().startswith("linear")
+    if slope.size != 1 or intercept.size != 1 or not is_linear:
+        return None
+    scale, offset = float(slope[0]) or 1.0, float(intercept[0])
+    return (scale, offset) if np.isfinite(scale + offset) else None
+
+
+def _with_slope_as_scale(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    """With CF's attributes for `Slope` and `Intercept`, if it holds the integers of its file."""
+    attrs, encoding = variable.attrs, variable.encoding
+    if not attrs.keys() >= set(SLOPE) or variable.dtype.kind not in "iuf":
+        return variable
+    packing, stored = slope_and_intercept(attrs), np.dtype(encoding.get("dtype", variable.dtype))
+    is_computed = stored.kind == "f" and "dtype" not in encoding
+    if is_computed or packing == (1, 0) or scale_and_offset(encoding | attrs) != (1, 0):
+        return variable
+    if packing is None or stored.kind == "f":
+        warn(
+            f"{name!r} has the attributes Slope and Intercept, which are not applied. If its "
+            "numbers are packed, unpack them; then remove those attributes."
+        )
+        return variable
+    if not is_lazy(variable) and (variable % 1 > 0).any():  # unpacked in place by its user
+        return variable
+    new = variable.copy(deep=False)
+    new.attrs = {key: each for key, each in attrs.items() if key not in SLOPE}
+    new.attrs["scale_factor"], new.attrs["add_offset"] = packing
+    return new
+
+
+def _unpacked(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    variable = _with_slope_as_scale(name, _with_overlooked_mark(variable))
+    if not packed_by(variable):
         return variable
     plain = variable.to_base_variable()
     stated = {key: plain.attrs[key] for key in PACKING if key in plain.attrs}
@@ -84,6 +122,7 @@ def _unpacked(variable: xr.Variable) -> xr.Variable:
         warnings.simplefilter("ignore", xr.SerializationWarning)
         new = xr.decode_cf(xr.Dataset({"xda_packed": plain})).variables["xda_packed"]
     new.attrs, new.encoding = others, {**variable.encoding, **new.encoding}
+    new.encoding["dtype"] = variable.encoding.get("dtype", variable.dtype)  # that of the file
     return new
 
 
