@@ -1,4 +1,7 @@
-"""Rebuild the files in this folder: `python -m data.build [FOLDER OF GloSea4 FILES]`."""
+"""Rebuild the files in this folder: `python -m data.build [FOLDER OF GloSea4 FILES]`.
+
+`python -m data.build guides FOLDER` rebuilds the real data of the guides instead.
+"""
 
 import json
 import sys
@@ -10,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from data import build_guides
 from tests import oracle
 
 HERE = Path(__file__).parent
@@ -142,4 +146,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["guides"]:
+        build_guides.build(Path(sys.argv[2]))
+    else:
+        main()

@@ -14,10 +14,12 @@ from xda import XdaWarning
 from xda.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+ILLUSTRATED = [page for page in PAGES if page.parent.name == "guides" or page.stem == "tutorial"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 REJECTED = "Dropped 4 of 1,500 observations: 4 buddy check"  # what qc says of the sample data
-WARNINGS = {"index.md": REJECTED}
+WARNINGS = {"tutorial.md": REJECTED, "own-method.md": "Dropped 6 of 60 observations"}
+NUMBER = re.compile(r"-?\d+\.\d+")
 
 
 @pytest.fixture(autouse=True)
@@ -49,13 +51,27 @@ def run_page(page):
             run_command(shlex.split(line, comments=True))
 
 
+def check_illustrations(page, printed):
+    """The page shows what its code prints and draws. `python docs/pictures.py` renews both."""
+    text = page.read_text()
+    shown = "".join(code for language, code in BLOCK.findall(text) if language == "text")
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    for found, stated in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        last_digit = 10.0 ** -len(stated.partition(".")[2])
+        assert float(found) == pytest.approx(float(stated), rel=0.02, abs=1.01 * last_digit)
+    drawn = {each.name for each in Path().glob("*.png")}
+    assert drawn and drawn == set(re.findall(r"images/(.*?\.png)", text))
+
+
 @pytest.mark.parametrize(
     "page", [each for each in PAGES if "```" in each.read_text()], ids=lambda page: page.name
 )
-def test_the_code_of_a_page_runs(page):
+def test_the_code_of_a_page_runs(page, capsys):
     expected = WARNINGS.get(page.name)
     with pytest.warns(XdaWarning, match=expected) if expected else nullcontext():
         run_page(page)
+    if page in ILLUSTRATED:
+        check_illustrations(page, capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(
