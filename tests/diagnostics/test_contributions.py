@@ -1,5 +1,7 @@
 """Each observation's share of an increment."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +118,11 @@ def test_what_cannot_be_shared_is_refused(options, words, monkeypatch):
     prior = problems.background()
     with pytest.raises(xda.XdaError, match=words):
         contributions(prior, problems.observations(prior, 24), PLACE, **options)
+
+
+def test_one_field_gets_no_advice_about_members():
+    prior = problems.background(members=None)
+    table = problems.observations(prior, 16)
+    with warnings.catch_warnings(action="error", category=xda.XdaWarning):
+        found = contributions(prior, table, PLACE, obs_error=0.05, **OI)
+    assert found["share"].sum() == pytest.approx(found["increment"].item())

@@ -165,8 +165,9 @@ def solve(
     cases: Sequence[Case] = (),
 ) -> Promise:
     """For each case that has observations, or each of these, the table that the blocks need."""
-    cases = cases or plan.cases
-    return tasks.add("solve", _prepared, method, cases, tuple(plan.carried), used, diagnosed)
+    advised = not cases  # chosen cases come with made-up members, to explain one value
+    cases, carried = cases or plan.cases, tuple(plan.carried)
+    return tasks.add("solve", _prepared, method, cases, carried, used, diagnosed, advised)
 
 
 def _prepared(
@@ -175,8 +176,10 @@ def _prepared(
     carried: Sequence[str],
     used: Observations,
     diagnosed: bool,
+    advised: bool,
 ) -> dict[Case, Observations]:
-    method._advise(used)
+    if advised:
+        method._advise(used)
     solved = {}
     for case in cases:
         if len(rows := case.rows_in(used)):
