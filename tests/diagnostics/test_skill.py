@@ -21,7 +21,7 @@ OI = {"length_scale": 150, "background_error": 1.0}
 
 @pytest.fixture(autouse=True)
 def _no_images(monkeypatch, tmp_path):
-    monkeypatch.setattr(page, "_image", lambda description, *_: f"[{description}]")
+    monkeypatch.setattr(page, "image", lambda description, *_: f"[{description}]")
     monkeypatch.chdir(tmp_path)
 
 

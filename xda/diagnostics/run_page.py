@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.diagnostics.page import _HEAD, _MOST_VARIABLES, _PANEL, _image, _table, _tag
+from xda.diagnostics.markup import MOST_VARIABLES, PANEL, document, image, table, tag
 from xda.errors import XdaError, require, suggestion
 
 if TYPE_CHECKING:
@@ -41,9 +41,8 @@ def run_page(history: xr.Dataset, variable: str | None = None) -> str:
         raise XdaError(f"The run has not observed {variable!r}. {suggestion(variable, names)}")
     history = history.assign(expected=np.hypot(history["forecast_spread"], history["error"]))
     parts = [
-        _HEAD.replace("Analysis report", "Cycling report"),
-        _tag("p", f"{len(times):,} cycles, from {times[0]} to {times[-1]}."),
-        _tag(
+        tag("p", f"{len(times):,} cycles, from {times[0]} to {times[-1]}."),
+        tag(
             "p",
             "A forecast has not seen its cycle's observations, so its misfit measures skill. It "
             "should be near what spread and errors lead one to expect. The analysis' misfit is a "
@@ -51,8 +50,8 @@ def run_page(history: xr.Dataset, variable: str | None = None) -> str:
         ),
     ]
     for number, name in enumerate(names if variable is None else [variable]):
-        parts += _variable(name, history.sel(variable=name), number < _MOST_VARIABLES)
-    return "\n".join([*parts, "</body></html>\n"])
+        parts += _variable(name, history.sel(variable=name), number < MOST_VARIABLES)
+    return document("Cycling report", parts)
 
 
 def _labels(history: xr.Dataset) -> list[str]:
@@ -63,14 +62,14 @@ def _labels(history: xr.Dataset) -> list[str]:
 
 
 def _variable(name: str, own: xr.Dataset, is_drawn: bool) -> Iterator[str]:
-    yield _tag("h2", name)
+    yield tag("h2", name)
     if is_drawn:
-        images = (_image(f"{each}: {name}", partial(_draw, own, each), _PANEL) for each in _PANELS)
+        images = (image(f"{each}: {name}", partial(_draw, own, each), PANEL) for each in _PANELS)
         yield f"<figure>{''.join(images)}</figure>"
     latest = own.isel(time=slice(-_LATEST, None))
     counts = ([f"{each:,.0f}" for each in latest[key].values] for key in ("used", "dropped"))
     sizes = (latest[key].values for key in list(_WORDS)[2:])
-    yield _table(["time", *_WORDS.values()], zip(_labels(latest), *counts, *sizes, strict=True))
+    yield table(["time", *_WORDS.values()], zip(_labels(latest), *counts, *sizes, strict=True))
 
 
 def _draw(own: xr.Dataset, title: str, axes: "Axes") -> None:
