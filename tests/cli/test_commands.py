@@ -243,3 +243,4 @@ def test_flags_are_settled_and_columns_explained(table):
     assert "unknown meaning" in run(line)
     text = run(f"{line} --reject qc=3,4 --explain")
     assert "a flag; rejects 2 of" in text and "unknown meaning" not in text
+    assert "a flag; rejects 2 of" in run(f"{line} --reject qc=3 --reject qc=4 --explain")

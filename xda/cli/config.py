@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from xda.errors import XdaError, suggestion
+from xda.io.toml import read_toml, with_nulls
 
-_LARGEST = 1_000_000  # bytes
 _LIKE = {
     "method": (str, '"letkf"'),
     "ensemble": (str | list, '"static.nc"'),
@@ -29,7 +28,7 @@ _OF_NAMES = ("ensemble", "rename", "units", "role")
 
 def load(path: Path, known: Collection[str], nullable: Collection[str]) -> dict[str, Any]:
     """TOML has no null, so in the `nullable` options "none" stands for it."""
-    settings = {key.replace("-", "_"): value for key, value in _parsed(path).items()}
+    settings = {key.replace("-", "_"): value for key, value in read_toml(path).items()}
     for key, value in settings.items():
         if key not in known:
             raise XdaError(
@@ -40,34 +39,13 @@ def load(path: Path, known: Collection[str], nullable: Collection[str]) -> dict[
             raise XdaError(f"In {str(path)!r}, write {key} as in {key} = {example}.")
     if names := settings.get("ensemble"):
         settings["ensemble"] = [path.parent / str(each) for each in np.ravel(names)]
-    return {key: _with_nulls(each) if key in nullable else each for key, each in settings.items()}
-
-
-def _parsed(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise XdaError(f"There is no file {str(path)!r}. `xda tune -o FILE.toml` writes one.")
-    if path.stat().st_size > _LARGEST:
-        raise XdaError(f"{str(path)!r} is too large for a file of options. Give a TOML file.")
-    try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise XdaError(
-            f'{str(path)!r} is not TOML in UTF-8: {error}. Write lines like radius = "300 km".'
-        ) from error
+    return {key: with_nulls(each) if key in nullable else each for key, each in settings.items()}
 
 
 def _is_text(value: Any) -> bool:
     if isinstance(value, dict | list):
         return all(map(_is_text, value.values() if isinstance(value, dict) else value))
     return isinstance(value, str)
-
-
-def _with_nulls(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_nulls(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_with_nulls(each) for each in value]
-    return None if isinstance(value, str) and value.lower() == "none" else value
 
 
 def dumps(settings: Mapping[str, Any], folder: Path) -> str:

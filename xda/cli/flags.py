@@ -186,8 +186,9 @@ def pop_reading(given: dict[str, Any]) -> dict[str, Any]:
     reading = {key: given.pop(key) for key in ("missing", "dayfirst", "decimal", "encoding")}
     reading["rename"] = dict(pairs(given.pop("rename"), "--rename", "Temp=t2m"))
     reading["units"] = dict(pairs(given.pop("units"), "--units", "t2m=degC"))
-    marks = [each.partition("=") for each in given.pop("reject")]
-    if not all(name and sign for name, sign, _ in marks):
-        raise click.BadParameter("Write it like t2m_qc=3,4.", param_hint="--reject")
-    reading["reject"] = {name: [*filter(None, bad.split(","))] for name, _, bad in marks}
+    reading["reject"] = {}
+    for name, sign, bad in (each.partition("=") for each in given.pop("reject")):
+        if not (name and sign):
+            raise click.BadParameter("Write it like t2m_qc=3,4.", param_hint="--reject")
+        reading["reject"].setdefault(name, []).extend(filter(None, bad.split(",")))
     return reading | {"explain": given.pop("explain")}

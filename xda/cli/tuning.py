@@ -105,10 +105,7 @@ def tune(background: Sequence[Path], output: Path | None, **given: Any) -> None:
 def _as_flags(values: Mapping[str, Any]) -> Iterator[str]:
     for option, value in values.items():
         yield flags.flag_of(option)
-        if isinstance(value, Mapping):
-            yield ",".join(_as_pairs(value))
-        else:
-            yield str(value)
+        yield ",".join(_as_pairs(value)) if isinstance(value, Mapping) else _as_text(value)
 
 
 def _as_pairs(values: Mapping[str, Any]) -> Iterator[str]:
@@ -119,6 +116,6 @@ def _as_pairs(values: Mapping[str, Any]) -> Iterator[str]:
 
 def _as_text(value: Any) -> str:
     """A list is written with colons, which `flags.parse` reads back."""
-    return (
-        ":".join(map(str, value)) if isinstance(value, list) else str(value).replace("None", "none")
-    )
+    if isinstance(value, list):
+        return ":".join(map(_as_text, value))
+    return "none" if value is None else str(value)

@@ -3,7 +3,6 @@
 import datetime
 import inspect
 import runpy
-import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, fields
 from pathlib import Path
@@ -14,6 +13,8 @@ import xarray as xr
 from xda.cycling.external.program import Program, texts
 from xda.cycling.loop import cycle
 from xda.errors import XdaError, listing, suggestion
+from xda.io.opening import open_background
+from xda.io.toml import read_toml, with_nulls
 
 _NEEDED = ("start", "every", "observations", "store", "model")
 _OPTIONAL = (
@@ -24,12 +25,7 @@ _OPTIONAL = (
 
 def arguments_in(path: Path) -> dict[str, Any]:
     """Those of `cycle`. Paths count from the present folder."""
-    try:
-        stated = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise XdaError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from error
-    except ValueError as error:
-        raise XdaError(f"{str(path)!r} is not valid TOML: {error}.") from error
+    stated = read_toml(path)
     _check_keys(stated, "The file", _NEEDED, _OPTIONAL)
     options = _section(stated, "options")
     if misplaced := options.keys() & inspect.signature(cycle).parameters.keys():
@@ -37,9 +33,10 @@ def arguments_in(path: Path) -> dict[str, Any]:
     texts(stated["observations"], "observations")
     calendar = stated.pop("calendar", None)
     stated |= {key: _time(stated[key], calendar) for key in ("start", "until") if key in stated}
-    model = _program(_section(stated, "model"))
+    scripts = _Scripts()
+    model = _program(_section(stated, "model"), scripts)
     renamed = {"initial": stated.pop("start"), "obs": stated.pop("observations"), "model": model}
-    return stated | renamed | {name: _option(name, each) for name, each in options.items()}
+    return stated | renamed | {key: _option(key, each, scripts) for key, each in options.items()}
 
 
 def _time(given: Any, calendar: Any) -> Any:
@@ -74,41 +71,40 @@ def _check_keys(
         raise XdaError(f"{where} lacks {listing(missing)}. Add it.")
 
 
-def _program(stated: dict[str, Any]) -> Program:
+class _Scripts:
+    """The user's Python files. Each runs once, so that its functions share its variables."""
+
+    def __init__(self) -> None:
+        self._names: dict[Path, dict[str, Any]] = {}
+
+    def function(self, given: Any, key: str) -> Any:
+        file, _, name = str(given).rpartition(":")
+        if not (path := Path(file).resolve()).is_file():
+            raise XdaError(
+                f'{key} must name a Python file and a function in it, as in "model.py:read"; got '
+                f"{given!r}" + (", and there is no such file." if file else ".")
+            )
+        try:
+            names = self._names[path] = self._names.get(path) or runpy.run_path(str(path))
+        except Exception as error:
+            raise XdaError(f"Loading {file!r} failed: {type(error).__name__}: {error}") from error
+        if name not in names:
+            own = [each for each in names if callable(names[each])]
+            raise XdaError(f"{file!r} has no function {name!r}. {suggestion(name, own)}")
+        return names[name]
+
+
+def _program(stated: dict[str, Any], scripts: _Scripts) -> Program:
     needed = [each.name for each in fields(Program) if each.default is MISSING]
     optional = [each.name for each in fields(Program) if each.name not in needed]
     _check_keys(stated, "[model]", needed, optional)
-    functions = {key: _function(stated[key], key) for key in ("read", "write") if key in stated}
-    return Program(**stated | functions)
+    own = {key: scripts.function(stated[key], key) for key in ("read", "write") if key in stated}
+    return Program(**stated | own)
 
 
-def _option(name: str, value: Any) -> Any:
-    """TOML has neither None nor functions."""
+def _option(name: str, value: Any, scripts: _Scripts) -> Any:
     if name == "operators" and isinstance(value, dict):
-        return {key: _function(each, f"operators.{key}") for key, each in value.items()}
+        return {key: scripts.function(each, f"operators.{key}") for key, each in value.items()}
     if name == "ensemble" and isinstance(value, str | list):
-        from xda.io.opening import open_background
-
         return open_background([Path(each) for each in texts(value, name)], {})
-    if isinstance(value, dict):
-        return {key: _option("", each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_option("", each) for each in value]
-    return None if value == "none" else value
-
-
-def _function(given: Any, key: str) -> Any:
-    file, _, name = str(given).rpartition(":")
-    if not Path(file).is_file():
-        raise XdaError(
-            f'{key} must name a Python file and a function in it, as in "model.py:read"; got '
-            f"{given!r}" + (", and there is no such file." if file else ".")
-        )
-    try:
-        names = runpy.run_path(str(Path(file).absolute()))
-    except Exception as error:
-        raise XdaError(f"Loading {file!r} failed: {type(error).__name__}: {error}") from error
-    if name not in names:
-        own = [each for each in names if callable(names[each])]
-        raise XdaError(f"{file!r} has no function {name!r}. {suggestion(name, own)}")
-    return names[name]
+    return with_nulls(value)
