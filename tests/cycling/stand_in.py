@@ -26,10 +26,10 @@ if kind == "fail":
 if kind == "silent":
     sys.exit()
 if kind == "hang":
-    child = subprocess.Popen(["sleep", "100"])
+    child = subprocess.Popen(["sleep", "200"])
     (marks / "draft").write_text(f"{os.getpid()} {child.pid}")
     (marks / "draft").rename(marks / "pids")
-    time.sleep(100)
+    time.sleep(200)  # longer than a test waits for its end
 if source.endswith(".json"):
     state = json.loads(Path(source).read_text())
     u = state["u"][-length:] + state["u"][:-length]

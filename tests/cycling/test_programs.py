@@ -1,8 +1,10 @@
 """A separate program gives what the same model gives as a function, whatever goes wrong."""
 
+import errno
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -18,7 +20,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
 from xda.cli import main
+from xda.cycling.external import launching
 from xda.cycling.external.restarts import Restarts
+from xda.cycling.runfile import arguments_in
 
 STAND_IN = [sys.executable, "-S", str(Path(__file__).with_name("stand_in.py"))]
 COMMAND = [*STAND_IN, "{start}", "{length}", "state.json", "state.json"]
@@ -129,6 +133,31 @@ def test_arguments_stay_text_and_templates_are_filled():
     assert Path("run/members/m 10/namelist").read_bytes() == b"\xb0 002 to 4 {end} ${end} #2"
 
 
+def test_a_template_may_be_the_script_that_is_run():
+    for folder in Path("members").iterdir():
+        (folder / "job.sh").write_text(f"#!/bin/sh\nexec {shlex.join(COMMAND)}\n")
+        (folder / "job.sh").chmod(0o755)
+    result = run(program={"command": ["./job.sh"], "templates": "job.sh"}, until=2)
+    assert_allclose(result["analysis"]["u"], expected(until=2), atol=1e-12)
+
+
+def test_read_and_write_share_the_variables_of_their_file():
+    Path("ring.py").write_text("seen = []\nread = lambda: seen.append(1)\nwrite = lambda: seen")
+    model = arguments_in(Path("run.toml"))["model"]
+    model.read()
+    assert model.write() == [1]
+
+
+def test_a_full_disk_while_members_run_is_explained(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(xda.XdaError, match=r"MB free.*No space"):
+        patch.setattr(launching, "_prepare", full)
+        run(until=2)
+    assert_allclose(run(until=2)["analysis"]["u"], expected(until=2), atol=1e-12)
+
+
 def test_a_failed_member_is_tried_again():
     trouble("once")
     assert_allclose(run(until=2)["analysis"]["u"], expected(until=2), atol=1e-12)
@@ -205,13 +234,33 @@ def test_a_damaged_restart_is_named():
         run()
 
 
-def test_members_run_on_a_cluster():
+@pytest.fixture
+def client():
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None, "n_workers": 2}
     options |= {"protocol": "tcp", "host": "127.0.0.1"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        result = run(program={"scheduler": client}, until=4)
-        ran = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        yield client
+
+
+def test_a_cluster_that_outlives_a_killed_command_ends_its_members(client):
+    trouble("hang")
+    Path("run.toml").write_text(f'{FILE}scheduler = "{client.scheduler.address}"')
+    environment = os.environ | {"PYTHONPATH": str(Path(xda.__file__).parents[1])}
+    code = "import xda.cli, xda.cycling.external.launching as l; l._PATIENCE = 3; xda.cli.main()"
+    with subprocess.Popen(
+        [sys.executable, "-c", code, "cycle", "run.toml"], env=environment
+    ) as own:
+        wait_for(lambda: Path("pids").exists() or own.poll() is not None)
+        assert not have_ended()
+        own.kill()
+    wait_for(have_ended)
+    assert client.submit(abs, -1).result() == 1
+
+
+def test_members_run_on_a_cluster(client):
+    result = run(program={"scheduler": client}, until=4)
+    ran = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(ran.values()) == 6
     assert_allclose(result["analysis"]["u"], expected(until=4), atol=1e-12)
 
@@ -313,7 +362,7 @@ def test_one_member_is_analysed_by_oi():
     ("old", "new", "words"),
     [
         ("every = 2", "evry = 2", "unknown key 'evry'. Did you mean 'every'"),
-        ("every = 2", "every = ", "not valid TOML.*line 3"),
+        ("every = 2", "every = ", "not TOML.*line 3"),
         ("every = 2", 'every = "2 d"', "does not suit times that are numbers"),
         ("every = 2", "every = 2\nobserve_every = 0.7", "must divide every"),
         ("every = 2", 'every = 2\nmethod = "letfk"', "Did you mean 'letkf'"),

@@ -14,7 +14,7 @@ from tests import problems
 from tests.cycling.linear import Linear
 from tests.scene import Persistence, Scene
 from tests.scene import calls as for_calls
-from xda import XdaError, cycle
+from xda import XdaError, cycle, smooth
 
 PROBLEM = Linear()
 CASES = {
@@ -154,6 +154,30 @@ def test_a_name_with_a_slash_is_refused_before_the_model_runs(tmp_path):
     with pytest.raises(XdaError, match="NO/NO2"):
         cycle(counting(calls := []), initial, obs, "etkf", store=tmp_path)
     assert not calls
+
+
+@pytest.mark.parametrize("chunks", [None, {"lon": 7}])
+@pytest.mark.parametrize("options", [{"method": "es"}, {"lag": 1, "model_error": 0.1}])
+def test_an_ensemble_smoother_resumes_with_no_forecast_made_twice(options, chunks, tmp_path):
+    state = problems.background(members=4, dtype=np.float32)
+    state = state.assign_coords(time=np.datetime64("2020-01-01", "ns"))
+    table, days = problems.observations(state, count=5), []
+    obs = pd.concat([table.assign(time=pd.Timestamp(2020, 1, day)) for day in (2, 3, 4)])
+
+    def model(state, t0, t1):
+        days.append(pd.Timestamp(t1).day)
+        if days == [2, 3, 4]:
+            raise KeyboardInterrupt
+        return state * 0.99
+
+    inputs = model, state.chunk(chunks) if chunks else state, obs
+    with pytest.raises(KeyboardInterrupt):
+        smooth(*inputs, radius=300, store=tmp_path, **options)
+    with pytest.raises(XdaError, match="forecasts of a run with other method or options"):
+        smooth(*inputs, radius=400, store=tmp_path, **options)
+    resumed = smooth(*inputs, radius=300, store=tmp_path, **options)
+    assert days == [2, 3, 4, 4] and not (tmp_path / "memory" / "0").exists()
+    xr.testing.assert_identical(resumed.compute(), smooth(*inputs, radius=300, **options).compute())
 
 
 @for_calls(where=lambda call: call.use == "smooth")

@@ -36,6 +36,7 @@ class Analyses:
 
     def __init__(self, run: "CycleProblem") -> None:
         self._run, self.frame, self.initial = run, run.frame, run.initial
+        self.run_model = run.model.run  # a smoother's store puts its own in, to save forecasts
         # Of the latest forecast: its start and end, and H at the observations' own times.
         self._ends = run.initial, run.initial
         self._at_own_times: Floats = np.empty((0, 0))
@@ -55,12 +56,9 @@ class Analyses:
     def _for_pipeline(self, method: AnalysisMethod) -> AnalysisMethod:
         options: dict[str, Any] = {"window": None, "operators": self.observer.operators or None}
         if (B := method._covariance) is not None and method._ensemble:
-            if (
-                B._static(self.frame.recognised(self.initial)[0]) is None
-            ):  # naming them includes parameters
-                options["variables"] = [
-                    str(name) for name in self.frame.background.estimated(method.variables)
-                ]
+            if B._static(self.frame.recognised(self.initial)[0]) is None:
+                names = self.frame.background.estimated(method.variables)
+                options["variables"] = [*map(str, names)]  # naming them includes parameters
             if is_auto(method._localization.radius) and not self._needs_localization(method):
                 options["radius"] = None
         return method._with(**options)
@@ -94,17 +92,15 @@ class Analyses:
         if self._run.timing.stops and len(step.rows):
             state, self._at_own_times = observed_on_the_way(self._run, start, step)
         else:
-            state = self._run.model.run(start, step)
+            state = self.run_model(start, step)
         if self._run.timing.stops or self._run.timing.shares:
             self._ends = start, state
         if step.moves:
             self._tuned.see_forecast(start, state)
         if not step.moves or self._run.model_error is None:
             return state
-        noise, values = (
-            self._run.with_model_error(step, np.zeros((state.sizes[self._run.vector.member], 1))),
-            {},
-        )
+        members, values = state.sizes[self._run.vector.member], {}
+        noise = self._run.with_model_error(step, np.zeros((members, 1)))
         for name, own in self._run.vector.fields(noise, fill=0.0).items():
             variable = state.variables[name]
             values[name] = (variable.data + own.data).astype(variable.dtype)
@@ -165,20 +161,13 @@ class Analyses:
         for number, (step, end) in enumerate(zip(steps, np.cumsum(counts), strict=True)):
             own = {name: done.analysis.variables[name][{"time": number}].data for name in names}
             fit = done.fit.take(np.arange(end - len(step.rows), end)) if done.fit else None
-            reports[number] = Report(
-                step,
-                states[number],
-                restate(states[number], own),
-                fit,
-                done.figures if step is steps[-1] else {},
-            )
+            state, figures = states[number], done.figures if step is steps[-1] else {}
+            reports[number] = Report(step, state, restate(state, own), fit, figures)
         return reports
 
     def _reported(self, step: Step, state: xr.Dataset, run: Analysis) -> Report:
-        fit, run = (
-            run.tasks.compute(run.verdicts),
-            replace(run, state=self._run.model.settled(run.state)),
-        )
+        fit = run.tasks.compute(run.verdicts)
+        run = replace(run, state=self._run.model.settled(run.state))
         changed = [
             name
             for name in state.data_vars

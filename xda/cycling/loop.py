@@ -168,7 +168,7 @@ def smooth(
         A smoother, or a method of the 4D-Var family.
     store : path, optional
         A folder that takes each state once it is final. The same call reads a finished run from
-        there, and starts an unfinished one anew.
+        there. It resumes an unfinished one of "enks" or "es", and starts any other anew.
     **options
         The method's options.
 

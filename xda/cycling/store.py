@@ -8,6 +8,7 @@
     logs/, failed/, members      of a `Program`; the last is a link into memory/
     lock                         held by the run that uses the store
     memory/N/                    what the method carries on from N steps
+    memory/0/                    000001.nc, ...: the forecasts of an unfinished ensemble smoother
 
 Replacing run.json is the one act that completes a cycle, so a run may be killed at any moment.
 """
@@ -15,8 +16,8 @@ Replacing run.json is the one act that completes a cycle, so a run may be killed
 import json
 import os
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +39,14 @@ from xda.cycling.store_files import (
     unusable,
     verify,
     write_fields,
+    writing_to,
 )
 from xda.cycling.summary import increment, mean_and_spread, pop_summary, summary
 from xda.errors import XdaError
 from xda.io.locks import locked
 from xda.methods.in_time import Memory, Report, Step
 from xda.pipeline.lazy_files import lazy_series, open_plain
-from xda.state.copies import has_lazy, labels_along, settled
+from xda.state.copies import has_lazy, labels_along, restate, settled
 
 _GROUPS = ("forecast", "analysis", "errors")
 
@@ -63,6 +65,9 @@ class Store:
         self._version = FORMAT_VERSION
         self._saved = self._open(stack)
         problem.learning.goes_on = self._version > 1
+        if problem.use == "smooth":
+            self._fingerprint.add(problem.steps)  # later ones would change all that it has found
+            problem.pipeline.run_model = self._forecast_once
 
     def _open(self, stack: ExitStack) -> dict[str, Any]:
         folder, name = self._folder, str(self._folder)
@@ -97,25 +102,30 @@ class Store:
     def _path(self, group: str, index: int) -> Path:
         return path_in(self._folder, group, index)
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, RuntimeError) as error:  # netCDF4 raises the latter for a full disk
-            free = ""
-            with suppress(OSError):
-                free = f", with {shutil.disk_usage(self._folder).free / 1e6:,.0f} MB free"
-            raise XdaError(
-                f"Cannot write to the store {str(self._folder)!r}{free}: {error}. Check the free "
-                "space, quotas and permissions. The same call then resumes the run."
-            ) from error
+    def _forecast_once(self, state: xr.Dataset, step: Step) -> xr.Dataset:
+        """A smoother resumes by making its analyses again, from the model's saved forecasts."""
+        if not step.moves:
+            return state
+        path = self._folder / "memory" / "0" / f"{step.index:06d}.nc"
+        seals = self._saved.setdefault("forecasts", {})
+        if path.name in seals:
+            verify(self._folder, [(path, seals[path.name])], 1)
+            saved = settled(self._read(path)).drop_vars([*state.xindexes]).variables
+            return restate(state, {name: each.data for name, each in saved.items()}, step.time)
+        forecast = self._problem.model.run(state, step)
+        with writing_to(self._folder):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_fields(forecast, path)
+            seals[path.name] = seal(path)
+            self._write_manifest(self._saved | {"inputs": self._fingerprint.parts()})
+        return forecast
 
     def keep(self, report: Report) -> None:
-        with self._writing():
+        with writing_to(self._folder):
             self._keep(report)
 
     def keep_observations(self, table: xr.Dataset, index: int) -> None:
-        with self._writing():
+        with writing_to(self._folder):
             (path := self._path("observations", index)).parent.mkdir(exist_ok=True)
             write_fields(table, path)
 
@@ -125,7 +135,7 @@ class Store:
 
     def complete(self, steps: Sequence[Step], memory: Memory) -> Memory:
         """Gives the memory with which to go on."""
-        with self._writing():
+        with writing_to(self._folder):
             self._complete(steps, memory)
             return memory | self._of_members(steps[-1])
 
@@ -185,7 +195,8 @@ class Store:
         arrays = {key: each for key, each in memory.items() if key not in states}
         numbers, learned = self._problem.learning.saved()
         np.savez(folder / "arrays.npz", **arrays, **learned)  # type: ignore[arg-type, unused-ignore]
-        self._fingerprint.add(steps)
+        if self._problem.use == "cycle":
+            self._fingerprint.add(steps)
         content = {
             "steps": count,
             "inputs": self._fingerprint.parts(),
@@ -214,24 +225,24 @@ class Store:
         """Enter the complete steps in the recorder, and give the memory that follows them."""
         saved, steps = self._saved, self._problem.steps
         try:
-            if not (count := saved["steps"]):
-                return None
-            self._check_same_run(count, windows)
-            return self._restore(recorder, steps[:count])
+            count = saved["steps"]
+            if count or "forecasts" in saved:
+                self._check_same_run(count, windows)
+            return self._restore(recorder, steps[:count]) if count else None
         except XdaError:
             raise
         except (OSError, RuntimeError, ValueError, KeyError) as error:
             raise damaged(self._folder, repr(error)) from error
 
     def _check_same_run(self, count: int, windows: Sequence[Sequence[Step]]) -> None:
-        problem = self._problem
-        # Later observations would change all that a smoother has found.
-        self._fingerprint.add(problem.steps if problem.use == "smooth" else problem.steps[:count])
+        if self._problem.use == "cycle":
+            self._fingerprint.add(self._problem.steps[:count])
         parts, saved = self._fingerprint.parts(), self._saved["inputs"]
         differing = [key for key in ("call", *parts, *saved) if parts.get(key) != saved.get(key)]
-        if differing or count - 1 not in (window[-1].index for window in windows):
+        if differing or count not in (0, *(window[-1].index + 1 for window in windows)):
+            held = f"{count} cycles" if count else "forecasts"
             raise XdaError(
-                f"The store {str(self._folder)!r} holds {count} cycles of a run with other "
+                f"The store {str(self._folder)!r} holds {held} of a run with other "
                 f"{(differing or ['windows'])[0]}. Repeat that run's call, or name a new folder."
             )
 
@@ -259,12 +270,8 @@ class Store:
             self._saved["estimated"], self._saved.get("learned", {}), memory
         )
         for key, kind in self._saved["states"].items():
-            own = (
-                self._path("analysis", len(steps) - 1)
-                if kind == "analysis"
-                else folder / f"{key}.nc"
-            )
-            memory[key] = settled(self._read(own))
+            last, own = self._path("analysis", len(steps) - 1), folder / f"{key}.nc"
+            memory[key] = settled(self._read(last if kind == "analysis" else own))
         return memory | self._of_members(steps[-1])
 
     def _read(self, path: Path) -> xr.Dataset:
@@ -275,10 +282,8 @@ class Store:
             state.attrs = dict(initial.attrs)
             for name, variable in state.variables.items():
                 like = initial.variables.get(name, variable)
-                variable.attrs, variable.encoding = (
-                    like.attrs,
-                    like.encoding if like is not variable else {},
-                )
+                variable.attrs = like.attrs
+                variable.encoding = like.encoding if like is not variable else {}
                 if like.chunks is None or like is variable or like.shape != variable.shape:
                     variable.load()
                 else:

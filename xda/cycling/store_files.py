@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -42,6 +44,20 @@ def checked_folder(given: object) -> Path | None:
 
 def unusable(folder: Path, error: OSError) -> XdaError:
     return XdaError(f"Cannot use the store {str(folder)!r}: {error}. Choose another folder.")
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # netCDF4 raises the latter for a full disk
+        free = ""
+        with suppress(OSError):
+            free = f", with {shutil.disk_usage(folder).free / 1e6:,.0f} MB free"
+        raise XdaError(
+            f"Cannot write to the store {str(folder)!r}{free}: {error}. Check the free space, "
+            "quotas and permissions. The same call then resumes the run."
+        ) from error
 
 
 def damaged(folder: Path, how: str) -> XdaError:

@@ -22,7 +22,7 @@ from xda.cycling.external.program import Program, texts
 from xda.cycling.external.restarts import Restarts
 from xda.cycling.external.scratch import Scratch, stand_in
 from xda.cycling.placeholders import filled
-from xda.cycling.store_files import unusable
+from xda.cycling.store_files import unusable, writing_to
 from xda.cycling.timetable import as_times, initial_state
 from xda.errors import ModelFailure, XdaError, listing, printable, warn
 from xda.io.drafts import draft_folder
@@ -57,9 +57,10 @@ class Members:
         self._launcher = Launcher(program, len(names), self._draft, stack)
         stack.enter_context(scheduler(None))  # the analysis stays here, also beside a cluster
         self._finite: dict[tuple[int, Hashable], int] = {}
-        self.initial = self._first_state(stack)
+        with writing_to(store):
+            self.initial = self._first_state(stack)
+            self._restarts.check_write(self._paths(self._originals[0], self._start), self._draft)
         self._completed = self._sources, self._held
-        self._restarts.check_write(self._paths(self._originals[0], self._start), self._draft)
 
     def _check(self) -> None:
         if os.name != "posix":
@@ -94,11 +95,16 @@ class Members:
         chunks = choose_chunks(recognise(state, strict=False))
         self._scratch = Scratch(self._draft, fields, chunks)
         stack.callback(self._scratch.keep_only)
-        with self._scratch.filling(path := self._scratch.new_path()) as file:
-            for number, folder in enumerate(self._originals):
-                if fault := self._take(file, number, self._paths(folder, self._start), self._start):
-                    raise XdaError(f"The member {str(folder)!r} {fault}.")
+        path = self._gathered(self._start)
         return initial_state(self._holding(state, path), settle=lambda own: own)
+
+    def _gathered(self, time: Any) -> Path:
+        """A new file with what the members' restart files hold."""
+        with self._scratch.filling(path := self._scratch.new_path()) as file:
+            for number, folder in enumerate(self._sources):
+                if fault := self._take(file, number, self._paths(folder, time), time):
+                    raise XdaError(f"The member {str(folder)!r} {fault}.")
+        return path
 
     def _holding(self, state: xr.Dataset, path: Path) -> xr.Dataset:
         arrays = self._scratch.arrays(path, self._restarts.names)
@@ -150,6 +156,10 @@ class Members:
 
     def run(self, state: xr.Dataset, step: Step) -> xr.Dataset:
         """The forecast of every member."""
+        with writing_to(self._store):
+            return self._forecast(state, step)
+
+    def _forecast(self, state: xr.Dataset, step: Step) -> xr.Dataset:
         self._write_in(state)
         parent = self._draft / f"run{next(self._runs)}"
         jobs = [self._job(number, step, parent) for number in range(len(self._originals))]
@@ -189,7 +199,7 @@ class Members:
             if output.is_symlink():  # what it points to is not xda's to change
                 shutil.copyfile(output, output := folder / ".xda-copy")
             path.parent.mkdir(parents=True, exist_ok=True)
-            output.replace(path)
+            shutil.move(output, path)  # a linked folder may lie on another disk
         try:
             return self._take(file, number, paths, step.time)
         except XdaError as error:
@@ -251,7 +261,8 @@ class Members:
             )
 
     def settled(self, state: xr.Dataset) -> xr.Dataset:
-        return self._scratch.settled(state)
+        with writing_to(self._store):
+            return self._scratch.settled(state)
 
     def release(self, *states: xr.Dataset) -> None:
         """Free the disk of all but these, and the initial state."""
@@ -272,11 +283,7 @@ class Members:
         """What a complete cycle's files hold. Every cycle starts so, whether killed or not."""
         self.release()
         self._sources = [folder / label for label in self._labels]
-        with self._scratch.filling(path := self._scratch.new_path()) as file:
-            for number, source in enumerate(self._sources):
-                if fault := self._take(file, number, self._paths(source, time), time):
-                    raise XdaError(f"The member {str(source)!r} {fault}.")
-        state = self._holding(self._described(self.initial, time), path)
+        state = self._holding(self._described(self.initial, time), self._gathered(time))
         self._completed = self._sources, self._held
         return state
 

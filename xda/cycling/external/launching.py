@@ -75,6 +75,7 @@ def _prepare(job: Job) -> None:
         os.utime(job.folder / name, (0, 0))  # so that it shows whether the model wrote it
     for name, text in job.texts.items():
         (job.folder / name).write_bytes(text)
+        shutil.copymode(job.original / name, job.folder / name)  # it may be the script to run
 
 
 def _copy(source: Path, target: Path, left_out: frozenset[Path]) -> None:
