@@ -40,6 +40,7 @@ plugins:
           options:
             extensions: [docs/griffe_extension.py]
             docstring_style: numpy
+            docstring_section_style: list
             docstring_options:
               warn_missing_types: false
             filters: ["!^_"]

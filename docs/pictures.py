@@ -31,7 +31,7 @@ def renew(page: Path) -> None:
         shutil.copytree(DOCS.parent / "data", "data")
         text = CODE.sub(run, page.read_text(encoding="utf-8"))
         for picture in Path().glob("*.png"):  # a palette makes the file several times smaller
-            colours = Image.open(picture).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+            colours = Image.open(picture).convert("RGB").quantize(256, kmeans=100)
             colours.save(DOCS / "images" / picture.name, optimize=True)
     page.write_text(text, encoding="utf-8")
 
