@@ -160,3 +160,20 @@ def test_with_a_lapse_rate_the_covariate_of_the_terrain_is_the_stations_height()
 def test_a_rate_that_cannot_apply_is_refused(state, table, rate, words):
     with pytest.raises(xda.XdaError, match=words):
         state.xda.analyze(table, "oi", lapse_rate=rate, **EVEN)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"), [(["1,500", "1,000.0"], [275, 277.5]), (["1 500", "−100"], [275, 283])]
+)
+def test_heights_as_text_are_read_like_other_numbers(cells, expected):
+    table = pd.DataFrame({"x": [0.0, 1], "t": 280.0, "elevation": cells})
+    got = background().xda.observe(table, lapse_rate=5)
+    np.testing.assert_allclose(got, expected)
+
+
+def test_heights_that_cannot_be_read_are_named():
+    table = pd.DataFrame({"x": [0.0, 1], "t": 280.0, "elevation": ["700 m", "1,500"]})
+    with pytest.raises(xda.XdaError, match="'700 m'"):
+        background().xda.observe(table, lapse_rate=5)
+    with pytest.warns(xda.XdaWarning, match="'700 m', which is read as missing"):
+        background().xda.observe(table.assign(elevation=["700 m", "700"]), lapse_rate=5)

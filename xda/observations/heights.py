@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from xda import units
-from xda.arrays import Floats
-from xda.errors import XdaError, listing, suggestion
+from xda.arrays import Array, Floats
+from xda.errors import XdaError, listing, suggestion, warn
+from xda.numerals import MISSING_TEXT, column_reader, is_mark
 from xda.observations.interpolation import Interpolation, Sampler
 from xda.observations.operators import ObservationOperator
 from xda.observations.table import Observations
@@ -33,7 +34,6 @@ _SPELLINGS = (
     re.compile(rf"(reported)?(height|hgt|z){_ABOVE_SEA}"),
 )
 _ON_EARTH = (-500.0, 8850.0)  # metres; beyond them a number marks a missing height
-_MARKS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0, 99999.0)
 
 
 def _plain(name: Hashable) -> str:
@@ -49,16 +49,24 @@ def _numbers(table: Observations, column: str, unit: str) -> Floats:
     """A column in these units, with NaN for what marks a missing value."""
     cells = table.reported(column)
     assert cells is not None
-    if cells.dtype.kind not in "iufb":
-        texts = pd.Series(cells, dtype=str).str.replace(",", ".")
-        cells = pd.to_numeric(texts, errors="coerce").to_numpy(float)
-        if np.isnan(cells).all() and texts.str.contains(r"\w{4}").any():
-            raise XdaError(f"The column {column!r} holds text. Convert it to numbers.")
-    values = cells.astype(np.float64)
-    values[np.isin(values.astype(np.float32), np.array(_MARKS, np.float32))] = np.nan
+    values = cells.astype(np.float64) if cells.dtype.kind in "iufb" else _from_text(cells, column)
+    values[is_mark(values) | (values == 99999)] = np.nan
     if (stated := table.units_of(column)) and unit and units.factor(stated, unit) is not None:
         return np.asarray(units.convert(values, stated, unit))
     return values
+
+
+def _from_text(cells: Array, column: str) -> Floats:
+    codes, found = pd.factorize(cells, use_na_sentinel=False)
+    texts = [str(each).strip() for each in found]
+    numbers = list(map(column_reader(texts), texts))
+    odd = [t for t, n in zip(texts, numbers, strict=True) if n is None and t not in MISSING_TEXT]
+    if odd:
+        fault = f"The column {column!r} holds text, such as {odd[0][:40]!r}"
+        if all(each is None for each in numbers):
+            raise XdaError(f"{fault}. Convert it to numbers.")
+        warn(f"{fault}, which is read as missing. Convert it to numbers.")
+    return np.array(numbers, np.float64)[codes]
 
 
 def at_stations(
