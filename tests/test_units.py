@@ -114,3 +114,8 @@ def test_a_scaled_temperature_keeps_its_zero_point(tenths):
 def test_a_zero_point_may_be_stated_and_a_rate_has_none():
     assert convert([20], "K @ 273.15", "degF") == pytest.approx([68])
     assert convert([10], "0.1 degC/h", "K/h") == pytest.approx([1])
+
+
+def test_db_is_a_decibar_but_a_decibel_is_not():
+    assert factor("db", "Pa") == 1e4
+    assert factor("dB", "Pa") is None

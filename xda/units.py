@@ -58,7 +58,7 @@ _EVERYDAY = {
     "pa pascal pascals": _pascals(1),
     "hpa hectopascal hectopascals mb mbar mbars millibar millibars": _pascals(1e2),
     "kpa kilopascal kilopascals cb centibar": _pascals(1e3),
-    "dbar dbars decibar decibars": _pascals(1e4),
+    "db dbar dbars decibar decibars": _pascals(1e4),
     "bar bars": _pascals(1e5),
     "inhg": _pascals(3386.389),
     # Strictly "ms-1" is "per millisecond", which no file means.
@@ -282,8 +282,8 @@ def _product(text: str) -> list[tuple[str, int]] | None:
 
 
 def _everyday(word: str) -> _Unit | None:
-    # Case tells siemens from seconds, megametres from millimetres and newtons from knots.
-    return None if word in ("S", "Mm", "kN", "mS-1") else _WORDS.get(word.lower())
+    # Case tells siemens from seconds, megametres from millimetres, decibels from decibars.
+    return None if word in ("S", "Mm", "kN", "mS-1", "dB") else _WORDS.get(word.lower())
 
 
 def _ask_pint(word: str) -> _Unit | None:

@@ -240,3 +240,10 @@ def test_times_that_may_be_a_spreadsheets_days_are_pointed_out():
 def test_minutes_called_mm_beside_a_month_of_another_name():
     found = read_observations(table(t=[1], yr=2021, mon=3, day=4, hh=6, mm=30))
     assert_array_equal(found.time, [np.datetime64("2021-03-04T06:30")])
+
+
+def test_a_hemisphere_that_is_stated_twice_counts_once(read_text):
+    assert read_text("lat (°S),lon (°W),t\n33,70,3\n")["lon"].item() == -70
+    with pytest.warns(XdaWarning, match="same twice"):
+        found = read_text("lat (°S),lon (°W),t\n33S,-70,3\n")
+    assert (found["lat"].item(), found["lon"].item()) == (-33, -70)

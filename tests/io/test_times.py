@@ -129,3 +129,11 @@ def test_model_calendars():
 def test_mistakes(columns, message):
     with pytest.raises(XdaError, match=message):
         times(columns)
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("hhmm", 10), ("HrMn", 10), ("time (HHMM)", 10), ("time (HHMMSS)", 1000)]
+)
+def test_a_header_says_that_small_numbers_are_just_after_midnight(read_text, header, cell):
+    found = read_text(f"lat,lon,date,{header},t\n1,2,2020-04-03,{cell},3\n")
+    assert found["time"].values[0] == np.datetime64("2020-04-03T00:10")

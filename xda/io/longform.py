@@ -4,6 +4,7 @@
 `long_form` gives one row for each value, with its position and the columns that ride along.
 """
 
+import re
 from collections import ChainMap
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -11,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xda.arrays import Array, Booleans
+from xda.arrays import Array, Booleans, Floats
 from xda.errors import XdaError, listing
 from xda.io.compass import in_hemisphere
 from xda.io.depths import warn_of_unplaced_levels
@@ -22,7 +23,7 @@ from xda.io.request import Request
 from xda.io.roles import Roles, find_roles, reason
 from xda.io.table import OFFSET, Column, Table, as_names, dimension_sizes, is_blank
 from xda.io.times import read_time
-from xda.io.universal_time import with_zones_spent
+from xda.io.universal_time import with_zones_renamed
 from xda.io.values import read_long, read_wide
 from xda.state.catalogue import VERTICAL
 from xda.units import convert, factor
@@ -36,7 +37,7 @@ def with_roles(table: Table, request: Request) -> tuple[Table, Roles]:
     observed = [table.columns[name] for name in roles.observed or [roles.columns["value"]]]
     riding = set(request.expected.riding)
     if request.variables and not request.expected.variables:
-        listed = {own for each in observed for own in each.attribute("ancillary_variables").split()}
+        listed = {own for each in observed for own in each.ancillaries}
         riding |= {name for name, column in table.columns.items() if column.origin in listed}
     further = {dim for name in riding & table.columns.keys() for dim in table.columns[name].dims}
     further -= {dim for each in observed for dim in each.dims} | _single_dims(table, roles)
@@ -169,7 +170,7 @@ def long_form(table: Table, roles: Roles, request: Request) -> dict[str, Column]
     if time is not None:
         request.met.add("time")
         placing["time"] = time
-        table = with_zones_spent(table, roles.columns, request)
+        table = with_zones_renamed(table, roles.columns, request)
     placing, offsets = with_offsets(placing, table, request)
     used += offsets
     columns = {name: Column(array) for name, array in values.columns.items()}
@@ -295,12 +296,7 @@ def _read(role: str, name: str, table: Table, request: Request) -> Column:
     column = table.columns[name]
     unit = request.units_of(role, name, column.origin) or column.attribute("units")
     if role in ("lat", "lon"):
-        values = measurements(name, table, request, angle=True)
-        values = in_hemisphere(values, role, table)
-        if unit.lower().startswith("rad"):
-            return Column(np.degrees(values))
-        westward = key(unit).removeprefix("degrees").removeprefix("degree").removeprefix("deg")
-        return Column(-values if westward.lstrip("°") in ("w", "west", "s", "south") else values)
+        return Column(_degrees(role, name, unit, table, request))
     # On a plane, -999 is a place like any other.
     values = (measurements if role in VERTICAL else numbers)(name, table, request)
     if role == "depth" and column.attribute("positive").lower() == "up" and not (values > 0).any():
@@ -317,15 +313,29 @@ def _read(role: str, name: str, table: Table, request: Request) -> Column:
     return Column(values, {"units": unit} if unit else {})
 
 
+def _degrees(role: str, name: str, unit: str, table: Table, request: Request) -> Floats:
+    """A latitude or a longitude, counted north or east."""
+    values = in_hemisphere(measurements(name, table, request, angle=True), role, table)
+    if unit.lower().startswith("rad"):
+        return np.degrees(values)
+    if not re.fullmatch(r"(deg(rees?)?)?°*(w|west|s|south)", key(unit)):
+        return values
+    if (values > 0).any() or not (values < 0).any():
+        return -values
+    request.account.warn_once(
+        f"{name!r} in {table.label} is in {unit!r} and also negative, which is taken to say the "
+        "same twice. If it lies in the other hemisphere, give it in degrees north or east."
+    )
+    return values
+
+
 def _with_one_vertical(positions: dict[str, Column], request: Request) -> dict[str, Column]:
     """Leave each row its preferred vertical position, and set the others aside."""
     needed = set(request.expected.coordinates.values())
     preferred = [each for each in VERTICAL[:-1] if each in needed]
     if needed & {"depth", "height"}:  # these convert, and say more than the number of a level
-        in_sea = "pressure" in positions and factor(
-            positions["pressure"].attribute("units"), "dbar"
-        )
-        preferred += ["pressure"] * (in_sea == 1) + ["depth", "height"]
+        unit = positions["pressure"].attribute("units") if "pressure" in positions else ""
+        preferred += ["pressure"] * (factor(unit, "dbar") == 1) + ["depth", "height"]
     preferred += ["level"] * ("level" in needed)
     kinds = [each for each in dict.fromkeys([*preferred, *VERTICAL]) if each in positions]
     if len(kinds) < 2:

@@ -63,6 +63,11 @@ class Column:
     def attribute(self, name: str) -> str:
         return str(self.attrs.get(name, "")).strip()
 
+    @property
+    def ancillaries(self) -> list[str]:
+        """The names in its CF attribute `ancillary_variables`."""
+        return self.attribute("ancillary_variables").replace(",", " ").split()
+
     def texts(self) -> Array:
         return self.values if self.all_text else as_text(self.values)
 

@@ -55,9 +55,8 @@ def read_time(
         clock, present, more = _read_time_of_day(table, roles, request)
         dates = dates._replace(microseconds=clock, present=dates.present & present)
         used += more
-        if more and re.search(
-            r"\d ?([-+]\d|[a-z]{3}|z)", _first_text(table.columns[more[0]], request), re.I
-        ):
+        text = _first_text(table.columns[more[0]], request) if more else ""
+        if re.search(r"\d ?([-+]\d|[a-z]{3}|z)", text, re.I):
             dates = dates._replace(zoned=True)
     return _finish(dates, used, table, roles, request), used
 
@@ -165,9 +164,8 @@ def _read_column(name: str, table: Table, request: Request) -> Dates | Array:
         )
     if values.dtype.kind in "fiu" or looks_like_number(_first_text(column, request)):
         return _read_numbers(name, table, request)
-    order = re.search(
-        r"\b(dd\Wmm|mm\Wdd)\Wyy", f"{column.origin} {column.attribute('units')}".lower()
-    )
+    header = f"{column.origin} {column.attribute('units')}".lower()
+    order = re.search(r"\b(dd\Wmm|mm\Wdd)\Wyy", header)
     if order and request.dayfirst is None:
         request = replace(request, dayfirst=order[1].startswith("dd"))
     if (times := parse_iso(values)) is not None:
@@ -264,9 +262,8 @@ def _read_days(table: Table, roles: dict[str, str], request: Request) -> tuple[D
             )
         return days if isinstance(days, Dates) else decompose(days), [roles["date"]]
     by_month = {"month", "day"} <= roles.keys()
-    used = [
-        roles[part] for part in (("year", "month", "day") if by_month else ("year", "dayofyear"))
-    ]
+    wanted = ("year", "month", "day") if by_month else ("year", "dayofyear")
+    used = [roles[part] for part in wanted]
     parts = np.stack([measurements(name, table, request) for name in used])
     present = np.asarray(~np.isnan(parts).any(axis=0))
     whole = np.where(present, parts, 1).astype(np.int64)
@@ -305,6 +302,9 @@ def _read_time_of_day(
             "or a day. Write it like 12:30, or give units={'time': 'h'} for decimal hours."
         )
     digits = len(text) if values.dtype.kind not in "fiu" else 0
+    header = key(f"{table.columns[name].origin} {_note(used, table, request)}")
+    if form := re.search("hhmm(ss)?|hrmn", header):  # 10 is then ten past midnight
+        digits = len(form[0])
     clock = _clock_from_numbers(measurements(name, table, request), digits, _where(name, table))
     for part in ("minute", "second") if name == roles.get("hour") else ():
         if part in roles:

@@ -76,7 +76,7 @@ def with_stated_zone(
     return Dates(year, month, day, clock, present)
 
 
-def with_zones_spent(table: Table, roles: dict[str, str], request: Request) -> Table:
+def with_zones_renamed(table: Table, roles: dict[str, str], request: Request) -> Table:
     """Rename columns of zones, which a later reading would apply to times that are now in UTC."""
     zones = {name for name in table.columns if usual_role(name)[0] == "zone"} | {roles.get("zone")}
     zones -= {*request.expected.riding, None}
