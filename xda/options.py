@@ -10,8 +10,8 @@ import xarray as xr
 
 from xda.errors import XdaError, suggestion
 
-# A number, a field, the name of a variable that holds one, or one of these for each variable.
 ObsError: TypeAlias = float | str | Mapping[str, float | str] | None
+# A number, a field, the name of a variable that holds one, or one of these for each variable.
 FieldOption: TypeAlias = float | str | xr.DataArray | Mapping[str, float | str | xr.DataArray]
 AUTO = "auto"
 

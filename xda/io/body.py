@@ -72,11 +72,8 @@ def _without_footer(body: Body, layout: Layout, label: str) -> Body:
         line = body.text[start:end].decode()
         row = split(line.strip("\n\x1a"), layout.separator)
         cells = [cell for cell in row if cell]
-        if (
-            cells
-            and key(cells[0]).rstrip(":") in _TOTALS
-            and all(map(looks_like_number, cells[1:]))
-        ):
+        is_total = cells and key(cells[0]).rstrip(":") in _TOTALS
+        if is_total and all(map(looks_like_number, cells[1:])):
             warn(f"The last row of {label}, {cells[0]!r}, is taken for a summary and left out.")
         elif _is_cut_short(line, layout):
             warn(

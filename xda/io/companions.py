@@ -26,15 +26,11 @@ def companion(
 
 def ancillaries(name: str, table: Table) -> list[str]:
     """The columns in its CF attribute `ancillary_variables`."""
-    listed = table.columns[name].attribute("ancillary_variables").replace(",", " ").split()
-    if not listed:
+    if not (listed := table.columns[name].ancillaries):
         return []
     return [other for other, column in table.columns.items() if column.origin in listed]
 
 
 def is_ancillary(name: str, table: Table) -> bool:
     origin = table.columns[name].origin
-    return any(
-        origin in column.attribute("ancillary_variables").replace(",", " ").split()
-        for column in table.columns.values()
-    )
+    return any(origin in column.ancillaries for column in table.columns.values())

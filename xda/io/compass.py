@@ -32,9 +32,8 @@ def with_compass_points(table: Table, request: Request) -> Table:
         codes, texts = column.distinct()
         words = [text.strip().upper() for text in texts]
         # Other languages share letters with English, and their O may be east or west.
-        if _DEGREES.keys().isdisjoint(words) or any(
-            re.fullmatch("[NS]*O[NS]?O?", w) for w in words
-        ):
+        is_foreign = any(re.fullmatch("[NS]*O[NS]?O?", word) for word in words)
+        if is_foreign or _DEGREES.keys().isdisjoint(words):
             continue
         known = _DEGREES | _NO_DIRECTION
         cells = np.array([known.get(*each) for each in zip(words, texts, strict=True)], object)

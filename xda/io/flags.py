@@ -166,20 +166,15 @@ def _verdict(
         chosen = [_is_chosen(*each, marks) for each in zip(texts, meanings, strict=True)]
         return np.array(chosen, dtype=bool)[codes], ""
     if pattern := column.attribute(BAD_FLAGS):
-        return np.array([bool(re.fullmatch(pattern, text)) for text in texts], dtype=bool)[
-            codes
-        ], ""
+        matching = [bool(re.fullmatch(pattern, text)) for text in texts]
+        return np.array(matching, dtype=bool)[codes], ""
     bad = np.array([any(map(_BAD.search, each)) for each in meanings], dtype=bool)
     kept = np.flatnonzero(used & ~bad)
     words = {word for place in kept for word in meanings[place]}
     doubted = set(filter(_DOUBTED.search, words))
     scheme = _plain(column.attribute("flag_meanings"))
-    if (
-        stated
-        and _GOOD.search(scheme)
-        and not _BAD.search(scheme)
-        and "flag_masks" not in column.attrs
-    ):
+    names_only_good = _GOOD.search(scheme) and not _BAD.search(scheme)
+    if stated and names_only_good and "flag_masks" not in column.attrs:
         doubted |= {word for word in words if not _GOOD.search(word)}
     doubt = f"says {listing(sorted(doubted))}" if doubted else ""
     if stated:

@@ -45,8 +45,8 @@ class Layout:
     sample: list[Row]
 
 
-class _Evidence(NamedTuple):
-    """For a line being the header, the most telling first."""
+class _HeaderScore(NamedTuple):
+    """How well a line suits as the header. Lines are compared field by field, in this order."""
 
     fits: bool
     splits_cleanly: bool
@@ -62,10 +62,10 @@ class _Evidence(NamedTuple):
 def find_layout(lines: list[str], label: str, request: Request, separator: str = "") -> Layout:
     known = _known_names(request)
     found = [
-        (evidence, each, place)
+        (score, each, place)
         for each in ([separator] if separator else _SEPARATORS)
         if each == WHITESPACE or any(each in line for line in lines)
-        for evidence, place in _headers(lines, each, known)
+        for score, place in _headers(lines, each, known)
     ]
     if not found:
         raise XdaError(
@@ -142,7 +142,9 @@ def _known_names(request: Request) -> set[str]:
     return {key(str(name)) for name in names}
 
 
-def _headers(lines: list[str], separator: str, known: set[str]) -> Iterator[tuple[_Evidence, int]]:
+def _headers(
+    lines: list[str], separator: str, known: set[str]
+) -> Iterator[tuple[_HeaderScore, int]]:
     """Each line that could be the header with this separator."""
     comments = [is_comment(line, separator) for line in lines]
     rows = _first_rows(lines, comments, separator)
@@ -172,7 +174,7 @@ def _headers(lines: list[str], separator: str, known: set[str]) -> Iterator[tupl
             fits and len(places) > 1 and not count and (any(comments) or separator == WHITESPACE)
         )
         described = rival and 2 * sum(map(_is_unit, names)) > len(names)
-        evidence = _Evidence(
+        score = _HeaderScore(
             fits,
             fits and clean,
             fits and not comments[place] and not described,
@@ -182,7 +184,7 @@ def _headers(lines: list[str], separator: str, known: set[str]) -> Iterator[tupl
             len(names),
             place if separator == WHITESPACE and fits and place < end else -place,
         )
-        yield evidence, place
+        yield score, place
 
 
 def _first_rows(lines: list[str], comments: list[bool], separator: str) -> dict[int, Row]:

@@ -11,11 +11,12 @@ import xarray as xr
 
 from xda.errors import XdaError, listing, require
 from xda.io.grib import open_grib
-from xda.io.truncation import check_sources, check_whole, is_grib
+from xda.io.truncation import CLASSIC_NETCDF, check_sources, check_whole, is_grib
 from xda.state.assignment import Periodic, assign_roles
 from xda.state.packing import decoded_background
 from xda.state.space import Layout, StateSpace, recognise
 
+NETCDF = (*CLASSIC_NETCDF, b"\x89HDF")  # the first bytes of each version
 _BLOCK_BYTES = 64_000_000  # of all members and variables; a worker holds about three blocks
 _LEAST_BLOCKS = 16  # for the cores to share, and for a progress bar to show
 _LEAST_COLUMNS = 20_000
@@ -171,7 +172,7 @@ def is_netcdf(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(4).startswith((b"CDF", b"\x89HDF"))
+        return file.read(4) in NETCDF
 
 
 def is_tiff(start: bytes) -> bool:

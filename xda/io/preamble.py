@@ -90,17 +90,12 @@ def _with_attributes(
     for name, value in entries:
         alone = usual_role(name)[0] == "units" and len(quantities) == 1
         owner = quantities[0] if alone else re.sub(r"[:_ ]units?$", "", name)
-        if (
-            owner in columns
-            and not columns[owner].attribute("units")
-            and not split_header(owner)[1]
-        ):
-            unit = split_header(value)[1] or value
-            if " since " in unit or (not looks_like_number(unit) and is_known(unit)):
-                columns[owner] = replace(
-                    columns[owner], attrs={**columns[owner].attrs, "units": unit}
-                )
-                request.account.remark(f"A line above the header gives {owner!r} in {unit!r}.")
+        if owner not in columns or columns[owner].attribute("units") or split_header(owner)[1]:
+            continue
+        unit = split_header(value)[1] or value
+        if " since " in unit or (not looks_like_number(unit) and is_known(unit)):
+            columns[owner] = replace(columns[owner], attrs={**columns[owner].attrs, "units": unit})
+            request.account.remark(f"A line above the header gives {owner!r} in {unit!r}.")
     return columns
 
 

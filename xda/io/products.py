@@ -30,11 +30,8 @@ def product_parts(dataset: xr.Dataset, request: Request) -> list[xr.Dataset]:
     grids, levels = map(set, zip(*map(_place, layouts), strict=True))
     if len(grids) == 1 and len(levels - {()}) <= 1:
         layouts.sort(key=lambda each: not _physical(each))
-        apart = (
-            _competing(space, layouts[0]) - {*request.rename}
-            if len(layouts[0].grid.dims) > 1
-            else ()
-        )
+        is_sheet = len(layouts[0].grid.dims) > 1
+        apart = _competing(space, layouts[0]) - {*request.rename} if is_sheet else ()
         return [_with_mapped_points(_placed(space, layouts, apart))]
     request.met.update(map(str, dataset.variables))
     wanted, rivals = _asked_for(space, request)
@@ -115,11 +112,8 @@ def _placed(space: StateSpace, group: list[Layout], others: Collection[Hashable]
     masks = [name for name in space.catalogue.named("mask") if name in dataset.data_vars]
     kept = dataset.assign(masked).drop_vars([*others, *masks], errors="ignore")
     implied = dict(_implied(space, group[0]))
-    if {
-        "pressure",
-        "depth",
-        "height",
-    } & implied.keys():  # another model numbers its levels otherwise
+    if implied.keys() & {"pressure", "depth", "height"}:
+        # The numbers of this model's levels would be taken for the background's.
         numbers = [each.name for each in group[0].levels.values() if each.kind == "level"]
         kept = kept.drop_vars(numbers, errors="ignore")
     return kept.assign_coords(
@@ -165,10 +159,9 @@ def _implied(space: StateSpace, layout: Layout) -> Iterator[tuple[Hashable, xr.V
             source = catalogue.variables[str(levels.name).removesuffix(FORMULA)]
             meaning = text(source.attrs, "standard_name")
             is_sea = levels.kind == "height" and meaning.startswith("ocean")
-            values = (
-                np.maximum(-levels.coordinate.values, 0) if is_sea else levels.coordinate.values
-            )
-            kind = "depth" if is_sea else levels.kind
+            kind, values = levels.kind, levels.coordinate.values
+            if is_sea:
+                kind, values = "depth", np.maximum(-values, 0)
             yield kind, xr.Variable(levels.coordinate.dims, values, {"units": levels.units})
 
 

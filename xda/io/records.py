@@ -90,6 +90,8 @@ def _load(text: str, label: str) -> Any:
 
 @dataclass
 class _Walk:
+    """Turns a document into rows, and notes what it learns or leaves out on the way."""
+
     label: str
     size: int
     units: dict[str, str] = field(default_factory=dict)
@@ -101,8 +103,7 @@ class _Walk:
     cells: int = 0
 
     def rows(self, node: Any, path: _Path, depth: int = 0) -> list[_Row]:
-        if depth > _DEEPEST:
-            raise XdaError(f"{self.label} is JSON nested over {_DEEPEST} deep. Flatten it.")
+        self._check_depth(depth)
         if isinstance(node, list):
             if node and isinstance(node[0], list) and all(isinstance(k, str) for k in node[0]):
                 node = self._named(node[0], node[1:])
@@ -113,10 +114,10 @@ class _Walk:
         self._gather(node, path, own, lists, depth)
         if not lists:
             return [own]
-        chosen = max(lists, key=lambda name: _promise(lists[name]))
+        chosen = max(lists, key=lambda name: _rank(lists[name]))
         for name, rows in lists.items():
             if name != chosen:
-                (self.rivals if len(rows) > 1 and _promise(rows)[1] else self.ignored)[name] = None
+                (self.rivals if len(rows) > 1 and _rank(rows)[1] else self.ignored)[name] = None
         self.cells += len(lists[chosen]) * (len(own) + 1)
         check_size(self.cells // (len(own) + 1), len(own) + 1, self.label, filled=self.size)
         if not depth and len(lists[chosen]) > 1:
@@ -127,8 +128,7 @@ class _Walk:
         self, node: dict[str, Any], path: _Path, own: _Row, lists: dict[str, list[_Row]], depth: int
     ) -> None:
         """Sort an object's entries into single values, and lists of rows."""
-        if depth > _DEEPEST:
-            raise XdaError(f"{self.label} is JSON nested over {_DEEPEST} deep. Flatten it.")
+        self._check_depth(depth)
         if records := self._as_records(node):
             lists["/".join(path)] = self.rows(records, path, depth + 1)
             return
@@ -139,12 +139,10 @@ class _Walk:
                 continue
             if not isinstance(value, dict | list) or _is_geometry(value):
                 own[*path, name] = value
-            elif (
-                isinstance(value, dict) and key(name).endswith("units") and not _is_quantity(value)
-            ):
-                self.units |= {k: v for k, v in value.items() if isinstance(v, str)}
             elif isinstance(value, dict) and _is_quantity(value):
                 own |= _quantity((*path, name), value)
+            elif isinstance(value, dict) and key(name).endswith("units"):
+                self.units |= {k: v for k, v in value.items() if isinstance(v, str)}
             elif isinstance(value, dict):
                 self._gather(value, (*path, name), own, lists, depth + 1)
             elif value and not any(isinstance(each, dict | list) for each in value):
@@ -164,13 +162,9 @@ class _Walk:
     def _as_records(self, node: dict[str, Any]) -> list[dict[str, Any]]:
         """The tables that pandas and ERDDAP write: rows below names, or objects by index."""
         names = node.get("columns", node.get("columnNames"))
-        rows = node.get("data", node.get("rows"))
-        if (
-            isinstance(names, list)
-            and isinstance(rows, list)
-            and rows
-            and isinstance(rows[0], list)
-        ):
+        rows: Any = node.get("data", node.get("rows"))
+        has_rows = isinstance(rows, list) and any(isinstance(row, list) for row in rows[:1])
+        if isinstance(names, list) and has_rows:
             if isinstance(units := node.get("columnUnits"), list):
                 self.units |= {
                     str(k): v for k, v in zip(names, units, strict=False) if isinstance(v, str)
@@ -188,6 +182,10 @@ class _Walk:
         if _places(node) and not _is_quantity(first):
             return [_indexed(row, {k: v[row] for k, v in node.items()}) for row in first]
         return [_indexed(*each) for each in node.items()] if _places(first) else []
+
+    def _check_depth(self, depth: int) -> None:
+        if depth > _DEEPEST:
+            raise XdaError(f"{self.label} is JSON nested over {_DEEPEST} deep. Flatten it.")
 
     def _named(self, names: list[Any], rows: list[Any]) -> list[dict[str, Any]]:
         if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
@@ -209,7 +207,7 @@ def _places(names: dict[str, Any]) -> bool:
     return any(usual_role(name)[0] in ("lat", "x") for name in names)
 
 
-def _promise(rows: list[_Row]) -> tuple[bool, bool, int]:
+def _rank(rows: list[_Row]) -> tuple[bool, bool, int]:
     """Whether a list has positions, whether it has numbers, and its length."""
     first = rows[0] if rows else {}
     placed = any(path[-1] == "geometry" or _places({path[-1]: 0}) for path in first)
@@ -231,10 +229,8 @@ def _quantity(path: _Path, parts: dict[str, Any]) -> _Row:
     row: _Row = {}
     for name, value in parts.items():
         if key(name) in ("unit", "units", "unitcode", "uom"):
-            name, value = (
-                "units",
-                re.sub(r"^wmoUnit:|(?<=m)_(?=[sh]-1)", " ", str(value or "")).strip(),
-            )
+            name = "units"
+            value = re.sub(r"^wmoUnit:|(?<=m)_(?=[sh]-1)", " ", str(value or "")).strip()
         row[path if name == "value" else (*path[:-1], f"{path[-1]}_{name}")] = value
     return row
 

@@ -10,7 +10,7 @@ from xda.errors import XdaError, listing, suggestion, warn
 from xda.io.account import Account
 from xda.io.names import key, split_header
 from xda.observations.identified import ids_of
-from xda.state.catalogue import VERTICAL, text
+from xda.state.catalogue import VERTICAL, standard_name
 from xda.state.horizontal import own_axes
 from xda.state.identifiers import UNPLACED
 from xda.state.space import StateSpace
@@ -20,11 +20,14 @@ from xda.state.vectors import Vector, find_vectors
 STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*STANDARD_CALENDARS, "noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
 
+# How a name matches a variable: to the letter, but for case and spaces, or by its standard name.
 EXACT, LOOSE, STANDARD = range(3)
 
 
 @dataclass(frozen=True)
 class Expected:
+    """What a background tells the readers. It is empty where there is none."""
+
     # What can be observed: name -> standard_name, or "" where it has none.
     variables: Mapping[str, str] = field(default_factory=dict)
     # The background's own coordinate names -> the long form's column: lat, lon, x, y, z, time,
@@ -53,7 +56,7 @@ def expected_by(
     """What the readers should look for. The `riding` columns are not observed values."""
     variables = background.dataset.variables
     observable = {
-        name: text(variables[name].attrs, "standard_name")
+        str(name): standard_name(variables[name].attrs)
         for name in background.layouts
         if name not in riding
     }
@@ -66,21 +69,17 @@ def expected_by(
             coordinates.setdefault(levels.name, levels.kind)
     if background.times:
         coordinates[background.times.name] = "time"
+    every = [each for layout in background.layouts.values() for each in layout.levels.values()]
     return Expected(
-        {str(name): "" if each == "unknown" else each for name, each in observable.items()}
-        | dict.fromkeys(operators, ""),
-        {str(name): role for name, role in coordinates.items()},
-        background.times.calendar if background.times else None,
-        {
-            str(each.name): each.units
-            for layout in background.layouts.values()
-            for each in layout.levels.values()
-        },
-        tuple(riding),
-        tuple({str(each.name) for each in grounds if each and each.name not in operators}),
-        tuple(find_vectors(background)),
-        tuple(ids_of(background)),
-        background.space == UNPLACED,
+        variables=observable | dict.fromkeys(operators, ""),
+        coordinates={str(name): role for name, role in coordinates.items()},
+        calendar=background.times.calendar if background.times else None,
+        units={str(each.name): each.units for each in every},
+        riding=tuple(riding),
+        terrain=tuple({str(each.name) for each in grounds if each and each.name not in operators}),
+        vectors=tuple(find_vectors(background)),
+        ids=tuple(ids_of(background)),
+        needs_ids=background.space == UNPLACED,
     )
 
 
@@ -140,17 +139,11 @@ class Request:
 
     def report_unmet(self) -> None:
         met = {key(name) for name in self.met}
-        for name in self.reject:
-            if key(name) not in met:
+        for option, names in (("reject", self.reject), ("variables", self.variables or ())):
+            if unmet := [name for name in names if key(name) not in met]:
                 raise XdaError(
-                    f"`reject` names {name!r}, which the observations do not hold. "
-                    + suggestion(name, sorted(self.met))
-                )
-        for name in self.variables or ():
-            if key(name) not in met:
-                raise XdaError(
-                    f"`variables` names {name!r}, which the observations do not hold. "
-                    + suggestion(name, sorted(self.met))
+                    f"`{option}` names {unmet[0]!r}, which the observations do not hold. "
+                    + suggestion(unmet[0], sorted(self.met))
                 )
         for option, mapping in (("rename", self.rename), ("units", self.units)):
             if unmet := [name for name in mapping if key(str(name)) not in met]:

@@ -57,7 +57,7 @@ def member_paths(output: str, inputs: Sequence[Path], members: int) -> list[Path
     if re.search(r"\{.*\}", output):
         raise XdaError(f"The output {output!r} may hold only {{member}} or {{member:03d}}.")
     folder = Path(output)
-    if folder.suffix.lower() == ".zarr" or not (output.endswith(("/", "\\")) or folder.is_dir()):
+    if is_zarr(folder) or not (output.endswith(("/", "\\")) or folder.is_dir()):
         return None
     names = [path.name if is_netcdf(path) else f"{path.stem}.nc" for path in inputs]
     if len(set(names)) < len(names):

@@ -20,15 +20,13 @@ from xda.io.dart_binary import is_binary_dart, read_binary_dart
 from xda.io.decoding import as_utf8, decompressed
 from xda.io.delimited import read_delimited
 from xda.io.ioda import is_ioda, read_ioda
-from xda.io.opening import is_tiff, is_zarr_store, open_dataset
+from xda.io.opening import NETCDF, is_tiff, is_zarr_store, open_dataset
 from xda.io.parquet import read_parquet
 from xda.io.records import is_json, read_json
 from xda.io.request import Request
 from xda.io.table import Table, read_frame
 from xda.io.truncation import check_sources, is_grib
 from xda.io.workbook import is_workbook, read_workbook
-
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 @dataclass(frozen=True)
@@ -239,13 +237,13 @@ _FORMATS = {
         lambda file: read_workbook(file.data, file.label, file.request),
     ),
     "compressed": _Format(
-        lambda file: file.data.startswith(_NETCDF) or is_grib(file.data[:32]), _read_unpacked
+        lambda file: file.data.startswith(NETCDF) or is_grib(file.data[:32]), _read_unpacked
     ),
     "GRIB": _Format(lambda file: is_grib(file.start), _read_with_xarray),
     "GeoTIFF": _Format(lambda file: is_tiff(file.start), _read_with_xarray),
-    "NetCDF": _Format(lambda file: file.start.startswith(_NETCDF), _read_with_xarray),
+    "NetCDF": _Format(lambda file: file.start.startswith(NETCDF), _read_with_xarray),
     "IODA": _Format(
-        lambda file: file.start.startswith(_NETCDF) and is_ioda(file.path),
+        lambda file: file.start.startswith(NETCDF) and is_ioda(file.path),
         lambda file: read_ioda(file.path, file.label),
     ),
     "Zarr": _Format(lambda file: file.path.is_dir(), _read_folder),

@@ -15,6 +15,7 @@ import xarray as xr
 
 from xda.errors import XdaError, require
 
+CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # the first bytes of each version
 _ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))  # by the type's number
 
 
@@ -25,7 +26,7 @@ def check_whole(path: Path) -> None:
         return
     with path.open("rb") as file:
         start = file.read(128)
-        if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        if start[:4] in CLASSIC_NETCDF:
             reason = _classic_fault(file, start[3])
         else:
             reason = _grib_fault(file) if is_grib(start) else ""

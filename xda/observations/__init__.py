@@ -1,1 +1,1 @@
-"""Reading, matching and checking observations."""
+"""y and H: the table of observations, the operators that predict them, and quality control."""

@@ -141,10 +141,8 @@ class LocalOperator:
             moved = {}
             for name in part.errors:
                 by = xr.Variable("obs", shift[part.rows, self.variables.index(name)])
-                start, change = (
-                    part.state.variables[name],
-                    part.errors.variables[name].fillna(0) * by,
-                )
+                start = part.state.variables[name]
+                change = part.errors.variables[name].fillna(0) * by
                 transform = self.transforms.get(name)
                 transform = transform and transform.fitted([start])
                 moved[name] = (

@@ -110,12 +110,10 @@ def _located(table: Observations, operators: Mapping[str, Any]) -> Observations:
         if not isinstance(operator, Operator) or name not in table.names or table.source is None:
             continue
         own, source = table.take(table.rows_of(name)), table.source.copy()
-        for column in (
-            each for each in operator_columns({name: operator}) if each not in source.variables
-        ):
+        if lacking := [e for e in operator_columns({name: operator}) if e not in source.variables]:
             raise XdaError(
-                f"The operator for {name!r} reads {column!r}, which the observations lack. "
-                f"{suggestion(column, source.variables)}"
+                f"The operator for {name!r} reads {lacking[0]!r}, which the observations lack. "
+                f"{suggestion(lacking[0], source.variables)}"
             )
         for kind, position in operator.locate(own.as_dataset()).items() if len(own) else ():
             check_choice(kind, f"A position from the operator for {name!r}", _VERTICAL)

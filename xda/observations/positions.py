@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xda import lengths, units
-from xda.arrays import Booleans, Floats, Integers
+from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError, listing, warn
 from xda.grids.axis import bracket
 from xda.grids.grid import Corners
@@ -165,6 +165,8 @@ def _sea_depth(table: Observations, unit: str) -> Floats | None:
 
 @dataclass(frozen=True)
 class Schedule:
+    """Where each observation lies among the background's times."""
+
     elapsed: Floats  # since the background's first time; NaN where unknown or not needed
     slot: Integers  # the nearest background time
     corners: Corners  # for H; beyond either end they hold that end
@@ -191,6 +193,12 @@ def schedule(
             f"{purpose}, but the observations have no time. Add a time column, or select one "
             f"background time, as in ds.isel({times.dim or 'time'}=0)."
         )
+    return _among_times(table, times, observed, window)
+
+
+def _among_times(
+    table: Observations, times: Times, observed: Array, window: lengths.Duration | None
+) -> Schedule:
     own, elapsed = times.elapsed, times.since_start(observed)
     stamps = table.reported("reported_time") if times.periods is None else None
     if stamps is not None and stamps.dtype.kind == observed.dtype.kind:

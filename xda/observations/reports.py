@@ -116,14 +116,14 @@ def as_components(
     if not polar and (columns["variable"] == names).all():
         return source, errors
     numbers = {"value": np.array(source.variables["value"].values, np.float64), "error": error}
-    columns, record = _from_polar(source, columns | numbers, polar)
-    source = source.isel(obs=record).assign(
-        {
-            key: ("obs", each, source.variables[key].attrs if key in source else {})
-            for key, each in columns.items()
-        }
-    )
+    source = _with_columns(source, *_from_polar(source, columns | numbers, polar))
     return source, given if isinstance(errors, Mapping) else errors
+
+
+def _with_columns(source: xr.Dataset, columns: Mapping[str, Array], record: Integers) -> xr.Dataset:
+    """The source's rows `record`, with these columns in place of its own."""
+    attrs = {key: source.variables[key].attrs if key in source else {} for key in columns}
+    return source.isel(obs=record).assign({k: ("obs", columns[k], attrs[k]) for k in columns})
 
 
 def _column(source: xr.Dataset, key: str) -> Array:
@@ -213,9 +213,8 @@ def _from_polar(
         key: np.concatenate([each[kept], *(part[key] for part in parts)])[order]
         for key, each in columns.items()
     }
-    return {
-        key: each.astype(str) if each.dtype == object else each for key, each in joined.items()
-    }, record[order]
+    texts = {key: each.astype(str) for key, each in joined.items() if each.dtype == object}
+    return joined | texts, record[order]
 
 
 def _sites(source: xr.Dataset, rows: Integers) -> Integers:

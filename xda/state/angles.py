@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xda import units
-from xda.state.catalogue import text
+from xda.state.catalogue import standard_name, text
 
 _USUAL = re.compile(r"w(ind)?_?dir(ection)?_?(10m?)?|(wd|dd)_?(10m?)|mwd", re.I)
 _DIRECTION = re.compile(r"direction(?![a-z])|azimuth|bearing|\bdir\b|^(wd|dd)$")
 
 
 def full_turn(name: Hashable, attrs: Mapping[Any, Any]) -> float | None:
-    """In the variable's units, if it is a direction."""
-    meaning, unit = text(attrs, "standard_name"), text(attrs, "units")
-    if meaning in ("", "unknown"):
+    """A full turn in the variable's units, or None if it is no direction."""
+    meaning, unit = standard_name(attrs), text(attrs, "units")
+    if not meaning:
         if _USUAL.fullmatch(str(name)) and not unit:
             return 360.0
         meaning = f"{name} {text(attrs, 'long_name')}".lower().replace("_", " ").strip()

@@ -76,6 +76,12 @@ def text(attrs: Mapping[Any, Any], key: str) -> str:
     return value.strip() if isinstance(value, str) else ""
 
 
+def standard_name(attrs: Mapping[Any, Any]) -> str:
+    """Or nothing, also for the "unknown" that cfgrib writes where it has none."""
+    name = text(attrs, "standard_name")
+    return "" if name == "unknown" else name
+
+
 def stated(variable: xr.Variable, key: str) -> str:
     """An attribute that names variables, which xarray may have moved to the encoding."""
     return text(variable.attrs, key) or text(variable.encoding, key)

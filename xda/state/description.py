@@ -35,9 +35,8 @@ def describe(background: StateSpace) -> Description:
         time = background.times.dim if background.times else None
         for grid in set(labelled_grids(background.catalogue, background.estimable, time).values()):
             lines.append(f"ids        a table may name elements along {grid.dims[0]} instead")
-    if rest := [
-        str(name) for name in background.dataset.data_vars if name not in background.layouts
-    ]:
+    rest = [str(name) for name in background.dataset.data_vars if name not in background.layouts]
+    if rest:
         lines.append(f"left alone {', '.join(rest)}")
     return Description("\n".join(map(printable, lines)))
 

@@ -177,15 +177,11 @@ class VerticalScale:
             return (np.log(values) if self.logarithmic else values) / self.scale
 
     def position(self, measured: float) -> float:
-        """The reverse, on the reference."""
+        """The reverse of `measure`, in the reference's units."""
         value = measured * self.scale
-        return (
-            math.exp(value)
-            if self.logarithmic
-            else abs(value)
-            if self.reference.kind == "depth"
-            else value
-        )
+        if self.logarithmic:
+            return math.exp(value)
+        return abs(value) if self.reference.kind == "depth" else value
 
     def of_variable(self, layout: Layout) -> xr.Variable:
         kinds = _COMPATIBLE.get(self.reference.kind, (self.reference.kind,))

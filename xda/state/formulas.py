@@ -165,9 +165,8 @@ class Formula:
             return least, greatest
         edges = self._evaluated(self.bounds)
         across = [dim for dim in edges.dims if dim == self.dim or dim not in self.dims]
-        return edges.min(across) if least is None else least, (
-            edges.max(across) if greatest is None else greatest
-        )
+        least = edges.min(across) if least is None else least
+        return least, edges.max(across) if greatest is None else greatest
 
     def _reaches(self, end: _End) -> bool:
         """Whether the last level is no further from it than from the level before."""

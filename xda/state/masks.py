@@ -7,7 +7,7 @@ from functools import partial
 import xarray as xr
 
 from xda.grids.grid import Grid
-from xda.state.catalogue import Basis, Catalogue, text
+from xda.state.catalogue import Basis, Catalogue, standard_name, text
 from xda.state.packing import scale_and_offset
 
 # What is never exactly zero at sea, the surest first: standard names, and NEMO's own names.
@@ -58,9 +58,7 @@ def find_masks(catalogue: Catalogue, name: Hashable, grid: Grid) -> Masks:
 def _sea_masks(catalogue: Catalogue, name: Hashable, grid: Grid) -> list[Hashable]:
     """A `sea_binary_mask` says nothing against an air temperature over land."""
     attrs = catalogue.variables[name].attrs
-    meanings = [text(attrs, "standard_name")]
-    if meanings[0] in ("", "unknown"):
-        meanings = [str(name), text(attrs, "long_name")]
+    meanings = [own] if (own := standard_name(attrs)) else [str(name), text(attrs, "long_name")]
     if not any(map(_OF_THE_SEA.search, meanings)):
         return []
     return [

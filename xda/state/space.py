@@ -25,6 +25,12 @@ from xda.state.masks import find_masks
 from xda.state.times import Times, find_times
 from xda.state.transforms import Transform, chosen_transforms
 
+_PART_OF_IOAPI = (
+    " XORIG and YORIG place only a whole grid of NCOLS by NROWS. For a part that starts at column "
+    "i and row j, counted from 0, use ds.assign_attrs(XORIG=ds.XORIG + i * ds.XCELL, "
+    "YORIG=ds.YORIG + j * ds.YCELL, NCOLS=ds.COL.size, NROWS=ds.ROW.size)."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -94,7 +100,8 @@ class StateSpace:
     @cached_property
     def describing(self) -> list[Hashable]:
         """The data variables that say where values lie or are valid, and are no part of x."""
-        return [name for name in self.dataset.data_vars if name in _describing(self.catalogue)]
+        names = _describing(self.catalogue)
+        return [name for name in self.dataset.data_vars if name in names]
 
     @cached_property
     def estimable(self) -> list[Hashable]:
@@ -214,12 +221,7 @@ def recognise(dataset: xr.Dataset, *, strict: bool = True) -> StateSpace:
             f"No variable has a position that xda recognises; the dimensions are "
             f"{listing(dataset.dims)}. Name the coordinates with "
             "ds.xda.assign_roles(lat=..., lon=...) or ds.xda.assign_roles(x=..., y=...)."
-            + (
-                " XORIG and YORIG place only a whole grid of NCOLS by NROWS. For a part that starts"
-                " at column i and row j, counted from 0, use ds.assign_attrs(XORIG=ds.XORIG + i *"
-                " ds.XCELL, YORIG=ds.YORIG + j * ds.YCELL, NCOLS=ds.COL.size, NROWS=ds.ROW.size)."
-            )
-            * ("XORIG" in dataset.attrs)
+            + (_PART_OF_IOAPI if "XORIG" in dataset.attrs else "")
         )
     layouts = {
         name: layout_on(catalogue, name, grids[name], time) for name in names if name in grids

@@ -27,10 +27,8 @@ def are_staggered(catalogue: Catalogue, first: Hashable, second: Hashable) -> bo
 def neighbours(catalogue: Catalogue, source: Grid, target: Grid) -> Corners:
     """The nodes of `source` around each of `target`."""
     nodes = np.arange(np.prod(target.geometries[0].shape))
-    own, points = (
-        target.points(nodes),
-        source.points(np.arange(np.prod(source.geometries[0].shape))),
-    )
+    own = target.points(nodes)
+    points = source.points(np.arange(np.prod(source.geometries[0].shape)))
     if len(target.dims) == 1 and (listed := _connected(catalogue, target.dims[0], own, points)):
         return listed
     node, weight = source.geometries[0].locate(*target.geometries[0].positions(nodes))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from xda import units
-from xda.state.catalogue import text
+from xda.state.catalogue import standard_name, text
 from xda.state.space import Layout, StateSpace
 
 GRAVITY = 9.80665  # m s-2
@@ -35,10 +35,11 @@ class Terrain(NamedTuple):
 
 def _meaning(name: Hashable, attrs: Mapping[Any, Any]) -> tuple[str, str]:
     """The standard name if there is one, and else the name without case and separators."""
-    if (standard := text(attrs, "standard_name")) not in ("", "unknown"):
+    if standard := standard_name(attrs):
         return standard, ""
-    is_other = re.search(r"\b(sea|water|ice|soil|skin|anomaly)\b", text(attrs, "long_name").lower())
-    is_land = "land" in text(attrs, "long_name").lower() or "level" in text(attrs, "long_name")
+    words = text(attrs, "long_name").lower()
+    is_other = re.search(r"\b(sea|water|ice|soil|skin|anomaly)\b", words)
+    is_land = "land" in words or "level" in words  # as in "land-sea mask" and "above sea level"
     return "", "" if is_other and not is_land else re.sub(r"[\W_]", "", str(name).lower())
 
 
@@ -90,7 +91,7 @@ def land_under(background: StateSpace, layout: Layout) -> Hashable | None:
 
 
 def surface_kind(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
-    """ "temperature", "dew point" or "pressure", for a variable that is known to be one."""
+    """Which of "temperature", "dew point" and "pressure" a variable is known to be, if any."""
     (standard, spelling), unit = _meaning(name, attrs), text(attrs, "units")
     if standard == "surface_air_pressure" or (
         _PRESSURE.fullmatch(spelling) and units.factor(unit, "Pa")

@@ -33,21 +33,16 @@ class Times:
     @cached_property
     def periods(self) -> Floats | None:
         """(time, 2) on the clock of `since_start`, if they hold their times and do not overlap."""
-        if (
-            self.bounds is None
-            or self.values is None
-            or self.has_dates != (self.bounds.dtype.kind in "MO")
-        ):
+        if self.bounds is None or self.values is None:
+            return None
+        if self.has_dates != (self.bounds.dtype.kind in "MO"):
             return None
         periods = np.sort(self.since_start(self.bounds.ravel()).reshape(-1, 2), axis=1)
         start, end = periods[np.argsort(self.elapsed)].T
         slack = 1e-3 * (end - start).max()
         holding = (periods[:, 0] - slack <= self.elapsed) & (self.elapsed <= periods[:, 1] + slack)
-        return (
-            periods
-            if slack > 0 and holding.all() and (start[1:] >= end[:-1] - slack).all()
-            else None
-        )
+        are_apart = (start[1:] >= end[:-1] - slack).all()
+        return periods if slack > 0 and holding.all() and are_apart else None
 
     def period_of(self, elapsed: Floats) -> tuple[Integers, Booleans]:
         """The period that holds each time, or else the one before it, and whether it holds it.

@@ -108,9 +108,8 @@ class StateVector:
     def _on_scale(self, name: Hashable, values: Floats) -> Floats:
         with np.errstate(all="ignore"):
             scaled: Floats = self._transforms[name].forward(values)
-        if (
-            faulty := np.flatnonzero((np.isfinite(values) & ~np.isfinite(scaled)).any(axis=1))
-        ).size:
+        faulty = np.flatnonzero((np.isfinite(values) & ~np.isfinite(scaled)).any(axis=1))
+        if faulty.size:
             where = f", in the members at positions {listing(faulty)}" * (len(values) > 1)
             raise XdaError(
                 f"Some values of {name!r} are outside the domain of its transform{where}. Mend "
@@ -163,10 +162,9 @@ class StateVector:
                 values[...] = self._flat(name, variable) if fill is None else fill
                 values[..., kept] = own
             values = values.reshape((*x.shape[:-1], *shape))
-            yield (
-                name,
-                np.moveaxis(values, 0, variable.dims.index(self.member)) if x.ndim == 2 else values,
-            )
+            if x.ndim == 2:
+                values = np.moveaxis(values, 0, variable.dims.index(self.member))
+            yield name, values
 
     def _template(self, x: Floats, members: Integers | None = None) -> xr.Dataset:
         if members is not None and len(members) < self.background.members:
@@ -236,9 +234,8 @@ class StateVector:
         for name, limits in self.background.bounds.items():
             if name not in self.slices:
                 raise XdaError(f"bounds names {name!r}. {suggestion(name, self.names)}")
-            x[..., self.slices[name]] = np.clip(
-                x[..., self.slices[name]], *self._ends(name, limits)
-            )
+            own = self.slices[name]
+            x[..., own] = np.clip(x[..., own], *self._ends(name, limits))
         return x
 
     def _ends(self, name: Hashable, limits: tuple[float, float]) -> Floats:

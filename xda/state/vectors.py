@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from xda import units
 from xda.arrays import Floats, Integers
 from xda.grids.directions import along_grid, east_and_north
 from xda.grids.grid import Grid
-from xda.state.catalogue import text
+from xda.state.catalogue import standard_name, text
 from xda.state.horizontal import own_axes
 from xda.state.space import Layout, StateSpace
 
@@ -45,7 +46,6 @@ class Component:
     number: int  # 0 for eastward or along x; 1 for northward or along y
     # For one along the grid: which of the grid's two dimensions is x, and −1 if x falls along it.
     x_axis: tuple[int, int] | None
-    _known: dict[None, Floats] = field(default_factory=dict, repr=False)
 
     @property
     def name(self) -> str:
@@ -69,11 +69,13 @@ class Component:
 
     def everywhere(self) -> Floats:
         """`pointing` (time or 1, node, 3), kept for the later analyses of a cycle."""
-        if not self._known:
-            geometries = self.layout.grid.geometries
-            nodes = np.arange(math.prod(geometries[0].shape))
-            self._known[None] = np.stack([self.pointing(nodes, t) for t in range(len(geometries))])
-        return self._known[None]
+        return self._everywhere
+
+    @cached_property
+    def _everywhere(self) -> Floats:
+        geometries = self.layout.grid.geometries
+        nodes = np.arange(math.prod(geometries[0].shape))
+        return np.stack([self.pointing(nodes, time) for time in range(len(geometries))])
 
 
 @dataclass(frozen=True)
@@ -94,12 +96,12 @@ class Vector:
         return [each.name for each in self.components]
 
 
-def split_standard_name(standard_name: str) -> tuple[str, str] | None:
+def split_standard_name(name: str) -> tuple[str, str] | None:
     """("x", "wind") of "x_wind"; None for what is no component of a horizontal vector."""
-    found = _PART.findall(standard_name)
-    if len(found) != 1 or re.search(r"coordinate|derivative|index|\s", standard_name):
+    found = _PART.findall(name)
+    if len(found) != 1 or re.search(r"coordinate|derivative|index|\s", name):
         return None
-    return _ALONG_GRID.get(found[0], found[0]), _PART.sub("", standard_name).strip("_")
+    return _ALONG_GRID.get(found[0], found[0]), _PART.sub("", name).strip("_")
 
 
 def find_vectors(background: StateSpace) -> list[Vector]:
@@ -135,10 +137,7 @@ def _may_pair(
         return False
     if (first := stated[x]) and (second := stated[y]):
         return (first[0], second[0]) in ((EAST, NORTH), (X, Y)) and first[1] == second[1]
-    if any(
-        text(attrs[name], "standard_name") not in ("", "unknown") and not stated[name]
-        for name in (x, y)
-    ):
+    if any(standard_name(attrs[name]) and not stated[name] for name in (x, y)):
         return False
     unit = text(attrs[x], "units")
     if unit != text(attrs[y], "units"):
@@ -167,11 +166,15 @@ def _vector(
         Component(each, first + number, _x_axis(background, each) if follows else None)
         for number, each in enumerate(layouts)
     )
-    is_grib = (_grib_flag(attrs) is not None or "GRIB_gridType" in attrs) and not (
-        stated and stated[0] in (X, Y)
-    )
+    is_grib = _grib_flag(attrs) is not None or "GRIB_gridType" in attrs
+    is_named_by_grid = not is_grib or _names_axis(stated)
     quantity = stated[1] if stated else _usual_quantity(words, layouts[0])
-    return Vector(components, quantity, follows is not None, not is_grib)
+    return Vector(components, quantity, follows is not None, is_named_by_grid)
+
+
+def _names_axis(stated: tuple[str, str] | None) -> bool:
+    """Whether a standard name says x or y, and not eastward or northward."""
+    return stated is not None and stated[0] in (X, Y)
 
 
 def _follows_grid(
@@ -179,14 +182,10 @@ def _follows_grid(
 ) -> bool | None:
     if (flag := _grib_flag(attrs)) is not None:
         return flag
-    if (
-        "GRIB_gridType" in attrs
-        and has_own_axes(layouts[0].grid)
-        and not (stated and stated[0] in (X, Y))
-    ):
+    if "GRIB_gridType" in attrs and has_own_axes(layouts[0].grid) and not _names_axis(stated):
         return None  # its standard names are the same whichever way it points
     if stated:
-        return stated[0] in (X, Y)
+        return _names_axis(stated)
     if layouts[0].grid is not layouts[-1].grid:  # staggered
         return True
     if re.search("eastward|earth|zonal", words):
