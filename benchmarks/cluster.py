@@ -13,7 +13,7 @@ from benchmarks.report import Row
 from benchmarks.workloads import SURFACE, answer
 
 WORKLOAD = replace(SURFACE, shape=(400, 3000), observations=10_000_000)
-LIMIT = 2e9  # bytes for each worker; H(x) takes 3.2e9
+LIMIT = 2.5e9  # bytes for each worker; H(x) takes 3.2e9
 OPTIONS = WORKLOAD.options | {"radius": 30.0}
 
 

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from benchmarks import isolation
+from benchmarks import isolation, release
 from benchmarks.baseline import Baseline
+from benchmarks.gains import NO_SLOWER
 from benchmarks.report import TOLERANCES, Row
 from benchmarks.workloads import ERROR, OBSERVED, RADIUS, Array, answer, coordinates, smooth_noise
 
@@ -106,10 +107,10 @@ def file_to_file(folder: Path, suffix: str, size: Size) -> Iterator[Row]:
     yield Row(
         f"{name}, building the graph", seconds, " s", 5, at_most=True, detail=f"{tasks:,} tasks"
     )
-    program = [Path(sys.executable).with_name("xda"), "analyze", background, "--obs", observations]
-    options = ["-o", output, "--method", "letkf", "--radius", f"{RADIUS:g}km"]
-    run = isolation.command([*program, *options], cores)
-    yield Row(f"{name}, peak memory", run.peak_bytes / 1e9, " GB", 3, at_most=True)
+    program = [sys.executable, "-m", "xda", "analyze", background, "--obs", observations]
+    program += ["-o", output, "--method", "letkf", "--radius", f"{RADIUS:g}km"]
+    run = isolation.command(program, cores)
+    yield Row(f"{name}, peak memory", run.peak_bytes / 1e9, " GB", 2, at_most=True)
     yield Row(
         f"{name}, wall time",
         run.seconds,
@@ -118,6 +119,16 @@ def file_to_file(folder: Path, suffix: str, size: Size) -> Iterator[Row]:
         tolerance=TOLERANCES["float32"],
         detail=f"on {cores} cores",
     )
+    if suffix == ".nc":
+        output.unlink()
+        before = isolation.command(program, cores, release.folder())
+        detail = f"{before.seconds:.0f} s and {before.peak_bytes / 1e9:.1f} GB"
+        ratio = before.seconds / run.seconds
+        yield Row(f"{name}, against {release.RELEASE}", ratio, must_reach=NO_SLOWER, detail=detail)
+        output.unlink()
+        copy = isolation.command(["cp", "--reflink=never", background, output])
+        ratio, detail = run.seconds / copy.seconds, f"the copy takes {copy.seconds:.0f} s"
+        yield Row(f"{name}, time against a copy", ratio, aim=2, at_most=True, detail=detail)
 
 
 def large() -> Iterator[Row]:

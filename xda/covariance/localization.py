@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -13,10 +13,9 @@ import xarray as xr
 
 from xda import lengths, units
 from xda.arrays import Array, Floats, Integers
-from xda.covariance.correlations import Curve, call_curve, gaspari_cohn
+from xda.covariance.tapers import TAPERS, Taper, cross_taper, taper_weights
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.space import Space
-from xda.kernels import curves
 from xda.kernels.distance import distances
 from xda.kernels.lanes import lane_count
 from xda.kernels.search import Neighbours
@@ -30,36 +29,12 @@ from xda.state.catalogue import text
 from xda.state.fields import Needs
 from xda.state.vector import StateVector
 
-Taper: TypeAlias = str | Curve
-TAPERS = ("gaspari_cohn", "gaussian", "boxcar", "cressman")
-# The Gaussian with this radius-to-sigma ratio has the curvature of Gaspari-Cohn at zero.
-SIGMAS_IN_RADIUS = 2 * math.sqrt(10 / 3)
 SEPARATIONS = ("vertical_radius", "time_radius")
 _MOST_STACKED = 20  # layers, whose weights are held together
 Radius: TypeAlias = lengths.Length | Mapping[str, lengths.Length] | xr.DataArray | None
 VerticalRadius: TypeAlias = lengths.Length | Mapping[str, Any] | None
 Influence: TypeAlias = Mapping[str, str | Sequence[str]] | str | None
 Places: TypeAlias = Mapping[str, Array]  # of observations or of values: each broadcasts to distance
-
-
-def taper_weights(taper: Taper, distance: Floats, radius: float) -> Floats:
-    """A callable taper gets distance / radius, for the distances within the radius."""
-    if taper == "gaspari_cohn":
-        return gaspari_cohn(distance, radius / 2)
-    if taper == "cressman":
-        out = np.empty(distance.shape)
-        curves.cressman(distance.ravel(), radius, out.reshape(-1))
-        return out
-    weights, inside = np.zeros(distance.shape), distance < radius
-    if callable(taper):
-        weights[inside] = call_curve(taper, distance[inside] / radius, "taper")
-        if weights.min(initial=0) < -1e-12:
-            raise XdaError("The taper function gave a negative weight. Clip it at zero.")
-        return np.maximum(weights, 0)
-    if taper == "boxcar":
-        return inside.astype(np.float64)
-    weights[inside] = np.exp(-0.5 * (distance[inside] * (SIGMAS_IN_RADIUS / radius)) ** 2)
-    return weights
 
 
 def _reach_in(entry: Any) -> Any:
@@ -82,24 +57,6 @@ def vertical_unit(value: Any) -> Any:
     """The reach in whose units heights are measured: the first, if they go by variable."""
     reaches = map(_reach_in, value.values()) if isinstance(value, Mapping) else iter([value])
     return next((each for each in reaches if each is not None), None)
-
-
-@lru_cache(maxsize=64)
-def _cross_taper(first: float, second: float) -> tuple[Floats, Floats]:
-    """Distances and weights between two variables that have these Gaspari-Cohn radii.
-
-    That taper is the convolution of a cone with itself, in three dimensions. Convolving the two
-    variables' cones keeps their joint covariance positive definite (Stanley et al. 2021).
-    """
-    a, b = sorted((first / 2, second / 2))
-    distance, s = np.linspace(0, a + b, 2049)[:, None], a * (np.arange(400) + 0.5) / 400
-    distance[0] = 1e-6 * a
-
-    def moment(u: Floats) -> Floats:  # ∫ t (1 − t / b) dt, over the wider cone
-        return np.minimum(u, b) ** 2 * (1 / 2 - np.minimum(u, b) / (3 * b))  # type: ignore[no-any-return]
-
-    shells = s * (1 - s / a) * (moment(s + distance) - moment(np.abs(s - distance)))
-    return distance[:, 0], 15 * a * shells.mean(axis=1) / distance[:, 0] / (a * b) ** 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -244,8 +201,16 @@ class Localization:
             return np.inf
         if isinstance(self.radius, xr.DataArray):
             return self._largest_in_field
-        radii = list(self.radius.values()) if isinstance(self.radius, Mapping) else [self.radius]
-        return max(lengths.horizontal(r, "radius", space.has_length_units) for r in radii or [0])
+        if (has_units := space.has_length_units) not in self._largest:
+            radii = self.radius.values() if isinstance(self.radius, Mapping) else [self.radius]
+            own = (lengths.horizontal(r, "radius", has_units) for r in list(radii) or [0])
+            self._largest[has_units] = max(own)
+        return self._largest[has_units]
+
+    @cached_property
+    def _largest(self) -> dict[bool, float]:
+        """Remembered, since every batch of columns asks."""
+        return {}
 
     @cached_property
     def _largest_in_field(self) -> float:
@@ -291,7 +256,7 @@ class Localization:
             np.unique(radius) if own.size else (), np.unique(own)
         ):
             if first != second:
-                cross = np.interp(distance, *_cross_taper(first, second), right=0)
+                cross = np.interp(distance, *cross_taper(first, second), right=0)
                 weights = np.where((radius == first) & (own == second), cross, weights)
         return weights
 

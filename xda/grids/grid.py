@@ -48,4 +48,7 @@ class Grid:
 
     def points(self, nodes: Integers, time: int = 0) -> Floats:
         """(n, 3), NaN for a node with no position."""
-        return self.space.points(*self.geometries[time if self.moves else 0].positions(nodes))
+        geometry = self.geometries[time if self.moves else 0]
+        if hasattr(geometry, "points"):  # it has a shorter way to the same
+            return geometry.points(nodes)  # type: ignore[no-any-return]
+        return self.space.points(*geometry.positions(nodes))

@@ -8,6 +8,7 @@ from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError
 from xda.grids.axis import SINGLE, linear_axis, longitude_axis
 from xda.grids.grid import Corners
+from xda.grids.space import EARTH_RADIUS, unit_vectors
 
 # The widest polar cap that is bridged, in steps of latitude. Gaussian grids leave 0.77.
 _WIDEST_CAP = 1.25
@@ -72,6 +73,13 @@ class LatLon:
     def positions(self, nodes: Integers) -> tuple[Floats, ...]:
         row, column = np.divmod(nodes, self._lon.size)
         return self._lat[row], self._lon[column]
+
+    def points(self, nodes: Integers) -> Floats:
+        """With one sine and cosine for each row and column."""
+        row, column = np.divmod(nodes, self._lon.size)
+        ring, _, height = unit_vectors(self._lat, np.zeros(())).T.take(row, axis=1)
+        x, y, _ = unit_vectors(np.zeros(()), self._lon).T.take(column, axis=1)
+        return EARTH_RADIUS * np.stack([ring * x, ring * y, height], axis=-1)
 
     def locate(self, *position: Floats) -> Corners:
         lat, lon = (np.ravel(each).astype(np.float64) for each in np.broadcast_arrays(*position))

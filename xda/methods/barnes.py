@@ -10,7 +10,8 @@ import numpy as np
 
 from xda import lengths
 from xda.arrays import Floats
-from xda.covariance.localization import SIGMAS_IN_RADIUS, Localization, Places
+from xda.covariance.localization import Localization, Places
+from xda.covariance.tapers import SIGMAS_IN_RADIUS
 from xda.grids.space import Space
 from xda.methods.cressman import SuccessiveCorrection
 from xda.methods.families import AnalysisMethod

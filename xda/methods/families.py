@@ -12,15 +12,9 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Floats
 from xda.covariance.inflation import Inflation
-from xda.covariance.localization import (
-    SEPARATIONS,
-    Influence,
-    Localization,
-    Radius,
-    Taper,
-    VerticalRadius,
-)
+from xda.covariance.localization import SEPARATIONS, Influence, Localization, Radius, VerticalRadius
 from xda.covariance.observation_errors import ObsCorrelation, checked_correlation
+from xda.covariance.tapers import Taper
 from xda.errors import XdaError
 from xda.methods.base import Method, build, option_names
 from xda.observations.table import Observations

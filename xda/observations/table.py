@@ -215,8 +215,13 @@ class Observations:
         points = points if placed.all() else points[placed]
         if not (len(points) and len(self)):
             return self.take(np.arange(0))
-        index = self.tree.around(points, reach, most)
-        return self if len(index) == len(self) else self.take(index)
+        # One box around a wide block on a sphere would hold much that is far from it.
+        wanted = np.zeros(len(self), bool)
+        for part in np.array_split(
+            points, min(1 + len(points) * len(self) // 10**9, 16, len(points))
+        ):
+            wanted[self.tree.around(part, reach, most)] = True
+        return self.where(wanted)
 
     @classmethod
     def at(cls, points: Floats, space: Space, name: str = "") -> "Observations":

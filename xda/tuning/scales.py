@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xda import units
-from xda.covariance.localization import SIGMAS_IN_RADIUS
+from xda.covariance.tapers import SIGMAS_IN_RADIUS
 from xda.errors import XdaError
 from xda.kernels.dense import one_blas_thread
 from xda.observations.table import Observations
