@@ -151,3 +151,15 @@ def test_a_sea_binary_mask_holds_for_the_seas_variables_alone(meaning, expected)
     fields = {"t": ([10.0, 10, 0], meaning), "sea": ([1, 1, 0], "sea_binary_mask")}
     own = {k: (("lat", "lon"), [v] * 2, {"standard_name": s}) for k, (v, s) in fields.items()}
     assert xr.Dataset(own, GRID).xda.observe(at([11.5])).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_mark_on_the_level_below_is_warned_of(lazy):
+    values = np.full((2, 3, 2, 3), 280.0)
+    values[:, 2] = -9999
+    state = xr.Dataset({"t": (("member", "depth", "lat", "lon"), values)}, GRID)
+    state = state.assign_coords(depth=[0.0, 10, 20])
+    state = state.chunk(depth=1) if lazy else state
+    state.xda.observe(at([10.5]).assign(depth=10.0)).compute()
+    with pytest.warns(xda.XdaWarning, match="'t' is -9999"):
+        state.xda.observe(at([10.5]).assign(depth=10.001)).compute()

@@ -1,6 +1,6 @@
 """Finding numbers such as −9999, which no attribute declares missing, among those that H reads."""
 
-from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +9,30 @@ from xda.errors import warn
 from xda.grids.grid import Corners
 from xda.numerals import is_mark
 from xda.observations.interpolation import Interpolation, Sampler
+from xda.observations.operators import ObservationOperator
 from xda.observations.stencils import Stencil
 from xda.state.copies import is_lazy
-from xda.state.tasks import Promise
+from xda.state.space import StateSpace
+from xda.state.tasks import Promise, Tasks
 
 _SAMPLE = 5000  # observations of each variable
 
 
-def corner_values(sampler: Sampler, part: Interpolation) -> Promise | None:
+def checked_for_marks(
+    result: Promise, tasks: Tasks, background: StateSpace, H: ObservationOperator
+) -> Promise:
+    """The same result, once any warning about marks in the background has been given."""
+    sampler = Sampler(tasks, background.dataset, background.member)
+    for each in (each for part in H.parts for each in part.inputs):
+        if each.layout.dims != background.layouts[each.layout.name].dims:
+            continue  # an operator's result, such as a sum over levels, lies elsewhere
+        if (corners := _corner_values(sampler, each)) is not None:
+            result = tasks.add("marks", _after_warning, result, str(each.layout.name), corners)
+            tasks.close()
+    return result
+
+
+def _corner_values(sampler: Sampler, part: Interpolation) -> Promise | None:
     """(corner, member) around the observations, or None if the variable is seen to hold no mark.
 
     H itself would not tell: it blends a mark with its neighbours into a plausible number.
@@ -45,7 +61,7 @@ def _by_corner(stencil: Stencil) -> Stencil:
     )
 
 
-def warn_of_marks(name: Hashable, corners: Floats) -> None:
+def _after_warning(result: Any, name: str, corners: Floats) -> Any:
     """A sea floor may well lie at −999 m, so a mark must also be far from the other values."""
     values = corners[np.isfinite(corners)]
     marked = is_mark(values)
@@ -57,3 +73,4 @@ def warn_of_marks(name: Hashable, corners: Floats) -> None:
                 "that is taken for a value. If that marks land or a gap, name the mask with "
                 "ds.xda.assign_roles(mask=...), or set it to NaN with ds.where."
             )
+    return result

@@ -77,7 +77,7 @@ def check_land(found: Observations) -> list[str]:
         if marked[own].all() or np.abs(value - mark).min() <= 3 * value.std():
             continue
         suspects.append(found.names[code])
-        if mark == 0:  # `warn_of_marks` has seen the others
+        if mark == 0:  # `checked_for_marks` has seen the others
             warn(
                 f"The background of {found.names[code]!r} is 0 at {marked[own].sum()} "
                 f"observations, which are all near {np.median(value):.4g}. If that marks land, "

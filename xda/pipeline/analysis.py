@@ -16,6 +16,7 @@ from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
 from xda.observations.heights import LapseRate, check_lapse_rate, reducible, with_lapse_rate
 from xda.observations.interpolation import Sampler
+from xda.observations.marks import checked_for_marks
 from xda.observations.matching import match
 from xda.observations.operators import Part, Supplied, operator_columns
 from xda.observations.placement import place
@@ -227,7 +228,7 @@ def predict(
         lapse_rate = _recorded_lapse_rate(dataset, reducible(placed, H, background))
     H = with_lapse_rate(H, placed, background, lapse_rate)
     tasks, member = tasks_for(background), background.member
-    values = H(Sampler(tasks, dataset, member))
+    values = checked_for_marks(H(Sampler(tasks, dataset, member)), tasks, background, H)
     data = tasks.join({(0, 0): values}, ((H.size,), (background.members,)), np.float64).T
     columns = ("variable", "lat", "lon", "x", "y", "z", "pressure", "depth", "height", "time")
     coords: dict[Hashable, xr.Variable] = {

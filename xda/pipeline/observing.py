@@ -9,7 +9,7 @@ import xarray as xr
 from xda.arrays import Floats
 from xda.observations.interpolation import Sampler
 from xda.observations.linearization import LocalOperator, check_derivative
-from xda.observations.marks import corner_values, warn_of_marks
+from xda.observations.marks import checked_for_marks
 from xda.observations.operators import ObservationOperator, Supplied
 from xda.observations.table import Observations
 from xda.pipeline.plan import Plan
@@ -71,7 +71,7 @@ def observe(tasks: Tasks, plan: Plan, prior: Prior, on_grid: bool = False) -> Pr
     table = tasks.add(
         "observed", _assigned, tasks.share(plan.table), tuple(columns), list(columns.values())
     )
-    table = _checked_for_marks(tasks, plan, table)
+    table = checked_for_marks(table, tasks, background, H)
     if "at_own_time" in plan.observations:
         table = tasks.add("timed", _at_own_times, table)
     if not plan.is_analytic or H.only_interpolates:
@@ -91,23 +91,6 @@ def observe_now(plan: Plan) -> Observations:
     """The same for the plan's own background, read at once even if it is lazy."""
     tasks = plan.tasks()
     return tasks.compute(observe(tasks, plan, inflate(plan)))  # type: ignore[no-any-return]
-
-
-def _checked_for_marks(tasks: Tasks, plan: Plan, table: Promise) -> Promise:
-    """The same table, once any warning about marks in the background has been given."""
-    sampler = Sampler(tasks, plan.background.dataset, plan.background.member)
-    for each in (each for part in plan.operator.parts for each in part.inputs):
-        if each.layout.dims != plan.background.layouts[each.layout.name].dims:
-            continue  # an operator's result, such as a sum over levels, lies elsewhere
-        if (corners := corner_values(sampler, each)) is not None:
-            table = tasks.add("marks", _after_warning, table, str(each.layout.name), corners)
-            tasks.close()
-    return table
-
-
-def _after_warning(table: Observations, name: str, corners: Floats) -> Observations:
-    warn_of_marks(name, corners)
-    return table
 
 
 def _widened_inputs(plan: Plan, state: xr.Dataset, member: Hashable | None) -> xr.Dataset:
