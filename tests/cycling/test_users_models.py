@@ -175,6 +175,16 @@ def test_a_parameter_beside_a_grid_is_observed_through_an_operator():
     assert_allclose(result["analysis"]["rate"], [1])
 
 
+@pytest.mark.parametrize("chunks", [None, {"x": 2}])
+def test_nudging_turns_a_direction_the_shorter_way(chunks):
+    field = ("x", [350.0, 350, 10], {"standard_name": "wind_from_direction", "units": "degree"})
+    initial = xr.Dataset({"d": field}, {"x": [0, 1, 2], "time": 0})
+    initial = initial.chunk(chunks) if chunks else initial
+    obs = pd.DataFrame({"time": 1, "x": [1, 2], "d": [20.0, 340]})
+    result, turned = cycle(persistence, initial, obs, "nudging", radius=0.9), 30 * (1 - np.exp(-1))
+    assert_allclose(result["analysis"]["d"][0], [350, turned - 10, 370 - turned])
+
+
 def test_4dvar_takes_a_model_error_of_zero():
     problem = shifting()
     found = run(smooth, problem, Shift(), "4dvar", model_error=0, tolerance=1e-8)["analysis"]["u"]

@@ -8,11 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from xda import lengths
+from xda.arrays import Floats
 from xda.covariance.localization import Localization, Radius
 from xda.errors import XdaError
 from xda.methods.cressman import Cressman, SuccessiveCorrection
 from xda.methods.families import AnalysisMethod, Localizable
 from xda.methods.in_time import Filter, Memory, Problem, Report, Step
+from xda.state.angles import find_angles, nearest_to, within_a_turn
 from xda.state.copies import restate
 
 
@@ -69,12 +71,8 @@ class Nudging(Localizable, Filter):
 
     def _spreading(self, problem: Problem) -> AnalysisMethod:
         def make() -> AnalysisMethod:
-            return problem.pipeline.adopt(
-                self._as(
-                    Cressman,
-                    radius=problem.pipeline.within_a_cell() if self.radius is None else self.radius,
-                )
-            )
+            radius = problem.pipeline.within_a_cell() if self.radius is None else self.radius
+            return problem.pipeline.adopt(self._as(Cressman, radius=radius))
 
         return problem.once("spreading", make)
 
@@ -89,9 +87,18 @@ class Nudging(Localizable, Filter):
     def _analyse(self, problem: Problem, memory: Memory, step: Step) -> tuple[Memory, Report]:
         state, share, values = memory["state"], self._share(problem, step), {}
         full = problem.pipeline.analyse(self._spreading(problem), state, step)
+        turns = find_angles(state, state.data_vars)
         for name in state.data_vars:
             before, after = (each.variables[name].data for each in (state, full.analysis))
             if after is not before and before.dtype.kind == "f":
-                values[name] = before + share * (after - before)
+                values[name] = _part_way(before, after, share, turns.get(name))
         report = problem.pipeline.refitted(replace(full, analysis=restate(state, values)))
         return {"state": report.analysis}, report
+
+
+def _part_way(before: Floats, after: Floats, share: float, turn: float | None) -> Floats:
+    """A direction, which has a full `turn`, goes the shorter way round."""
+    if turn is None:
+        return before + share * (after - before)
+    moved = before + share * nearest_to(after - before, 0, turn)
+    return np.where(after == before, before, within_a_turn(moved, before, turn))
