@@ -43,6 +43,13 @@ def test_scores_of_a_known_error():
     np.testing.assert_allclose(scores.spread.mean("time") ** 2, [[2], [0.75]])
 
 
+def test_times_that_differ_by_rounding_are_all_scored():
+    twin = models.Twin(WIND, WIND.initial(), np.arange(1, 11) / 10)
+    estimate = twin.truth.assign_coords(time=np.arange(11) * 0.1) + 2
+    scores = twin.scores(xr.DataTree.from_dict({"analysis": estimate}))
+    np.testing.assert_allclose(scores.rmse.values.ravel(), [2] * 11)
+
+
 def test_the_spread_of_a_kalman_filter_is_its_stated_error():
     model = models.Linear(2)
     twin = models.Twin(model, model.initial(), [1], obs_error=2)

@@ -129,11 +129,8 @@ def _checked_times(initial: xr.Dataset, times: ArrayLike) -> Array:
         raise XdaError("The truth starts from one state: no members, and a scalar coordinate time.")
     moments, start = np.atleast_1d(np.asarray(times)), scalar_time(initial["time"])
     try:
-        moments = (
-            moments.astype("M8[ns]")
-            if isinstance(start, np.datetime64) and moments.dtype.kind in "MUO"
-            else moments
-        )
+        if isinstance(start, np.datetime64) and moments.dtype.kind in "MUO":
+            moments = moments.astype("M8[ns]")
         ordered = moments.ndim == 1 and moments[0] >= start and (moments[1:] > moments[:-1]).all()
     except (TypeError, ValueError, IndexError):
         ordered = False
@@ -218,9 +215,8 @@ def _run(model: Model, initial: xr.Dataset, moments: Array) -> xr.Dataset:
     for index, time in enumerate(times):
         state = model(state, times[index - 1], time) if index else state
         for name in names:
-            series[name][index] = (
-                state.variables[name].transpose(*initial.variables[name].dims).values
-            )
+            variable = state.variables[name]
+            series[name][index] = variable.transpose(*initial.variables[name].dims).values
             if (np.isfinite(series[name][index]) != np.isfinite(series[name][0])).any():
                 raise XdaError(f"The truth's {name!r} is not finite at {time}. Shorten the step.")
     fields = {
@@ -253,6 +249,8 @@ def _with_errors(result: xr.DataTree, stage: str) -> xr.Dataset:
 
 def _score(estimate: xr.Dataset, truth: xr.Dataset, burn_in: int) -> xr.Dataset:
     estimate = estimate.isel(time=slice(burn_in, None))
+    if estimate["time"].dtype.kind == "f" and truth["time"].dtype.kind in "iuf":
+        truth = _at_times_of(estimate, truth)
     estimate = estimate.isel(time=np.isin(estimate["time"], truth["time"]))
     if not estimate.sizes["time"]:
         raise XdaError("After burn_in, the result has no time in common with the truth.")
@@ -265,6 +263,16 @@ def _score(estimate: xr.Dataset, truth: xr.Dataset, burn_in: int) -> xr.Dataset:
         within = [dim for dim in mean.dims if dim != "time"]
         scores.append(xr.Dataset({key: each.mean(within) ** 0.5 for key, each in squares.items()}))
     return xr.concat(scores, pd.Index(names, name="variable", dtype=object))
+
+
+def _at_times_of(estimate: xr.Dataset, truth: xr.Dataset) -> xr.Dataset:
+    """Times that differ only by rounding, as 0.3 and 3 × 0.1 do, take the estimate's labels."""
+    ours, theirs = truth["time"].values.astype(float), estimate["time"].values
+    if not len(theirs):
+        return truth
+    slack = 1e-10 * np.ptp(ours)
+    index = pd.Index(theirs).get_indexer(pd.Index(ours), "nearest", tolerance=slack)
+    return truth.assign_coords(time=np.where(index < 0, ours, theirs[index]))
 
 
 def _moments(estimate: xr.Dataset, name: Hashable, member: Hashable | None) -> tuple[Any, Any]:
