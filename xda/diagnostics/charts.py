@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BEFORE, AFTER, WITHHELD = "#d9730d", "#1f6fb2", "#1a7f37"
+BEFORE, AFTER, WITHHELD, EXPECTED = "#d9730d", "#1f6fb2", "#1a7f37", "#666666"
 
 
 @contextmanager

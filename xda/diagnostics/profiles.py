@@ -1,12 +1,13 @@
 """Charts along the vertical, for deep states, and along time, for cycled runs."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from xda.arrays import Floats
-from xda.diagnostics.charts import AFTER, BEFORE, WITHHELD, caption, with_units
+from xda.arrays import Array, Floats
+from xda.diagnostics.charts import AFTER, BEFORE, EXPECTED, WITHHELD, caption, with_units
 from xda.diagnostics.result import Result
 from xda.state.catalogue import text
 from xda.state.space import recognise
@@ -109,14 +110,26 @@ def draw_history(axes: "Axes", result: Result, name: str) -> None:
     together = int(np.ptp(cycle)) // _MOST_PERIODS + 1
     period = np.unique(cycle // together, return_inverse=True)[1]
     count = np.bincount(period)
-    expected = ("expected of the forecast", "0.4", result.expected)
-    for label, colour, misfit in (*_misfits(result, None), expected):
-        size = np.sqrt(np.bincount(period, misfit[rows] ** 2) / count)
-        if np.isfinite(size).any():
-            style = "--" if misfit is result.expected else ".-" if len(size) < 50 else "-"
-            axes.plot(np.bincount(period, cycle) / count, size, style, label=label, color=colour)
-    axes.margins(y=0.4)
-    axes.set(title="Misfits through the run", xlabel="cycle (index)", ylim=(0, None))
+    curves = [
+        (label, colour, np.sqrt(np.bincount(period, misfit[rows] ** 2) / count))
+        for label, colour, misfit in (
+            *_misfits(result, None),
+            ("expected of the forecast", EXPECTED, result.expected),
+        )
+    ]
+    draw_curves(axes, np.bincount(period, cycle) / count, curves)
+    axes.set(title="Misfits through the run", xlabel="cycle (index)")
     axes.set_ylabel(with_units("RMS misfit", result.units(name)))
+
+
+def draw_curves(axes: "Axes", times: Array, curves: Iterable[tuple[str, str, Floats]]) -> None:
+    """Sizes along time, each with its label and colour. What is only expected is dashed."""
+    for label, colour, size in curves:
+        if (known := np.isfinite(size)).any():
+            style = "." * bool(known.sum() < 50) + ("--" if colour == EXPECTED else "-")
+            axes.plot(times[known], size[known], style, label=label, color=colour)
+    axes.margins(y=0.4)
+    axes.set_ylim(0, None)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(fontsize="small")
+    if axes.lines:
+        axes.legend(fontsize="small")

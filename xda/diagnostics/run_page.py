@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.diagnostics.charts import AFTER, BEFORE, EXPECTED
 from xda.diagnostics.markup import MOST_VARIABLES, PANEL, document, image, table, tag
+from xda.diagnostics.profiles import draw_curves
 from xda.errors import XdaError, require, suggestion
 
 if TYPE_CHECKING:
@@ -78,11 +80,8 @@ def _draw(own: xr.Dataset, title: str, axes: "Axes") -> None:
     times = own["time"].values
     is_text = times.dtype.kind == "U"  # the dates of another calendar
     along = np.arange(1, len(times) + 1) if is_text else times
-    for key, style in zip(_PANELS[title], ("o-", "s-", ".--"), strict=False):
-        if (known := np.isfinite(own[key].values)).any():
-            axes.plot(along[known], own[key].values[known], style, ms=3, label=_WORDS[key])
-    axes.set(title=title, xlabel="cycle" if is_text else "time", ylim=(0, None))
-    if axes.lines:
-        axes.legend(fontsize="small")
+    coloured = zip(_PANELS[title], (BEFORE, AFTER, EXPECTED), strict=False)
+    draw_curves(axes, along, [(_WORDS[key], colour, own[key].values) for key, colour in coloured])
+    axes.set(title=title, xlabel="cycle" if is_text else "time")
     if axes.lines and times.dtype.kind == "M":
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call, unused-ignore]
