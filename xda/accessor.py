@@ -55,9 +55,8 @@ class Accessor(Generic[Labelled]):
         >>> ds.xda.analyze(obs, "letkf", radius=2).t.mean("member").values.round(3)
         array([1.   , 0.345])
         """
-        if not isinstance(
-            built := build(or_default(method, self._dataset(), options), options), AnalysisMethod
-        ):
+        built = build(or_default(method, self._dataset(), options), options)
+        if not isinstance(built, AnalysisMethod):
             return self._like_background(self.assimilate(obs, built)["analysis"].to_dataset(), {})
         with working("Analysing"):
             run = analyze(self._state(), obs, built, tune=advised)
@@ -89,9 +88,8 @@ class Accessor(Generic[Labelled]):
         >>> fit["background"].values, fit["analysis"].values.round(3), fit["used"].values
         (array([0.]), array([1.]), array([ True]))
         """
-        if not isinstance(
-            built := build(or_default(method, self._dataset(), options), options), AnalysisMethod
-        ):
+        built = build(or_default(method, self._dataset(), options), options)
+        if not isinstance(built, AnalysisMethod):
             from xda.cycling.inversion import invert_operator
 
             return invert_operator(self._state(), obs, built)
@@ -156,7 +154,6 @@ class Accessor(Generic[Labelled]):
         --------
         >>> import pandas as pd, xarray as xr, xda
         >>> ds = xr.Dataset({"t": (("member", "x"), [[-1.0, -1], [0, 0], [1, 1]])}, {"x": [0, 1]})
-        >>> obs = pd.DataFrame({"x": [0], "t": [2.0], "t_error": [1.0]})
         >>> two = pd.DataFrame({"x": [0, 1], "t": [2.0, 4.0], "t_error": 1.0})
         >>> ds.xda.cross_validate(two, "etkf", folds="loo")["analysis"].values.round(3)
         array([2., 1.])
@@ -190,7 +187,6 @@ class Accessor(Generic[Labelled]):
         >>> method.name, 3 < method.length_scale < 30
         ('oi', True)
         """
-
         built = analysis_method(or_default(method, self._dataset(), options), options)
         with working("Tuning"):
             return tune(recognise(self._state()), obs, built, options)[0]

@@ -48,10 +48,8 @@ class Fingerprint:
         for step in steps:
             names = [table.names[code] for code in table.variable[step.rows]]
             columns = (table.value, table.error, table.status, *observer.positions)
-            _enter(
-                self._observations,
-                [step.elapsed, str(names), [each[step.rows] for each in columns]],
-            )
+            rows = [each[step.rows] for each in columns]
+            _enter(self._observations, [step.elapsed, str(names), rows])
             if self._problem.timing.stops:
                 _enter(self._observations, self._problem.timing.since_start(table.take(step.rows)))
             if read := operator_columns(observer.operators):
@@ -95,14 +93,8 @@ def _enter(digest: Any, value: Any) -> None:
     elif is_dataclass(value) and not isinstance(value, type):
         # What is None may have been added since format 1, except in an ErrorCorrelation.
         own = {each.name: getattr(value, each.name) for each in fields(value)}
-        _enter(
-            digest,
-            {
-                k: each
-                for k, each in own.items()
-                if each is not None or isinstance(value, ErrorCorrelation)
-            },
-        )
+        keeps_none = isinstance(value, ErrorCorrelation)
+        _enter(digest, {key: each for key, each in own.items() if each is not None or keeps_none})
     elif isinstance(value, Mapping):
         _enter(digest, sorted(value.items(), key=lambda item: str(item[0])))
     elif isinstance(value, list | tuple):

@@ -165,11 +165,7 @@ class _Inversion:
     def result(self) -> xr.DataTree:
         X, members, verdicts, used = self._inflated_prior()
         local = self._local_update(used) if self.is_local and len(used) else None
-        R = (
-            ObservationErrors(used.error)
-            if local
-            else ObservationErrors.of(self.method.obs_correlation, used)
-        )
+        R = ObservationErrors.of(None if local else self.method.obs_correlation, used)
 
         def residuals(X: Floats, members: Integers, applied: Inflation = NO_INFLATION) -> Floats:
             predicted = self.forward(self._labelled(X, members, applied))
@@ -211,9 +207,8 @@ class _Inversion:
         members, X = np.arange(len(x)), np.ascontiguousarray(x.T)
         Y = self.forward(self._labelled(X, members))
         # Where no member has a value, the observation is at fault.
-        alive = succeeded(Y[self.table.used & np.isfinite(Y).any(axis=1)]) & (
-            np.isfinite(Y).any() or not len(Y)
-        )
+        alive = succeeded(Y[self.table.used & np.isfinite(Y).any(axis=1)])
+        alive &= np.isfinite(Y).any() or not len(Y)
         if alive.sum() < 2:
             raise XdaError(
                 f"forward failed for {(~alive).sum()} of the prior's {len(alive)} members"
@@ -225,9 +220,8 @@ class _Inversion:
             for name in self.table.names
             if name in self.background.layouts
         }
-        screening = Screening(
-            checks_for(self.method), {}, attributes
-        )  # transforms concern the parameters
+        # It gets no transforms, since those are of the parameters.
+        screening = Screening(checks_for(self.method), {}, attributes)
         return X[:, alive], members[alive], *screening(self.table.assign(predicted=Y[:, alive]))
 
     def _cause(self) -> str:

@@ -19,9 +19,7 @@ from xda.tuning.sampling import robust_size, robust_squares
 # is its own estimate, and the more weight the earlier one keeps.
 _OBSERVATIONS_REMEMBERED = 2000
 _LEAST_MEMORY, _MOST_MEMORY = 0.5, 0.99
-_LONGEST_WAIT = (
-    100  # analyses between two estimates; until then each wait is half of the run so far
-)
+_LONGEST_WAIT = 100  # analyses between two estimates; until then, half of the run so far
 _SURPRISE = 3.0  # standard deviations
 _UNINFLATED = 10  # analyses, for which a filter that may be exact is left so
 _FIRST_RELAXATION = {True: 0.4, False: 0.25}  # with localization, and without
@@ -75,16 +73,10 @@ class Learning:
         """Keep the innovations, as a table in which each analysis is a time of its own."""
         new = {name: used[name] for name in ("variable", "points", *columns) if name in used}
         new |= {"value": used.departure, "slot": np.full(len(used), self.analyses)}
-        kept = (
-            max(_OBSERVATIONS_REMEMBERED - len(used), 0) if self.recent.keys() == new.keys() else 0
-        )
-        self.recent = (
-            {name: np.concatenate([self.recent[name][-kept:], each]) for name, each in new.items()}
-            if kept
-            else new
-        )
-        if len(used) >= _OBSERVATIONS_REMEMBERED:  # then the next analysis will do by itself
-            self.recent = {}
+        room = _OBSERVATIONS_REMEMBERED - len(used)
+        if room > 0 and self.recent.keys() == new.keys():
+            new = {key: np.concatenate([self.recent[key][-room:], new[key]]) for key in new}
+        self.recent = new if room > 0 else {}  # with so many, the next analysis needs no others
 
     def background_errors(self, used: Observations, lacking: Collection[str]) -> None:
         """Size them so that they and the observations' errors add up to the innovations."""
@@ -95,13 +87,10 @@ class Learning:
             departure, noise = used.departure[rows], float(np.mean(used.error[rows] ** 2))
             square = float(np.mean(robust_squares(departure, robust_size(departure))))
             weight = self._weight(len(rows)) if name in self.innovations else 1.0
-            if square > self.innovations.get(name, 0.0) * (
-                1 + _SURPRISE * math.sqrt(2 / len(rows))
-            ):
+            usual = self.innovations.get(name, 0.0)
+            if square > usual * (1 + _SURPRISE * math.sqrt(2 / len(rows))):
                 weight = max(weight, 0.5)  # a run that is losing the truth cannot wait
-            self.innovations[name] = total = (1 - weight) * self.innovations.get(
-                name, 0.0
-            ) + weight * square
+            self.innovations[name] = total = (1 - weight) * usual + weight * square
             if name in lacking and total:  # the fit has said how the two share it
                 scale = math.sqrt(total / (sizes[name] ** 2 + noise))
                 sizes[name], errors[name] = scale * sizes[name], scale * errors[name]
@@ -109,11 +98,8 @@ class Learning:
                 sizes[name] = math.sqrt(max(total - noise, 0.02 * total))
         for option, values in (("background_error", sizes), ("obs_error", errors)):
             if option in self.options:
-                self.options[option] = rounded(
-                    values
-                    if isinstance(self.options[option], Mapping)
-                    else next(iter(values.values()))
-                )
+                is_one = not isinstance(self.options[option], Mapping)
+                self.options[option] = rounded(next(iter(values.values())) if is_one else values)
 
     def _by_variable(self, option: str, used: Observations) -> Mapping[str, float]:
         value = self.options.get(option, {})
@@ -130,36 +116,30 @@ class Learning:
     def start_errors(self, fit: Observations, lacking: Collection[str]) -> None:
         """From the first innovations. Too large an error is the safer one to start from."""
         fit = fit.where(fit.used)
-        for name, rows in (
-            (name, rows)
-            for name, rows in fit.by_variable()
-            if name in lacking and name not in self.errors
-        ):
+        for name, rows in fit.by_variable():
+            if name not in lacking or name in self.errors:
+                continue
             square = float(np.mean((fit.value - fit.background)[rows] ** 2))
             spread = float(np.nan_to_num(np.mean(fit.background_spread[rows] ** 2)))
             self.errors[name] = max(square - spread, 0.1 * square) or spread or 1.0
 
     def see(self, fit: Observations) -> None:
-        """After each analysis. E (y − H xᵃ)(y − H xᵇ) = R (Desroziers et al. 2005)."""
-        used = (
-            fit.where(fit.used & np.isfinite(fit.analysis))
-            if self.errors
-            else fit.take(np.arange(0))
-        )
-        for name, rows in (
-            (name, rows) for name, rows in used.by_variable() if name in self.errors
-        ):
-            before, after = ((used.value - each)[rows] for each in (used.background, used.analysis))
-            share = robust_squares(before, robust_size(before)) / np.maximum(before**2, 1e-300)
-            square = np.clip(
-                np.mean(share * before * after), self.errors[name] / 4, self.errors[name] * 9
-            )
-            self.errors[name] += min(self._weight(len(rows)), 0.5) * (
-                float(square) - self.errors[name]
-            )
+        """Learn from an analysis."""
+        if self.errors:
+            self._update_errors(fit.where(fit.used & np.isfinite(fit.analysis)))
         if self.rtps is not None:
             self.rtps = next_relaxation(self.rtps, fit, self.excess.factor)
         self.analyses += 1
+
+    def _update_errors(self, used: Observations) -> None:
+        """E (y − H xᵃ)(y − H xᵇ) = R (Desroziers et al. 2005)."""
+        for name, rows in used.by_variable():
+            if (last := self.errors.get(name)) is None:
+                continue
+            before, after = ((used.value - each)[rows] for each in (used.background, used.analysis))
+            share = robust_squares(before, robust_size(before)) / np.maximum(before**2, 1e-300)
+            square = float(np.clip(np.mean(share * before * after), last / 4, last * 9))
+            self.errors[name] += min(self._weight(len(rows)), 0.5) * (square - last)
 
     # Inflation
 
@@ -169,14 +149,13 @@ class Learning:
         return 1.0 if math.isnan(self.adapted) else self.adapted, float(weight)
 
     def leaves_spread(self, method: Method) -> bool:
-        """Whether the call says nothing of it, nor gives a radius."""
-        is_left = "inflation" in option_names(type(method)) and method._given.isdisjoint(
-            SPREAD_OPTIONS
-        )
+        """Whether the call leaves the spread to xda: it gives no inflation, and no radius."""
+        can_inflate = "inflation" in option_names(type(method))
+        is_left = can_inflate and method._given.isdisjoint(SPREAD_OPTIONS)
         return self.goes_on and is_left and method._is_untuned
 
     def inflates(self, is_local: bool) -> bool:
-        """Unasked. With no localization and a linear model a filter is exact, and must stay so."""
+        """Whether to inflate unasked. A filter of a linear model with no localization is exact."""
         return (
             is_local
             or self.is_linear is False
@@ -199,23 +178,17 @@ class Learning:
             for each in fields(self)
             if each.name not in ("recent", "adapted", "options")
         }
-        return numbers, {f"recent:{name}": each for name, each in self.recent.items()} | {
-            "inflation": np.array(self.adapted)
-        }
+        arrays = {f"recent:{name}": each for name, each in self.recent.items()}
+        return numbers, arrays | {"inflation": np.array(self.adapted)}
 
     def restore(
         self, options: Mapping[str, Any], numbers: Mapping[str, Any], arrays: dict[str, Any]
     ) -> None:
-        """Takes its own out of the arrays."""
-        vars(self).update(
-            numbers, options=dict(options), adapted=float(arrays.pop("inflation", math.nan))
-        )
-        self.excess = Excess(*self.excess)
-        self.recent = {
-            key.partition(":")[2]: arrays.pop(key)
-            for key in list(arrays)
-            if key.startswith("recent:")
-        }
+        """The reverse of `saved`. It removes from `arrays` those that it takes."""
+        vars(self).update(numbers, options=dict(options))
+        self.adapted, self.excess = float(arrays.pop("inflation", math.nan)), Excess(*self.excess)
+        keys = [key for key in arrays if key.startswith("recent:")]
+        self.recent = {key.removeprefix("recent:"): arrays.pop(key) for key in keys}
 
 
 def _between(earlier: Any, later: Any) -> Any:
@@ -235,9 +208,9 @@ def figures_of(options: Mapping[str, Any]) -> dict[str, float]:
     """The numbers among the estimates, for the diagnostics along time."""
     figures = {option: value for option, value in options.items() if isinstance(value, float)}
     for option, own in options.items():
-        for name, value in (
-            own.items() if isinstance(own, Mapping) and option != "influence" else ()
-        ):
+        if not isinstance(own, Mapping) or option == "influence":
+            continue
+        for name, value in own.items():
             value = value[-1] if isinstance(value, list) else value
             figures[f"{option}_of_{name}"] = math.nan if value is None else value
     return figures

@@ -127,9 +127,8 @@ class CycleProblem:
 
     def check_errors(self, estimable: bool = False) -> None:
         """If errors are `estimable`, a variable may state none at all."""
-        table = self.observer.table.take(
-            np.sort(np.concatenate([step.rows for step in self.steps]))
-        )
+        rows = np.sort(np.concatenate([step.rows for step in self.steps]))
+        table = self.observer.table.take(rows)
         check_errors(table, without_errors(self.observer.table) if estimable else self.lacking)
 
     def once(self, key: object, make: Callable[[], Kept]) -> Kept:
@@ -258,22 +257,14 @@ class CycleProblem:
         method, transforms = self.method, self.vector.background.transforms
         if not len(step.rows):
             none = self.observer.table.part(step.rows)
-            return Misfit(
-                step.time,
-                self._operator(step, ObservationOperator([], 0)),
-                none,
-                none,
-                ObservationErrors(none.error),
-                {},
-            )
+            operator = self._operator(step, ObservationOperator([], 0))
+            return Misfit(step.time, operator, none, none, ObservationErrors(none.error), {})
         timed = method._needs.time_scale
         background, table, H = self.observer.placed(
             restate(self.initial, {}, step.time) if timed else self.initial, step.rows, timed
         )
-        operator, table = (
-            self._operator(step, H),
-            described(self.with_learned_errors(table), H, background, method),
-        )
+        operator = self._operator(step, H)
+        table = described(self.with_learned_errors(table), H, background, method)
         if method.qc and (root is not None or weights is not None):
             mean, spread = operator.moments(x, root, weights)
             for name in transforms.keys() & table.names if root is None else ():
@@ -283,17 +274,10 @@ class CycleProblem:
             table = table.assign(predicted=mean[:, None], background_error=np.nan_to_num(spread))
         else:
             table = table.assign(predicted=np.atleast_2d(operator.predict(x)).T)
-        verdicts, used = screening_for(method, self.vector.background, table.names, advise=False)(
-            table
-        )
-        return Misfit(
-            step.time,
-            operator,
-            verdicts,
-            used,
-            ObservationErrors.of(method._obs_correlation, used),
-            transforms,
-        )
+        screening = screening_for(method, self.vector.background, table.names, advise=False)
+        verdicts, used = screening(table)
+        R = ObservationErrors.of(method._obs_correlation, used)
+        return Misfit(step.time, operator, verdicts, used, R, transforms)
 
     def _operator(self, step: Step, H: ObservationOperator) -> VectorOperator:
         make = partial(as_matrix, H, self.vector)
@@ -345,9 +329,8 @@ class CycleProblem:
             found["log_evidence"] = misfit.R.log_evidence(
                 misfit.used.value, misfit.observe(forecast).T
             )
-        errors = self._errors("background_error", "forecast", forecast, roots[0]) | self._errors(
-            "error", "analysis", analysis, roots[1]
-        )
+        errors = self._errors("background_error", "forecast", forecast, roots[0])
+        errors |= self._errors("error", "analysis", analysis, roots[1])
         return Report(step, before, after, fit, found, errors)
 
     def learned(self, fit: Observations, factor: float) -> dict[str, float]:
@@ -370,11 +353,9 @@ class CycleProblem:
     def _errors(
         self, kind: str, stage: str, x: Floats, root: Floats | None
     ) -> dict[Hashable, xr.Variable]:
-        own = (
-            {}
-            if root is None
-            else self.vector.fields(self.vector.spreads(x, np.linalg.norm(root, axis=1)))
-        )
+        if root is None:
+            return {}
+        own = self.vector.fields(self.vector.spreads(x, np.linalg.norm(root, axis=1)))
         like = self.initial.variables
         return {
             f"{name}_{kind}": deviation_field(each, like[name], f"{stage} standard deviation")

@@ -26,11 +26,8 @@ _COLOURED = 0.3
 def standardized(fit: Observations) -> Floats:
     """Innovations in units of their expected size; NaN if unused, or if none is expected."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.where(
-            fit.used,
-            (fit.value - fit.background) / np.hypot(fit.error, fit.background_spread),
-            np.nan,
-        )
+        z = (fit.value - fit.background) / np.hypot(fit.error, fit.background_spread)
+    return np.where(fit.used, z, np.nan)
 
 
 def check_first_fit(fit: Observations, time: Any, initial: xr.Dataset) -> None:
@@ -106,10 +103,8 @@ def check_collapse(method: Method, fit: Observations) -> None:
     if len(fit) and (share := float(np.median(fit.analysis_spread / right))) < 0.2:
         warn(
             f"{method.name} draws every member to the same observations, and their spread there "
-            "has "
-            f'fallen to {share:.0%} of the analysis error. Use "hybrid" or "letkf", give '
-            "model_error, "
-            "or cycle the mean."
+            f'has fallen to {share:.0%} of the analysis error. Use "hybrid" or "letkf", give '
+            "model_error, or cycle the mean."
         )
 
 
@@ -139,10 +134,7 @@ def check_runaway(
 def by_time(fit: Observations, cycle: Integers, count: int) -> dict[str, xr.Variable]:
     """`cycle` is each row's place along time."""
     used, names = is_used(fit.status) & (cycle >= 0), max(len(fit.names), 1)
-    cell, departure = (
-        (cycle * names + fit.variable)[used],
-        (fit.value - fit.background)[used],
-    )
+    cell, departure = (cycle * names + fit.variable)[used], (fit.value - fit.background)[used]
 
     def mean(values: Floats, where: Integers, size: int) -> Floats:
         number = np.bincount(where, minlength=size)

@@ -24,7 +24,7 @@ _SAME = 1e-10  # numbers this close, as a share of the run's length, are one tim
 _MOST_CYCLES = 999_999
 _DIVIDING = ("observe", "increment")
 _NONE = np.empty(0)
-_PLACING = ("coordinates", "grid_mapping", "bounds", "formula_terms", "formula_terms", "bounds")
+_PLACING = ("coordinates", "grid_mapping", "bounds", "formula_terms")
 
 
 def initial_state(

@@ -108,9 +108,8 @@ class VectorOI(Weighted, Filter):
     def _learned_root(self, problem: Problem, memory: Memory, step: Step) -> Floats:
         """A value that is observed for the first time starts with the size of its innovations."""
         x, L = memory["mean"], memory["root"]
-        if (unseen := np.flatnonzero(~L.any(axis=1))).size and len(
-            misfit := problem.misfit(step, x)
-        ):
+        unseen = np.flatnonzero(~L.any(axis=1))
+        if unseen.size and len(misfit := problem.misfit(step, x)):
             directions = np.eye(len(x))[:, unseen]
             strength = np.sum(misfit.along(x, directions) ** 2, axis=0)
             size = np.sqrt(
@@ -129,10 +128,8 @@ class VectorOI(Weighted, Filter):
         return {**memory, "mean": problem.model.advance(memory["mean"], step)}
 
     def _analyse(self, problem: Problem, memory: Memory, step: Step) -> tuple[Memory, Report]:
-        x, L = (
-            memory["mean"],
-            self._learned_root(problem, memory, step) if "root" in memory else self._root(problem),
-        )
+        x, is_learned = memory["mean"], "root" in memory
+        L = self._learned_root(problem, memory, step) if is_learned else self._root(problem)
         misfit, mean, root, figures = problem.misfit(step, x, L), x, L, {}
         if len(misfit):
             S, d = misfit.along(x, L), misfit(x)
@@ -140,7 +137,7 @@ class VectorOI(Weighted, Filter):
             w, W = self._refined(misfit, x, L, weights_and_transform(S, d))
             mean, root = problem.vector.bound(x + L @ w), L @ W
         report = problem.report(step, x, mean, misfit, roots=(L, root), figures=figures)
-        if "root" not in memory:
+        if not is_learned:
             return {"mean": mean}, report
         weight = max(2 / (step.index + 2 * len(x) + 4), _LEAST_WEIGHT)
         both = np.column_stack(

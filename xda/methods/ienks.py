@@ -92,10 +92,8 @@ class IEnKS(TimeMethod, IES):
     ) -> tuple[list[Floats], History]:
         last, local = (prior[0].T, prior), None  # the result is mostly the latest that was run
         if self._localization._is_local:
-            local, misfit = (
-                LocalUpdate(self, problem.vector, misfit.used),
-                replace(misfit, R=ObservationErrors(misfit.R.error)),
-            )
+            local = LocalUpdate(self, problem.vector, misfit.used)
+            misfit = replace(misfit, R=ObservationErrors(misfit.R.error))
 
         def run(X: Floats) -> list[Floats]:
             nonlocal last
@@ -110,9 +108,8 @@ class IEnKS(TimeMethod, IES):
         posterior = self._solve(
             InverseProblem(X, residuals(X, members), residuals, members, random, local)
         )
-        return run(
-            replace(inflation, rotate=False).relaxed(prior[0], posterior.X.T).T
-        ), posterior.history
+        relaxed = replace(inflation, rotate=False).relaxed(prior[0], posterior.X.T)
+        return run(relaxed.T), posterior.history
 
 
 def _run(problem: Problem, window: Sequence[Step], x: Floats) -> list[Floats]:

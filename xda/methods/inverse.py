@@ -225,21 +225,15 @@ class LocalUpdate:
         prepared, X, space = self._prepared(S, D), X.copy(), self.observations.space
         for name, own in self.vector.slices.items():
             if name not in self.vector.placed.layouts:
-                points = prepared.points[
-                    :: 1 + len(prepared) // (self.most_places or len(prepared) + 1)
-                ]
-                X[own] = self._at(
-                    prepared, Observations.at(points, space, str(name)), X[own][None]
-                ).mean(axis=0)
+                stride = 1 + len(prepared) // (self.most_places or len(prepared) + 1)
+                sites = Observations.at(prepared.points[::stride], space, str(name))
+                X[own] = self._at(prepared, sites, X[own][None]).mean(axis=0)
                 continue
             for index in self._columns(own):
                 first = index[:, 0]
                 sites = Observations.at(self.vector.points[first], space, str(name))
-                X[index] = self._at(
-                    prepared,
-                    sites.assign(**{k: each[first] for k, each in self._of_values.items()}),
-                    X[index],
-                )
+                sites = sites.assign(**{key: each[first] for key, each in self._of_values.items()})
+                X[index] = self._at(prepared, sites, X[index])
         return X
 
     def _columns(self, own: slice) -> Iterator[Integers]:
@@ -290,7 +284,6 @@ class LocalUpdate:
         ).in_spatial_order()
         total = np.ones(len(places))
         for tiles, near, weights in local._at_observations(places, np.arange(len(places))):
-            total[places.row[tiles[tiles >= 0]]] = np.add.reduceat(weights, near.starts[:-1])[
-                tiles >= 0
-            ]
+            sums, is_place = np.add.reduceat(weights, near.starts[:-1]), tiles >= 0
+            total[places.row[tiles[is_place]]] = sums[is_place]
         return 1 / np.maximum(total, 1)

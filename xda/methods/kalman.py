@@ -85,10 +85,8 @@ class Gaussian(Weighted, Filter):
         if len(misfit):
             seen = self._linearized(misfit, x, L)
             increment, root = self._updated(seen)
-            mean, root = (
-                problem.vector.bound(x + increment),
-                inflation.relaxed_root(L, compressed(root)),
-            )
+            mean = problem.vector.bound(x + increment)
+            root = inflation.relaxed_root(L, compressed(root))
             figures["log_evidence"] = misfit.log_evidence(seen.d, seen.S)
         report = problem.report(step, x, mean, misfit, roots=(L, root), figures=figures)
         # One layout in memory, or BLAS would round differently after a run has been resumed.

@@ -159,9 +159,8 @@ class TwoFilter(KalmanSmoother):
         if (noise := problem.model_error) is not None and len(both):
             errors = np.hstack([np.eye(len(both)), noise.transposed(both[:, :-1])])
             both = np.linalg.solve(compressed(errors), both)
-        return both[:, :-1] @ problem.model.tangent(earlier, np.eye(len(x)), now.step).T, both[
-            :, -1
-        ]
+        M = problem.model.tangent(earlier, np.eye(len(x)), now.step).T
+        return both[:, :-1] @ M, both[:, -1]
 
 
 @dataclass

@@ -45,10 +45,8 @@ def cross_validate(
     if alone.any():  # else each fold is checked, since it has fewer observations
         provisional(plan).check()
     readings, cells = read_background(plan), cells_read(plan) if alone.any() else []
-    analysis, error = (
-        np.full(readings.observed.predicted.shape, np.nan),
-        plan.observations.error.copy(),
-    )
+    analysis = np.full(readings.observed.predicted.shape, np.nan)
+    error = plan.observations.error.copy()
     with warnings.catch_warnings(), step("") as reword:
         done, count = 0, int(usable.sum())
         for bundle, fitted in _fitted(plan, fold, readings):
@@ -73,10 +71,8 @@ def _fitted(plan: Plan, fold: Integers, readings: Readings) -> Iterator[tuple[Bo
     usable = plan.observations.used
     bundles = np.searchsorted(np.unique(fold[usable]), fold) % _MOST_ESTIMATES
     for each in np.unique(bundles[usable]):
-        yield (
-            bundles == each,
-            plan.with_options(estimate(_without(plan, bundles == each), readings)),
-        )
+        rows = bundles == each
+        yield rows, plan.with_options(estimate(_without(plan, rows), readings))
 
 
 def _without(plan: Plan, withheld: Booleans) -> Plan:

@@ -110,16 +110,12 @@ def warn_of_harm(plan: Plan, asked: Method) -> None:
         return
     readings = read_background(plan, ["vertical_radius"])
     assert readings.samples is not None
-    if (
-        ratio := expected_ratio(
-            plan, innovations(provisional(plan), readings.observed), readings.samples
-        )
-    ) > _HARMFUL:
+    found = innovations(provisional(plan), readings.observed)
+    if (ratio := expected_ratio(plan, found, readings.samples)) > _HARMFUL:
         warn(
             "With this radius and no limit in the vertical, sampling noise is expected to leave "
-            f"the state {math.sqrt(ratio) - 1:.0%} "
-            'worse than it was. Give vertical_radius="auto" and influence="auto", or leave '
-            "radius out."
+            f"the state {math.sqrt(ratio) - 1:.0%} worse than it was. Give "
+            'vertical_radius="auto" and influence="auto", or leave radius out.'
         )
 
 
@@ -146,10 +142,8 @@ def read_background(plan: Plan, unknown: Collection[str] | None = None) -> Readi
                 f"{_members(plan):,}. So many need little of it: give a long radius."
             )
         samples = sample_ensemble(tasks, plan, separation_units(plan, unknown))
-    observed, columns = (
-        observe(tasks, working, inflate(working)),
-        read_ground(tasks, working, unknown),
-    )
+    observed = observe(tasks, working, inflate(working))
+    columns = read_ground(tasks, working, unknown)
     own = observed, tuple(columns), list(columns.values()), samples
     return tasks.compute(tasks.add("readings", _as_readings, *own))  # type: ignore[no-any-return]
 

@@ -44,8 +44,7 @@ def _labels(folds: Folds, table: Observations, random: np.random.Generator) -> A
     if not isinstance(folds, numbers.Integral) or not 2 <= int(folds) <= len(table):
         raise XdaError(
             f"folds must be a count from 2 to the {len(table):,} observations, a label for each "
-            "row, a "
-            f'column\'s name, "loo", or a block\'s width such as "300 km"; got {folds!r}.'
+            f'row, a column\'s name, "loo", or a block\'s width such as "300 km"; got {folds!r}.'
         )
     reports = _reports(table)
     units = reports if int(folds) <= reports.max() + 1 else table.row

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.arrays import Floats
+from xda.covariance.axes import Covariate
 from xda.covariance.drift import BACKGROUND, column_of
 from xda.errors import warn
 from xda.observations.heights import (
@@ -130,12 +131,8 @@ def with_stations(plan: Plan, found: Observations, name: str, at_heights: bool) 
     """A field at the observations, as a covariance would take it."""
     lapse_rate = 0.0 if at_heights else None
     stated = at_stations(plan.observations, plan.background, name, lapse_rate)
-    sampled = found[column_of(name)]
-    return (
-        sampled
-        if stated is None
-        else np.where(np.isfinite(stated[found.row]), stated[found.row], sampled)
-    )
+    columns = {} if stated is None else {f"column:{name}": stated[found.row]}
+    return Covariate(key := column_of(name), name, 1.0).at(found.only(key).assign(**columns))
 
 
 class Lapse(NamedTuple):

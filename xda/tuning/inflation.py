@@ -56,9 +56,8 @@ def fixed_and_inflatable(method: Method, found: Observations) -> tuple[Floats, F
     spread, weight = found.ensemble.std(axis=1, ddof=1), method._covariance._ensemble_share or 0.0
     if "background_error" not in found:
         return found.error, spread
-    return np.hypot(found.error, np.sqrt(1 - weight) * found["background_error"]), np.sqrt(
-        weight
-    ) * spread
+    analytic = np.sqrt(1 - weight) * found["background_error"]
+    return np.hypot(found.error, analytic), np.sqrt(weight) * spread
 
 
 def _limited(squares: Floats) -> Floats:
@@ -70,11 +69,9 @@ def variance_factor(departure: Floats, error: Floats, spread: Floats) -> float:
     """The λ² for which E d² = error² + λ² spread² (Wang and Bishop 2003); it may be below one."""
     expected = error**2 + spread**2
     signal = np.sum(spread**2 / expected)
-    return (
-        float(np.sum(_limited(departure**2 / expected) - error**2 / expected) / signal)
-        if signal > 0
-        else 1.0
-    )
+    if not signal > 0:
+        return 1.0
+    return float(np.sum(_limited(departure**2 / expected) - error**2 / expected) / signal)
 
 
 def adaptive_inflation(
@@ -102,14 +99,11 @@ def network_excess(departure: Floats, error: Floats, spread: Floats, earlier: Ex
         return earlier._replace(factor=1.0)
     expected = error**2 + spread**2
     total = _FADING * earlier.total + float(np.sum(_limited(departure**2 / expected) - 1))
-    variance, signal = (
-        _FADING**2 * earlier.variance + 2 * len(departure),
-        float(np.sum(spread**2 / expected)),
-    )
+    variance = _FADING**2 * earlier.variance + 2 * len(departure)
+    signal = float(np.sum(spread**2 / expected))
     sure = max(total - _DOUBT * math.sqrt(variance), 0.0)
-    return Excess(
-        total - sure, variance, min(math.sqrt(1 + sure / signal), _MOST_FACTOR) if signal else 1.0
-    )
+    factor = min(math.sqrt(1 + sure / signal), _MOST_FACTOR) if signal else 1.0
+    return Excess(total - sure, variance, factor)
 
 
 def auto_inflation(plan: Plan, found: Observations, earlier: Excess) -> tuple[Any, float, Excess]:
@@ -171,20 +165,12 @@ class _Footprint(Localized, AnalysisMethod):
         def add(layer: Layer, own: Observations, batch: Integers) -> None:
             for tiles, near, weights in self._localization._near(own, block.points, layer, batch):
                 if len(near.index):
-                    layer.add(
-                        tiles,
-                        weighted_sums(near, weights, own["share"])[:, None].repeat(
-                            layer.rows, axis=1
-                        ),
-                    )
+                    sums = weighted_sums(near, weights, own["share"])
+                    layer.add(tiles, sums[:, None].repeat(layer.rows, axis=1))
 
         for layer, own in self._localization._layers(block, observations):
-            sweep(
-                grid_tiles(block.points, block.shape, 8),
-                layer.rows,
-                block.threads,
-                partial(add, layer, own),
-            )
+            tiles = grid_tiles(block.points, block.shape, 8)
+            sweep(tiles, layer.rows, block.threads, partial(add, layer, own))
 
 
 def _fields(plan: Plan, table: Observations) -> dict[str, Any]:
@@ -198,13 +184,8 @@ def _fields(plan: Plan, table: Observations) -> dict[str, Any]:
     method = plan.method._as(_Footprint, influence=read, transforms=None, bounds=None)
     member, background = plan.background.member, plan.background.analysed_as(None, None)
     single = background.dataset if member is None else background.dataset.isel({member: [0]})
-    zeros = restate(
-        single,
-        {
-            each.name: np.zeros_like(single.variables[each.name].data, np.float64)
-            for each in targets
-        },
-    )
+    fields = {each.name: single.variables[each.name].data for each in targets}
+    zeros = restate(single, {key: np.zeros_like(each, np.float64) for key, each in fields.items()})
     own = replace(
         plan,
         method=method,
@@ -216,16 +197,9 @@ def _fields(plan: Plan, table: Observations) -> dict[str, Any]:
     tasks, share = own.tasks(), (table["factor"] - 1) / table["crowd"]
     solved = solve(tasks, own, method, tasks.share(table.assign(share=share[:, None])), False)
     state, _ = update(Sections(tasks, own, [Section(own)]), method, Prior(zeros), [solved])
-    most = float(table["factor"].max())
-    fields = {
-        str(each.name): (
-            1 + state[each.name].isel({member: 0}, drop=True, missing_dims="ignore")
-        ).clip(max=most)
-        for each in targets
-    }
-    return dict.fromkeys((str(each.name) for each in plan.targets), 1.0) | {
-        name: each.drop_attrs() for name, each in fields.items()
-    }
+    state, most = state.isel({member: 0}, drop=True, missing_dims="ignore"), table["factor"].max()
+    factors = {str(name): (1 + state[name]).clip(max=float(most)).drop_attrs() for name in fields}
+    return dict.fromkeys((str(each.name) for each in plan.targets), 1.0) | factors
 
 
 def next_relaxation(rtps: float, fit: Observations, factor: float) -> float:

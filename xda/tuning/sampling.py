@@ -20,13 +20,8 @@ from xda.pipeline.plan import Plan
 FEWEST = 10  # observations that have a neighbour
 
 _MOST_GROUPS = 200
-
-
 _GROSS = 6.0  # robust standard deviations
-
-_HUBER = 3.0
-
-
+_HUBER = 3.0  # sizes, beyond which a misfit's loss grows linearly
 _EXAMPLES = {
     "length_scale": '"100 km"',
     "radius": '"300 km"',
@@ -142,13 +137,8 @@ def _divided(found: Observations, rows: Integers, size: int) -> Iterator[Integer
 
 def _distinct(found: Observations, rows: Integers) -> Integers:
     """A station's repeated reports predict each other, and would pass for a perfect instrument."""
-    keys: Array = np.column_stack(
-        [
-            found.points[rows],
-            found.variable[rows],
-            *([found["along"][rows]] if "along" in found else []),
-        ]
-    )
+    along = [found["along"][rows]] if "along" in found else []
+    keys: Array = np.column_stack([found.points[rows], found.variable[rows], *along])
     return rows[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 
 

@@ -34,10 +34,8 @@ def further_scales(
 ) -> dict[str, Any]:
     """None where the state has no such axis. The plan has its horizontal scale and its sizes."""
     values: dict[str, Any] = dict.fromkeys(unknown)
-    sizes, targets = (
-        plan.background.dataset.sizes,
-        [each for each in plan.targets if each.name in found.names],
-    )
+    sizes = plan.background.dataset.sizes
+    targets = [each for each in plan.targets if each.name in found.names]
     if "vertical_length_scale" in unknown and any(
         sizes.get(own.dim, 1) > 1 for each in targets for own in each.levels.values()
     ):
@@ -81,22 +79,16 @@ def _fitted(
         return None
     B, random = analytic_part(plan), np.random.default_rng(plan.method.seed)
     assert B is not None
+    # Observations are paired across the axis whose scale is sought.
+    if option != "time_scale":
+        found = found.assign(layer=0 * found.slot)
+    if option == "time_scale" or plan.method.times == "joint":
+        found = found.assign(slot=0 * found.slot)
     for _, rows in found.by_variable():
-        if (
-            known[rows].all()
-            and np.sum(np.abs(found["along"][rows] - np.median(found["along"][rows])) > span / 100)
-            >= FEWEST
-        ):
-            apart = (
-                found.slot
-                if option != "time_scale" and plan.method.times != "joint"
-                else 0 * found.slot
-            )
-            table = found.assign(
-                slot=apart, layer=0 * found.slot if option != "time_scale" else found.layer
-            )
-            drawn = samples(table, groups_of(table, rows), _SIZE, _COUNT, found.space.wrap, random)
-            variables.append([table.take(each.rows) for each in drawn if len(each.rows) > 1])
+        along = found["along"][rows]
+        if known[rows].all() and np.sum(np.abs(along - np.median(along)) > span / 100) >= FEWEST:
+            drawn = samples(found, groups_of(found, rows), _SIZE, _COUNT, found.space.wrap, random)
+            variables.append([found.take(each.rows) for each in drawn if len(each.rows) > 1])
     if not any(variables):
         return first
     own = {str(code): Variable(each, False, False) for code, each in enumerate(variables) if each}

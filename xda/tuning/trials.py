@@ -25,9 +25,7 @@ from xda.tuning.sampling import (
 
 _FOLDS = 5
 _SAMPLES, _MOST_SAMPLES = 4, 24  # of the full size, and of any
-
-
-STEP = 1.6
+STEP = 1.6  # the factor between neighbouring values that the search tries
 
 
 def minimize(
