@@ -79,7 +79,8 @@ class LatLon:
         row, column = np.divmod(nodes, self._lon.size)
         ring, _, height = unit_vectors(self._lat, np.zeros(())).T.take(row, axis=1)
         x, y, _ = unit_vectors(np.zeros(()), self._lon).T.take(column, axis=1)
-        return EARTH_RADIUS * np.stack([ring * x, ring * y, height], axis=-1)
+        points: Floats = np.stack([ring * x, ring * y, height], axis=-1)
+        return EARTH_RADIUS * points
 
     def locate(self, *position: Floats) -> Corners:
         lat, lon = (np.ravel(each).astype(np.float64) for each in np.broadcast_arrays(*position))
