@@ -13,7 +13,7 @@ from benchmarks.report import Row
 from benchmarks.workloads import SURFACE, answer
 
 WORKLOAD = replace(SURFACE, shape=(400, 3000), observations=10_000_000)
-LIMIT = 2.5e9  # bytes for each worker; H(x) takes 3.2e9
+LIMIT = 2e9  # bytes for each worker; H(x) takes 3.2e9
 OPTIONS = WORKLOAD.options | {"radius": 30.0}
 
 
@@ -26,7 +26,7 @@ def _analyse() -> tuple[float, int, float]:
 
     import xda  # noqa: F401
 
-    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": LIMIT, "host": "127.0.0.1"}
+    settings = {"n_workers": 4, "threads_per_worker": 1, "memory_limit": LIMIT, "host": "127.0.0.1"}
     with LocalCluster(**settings, dashboard_address=None) as cluster, Client(cluster) as client:
         (background, table), workers = WORKLOAD.build(), set(client.nthreads())
         start = time.perf_counter()

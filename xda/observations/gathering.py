@@ -46,13 +46,17 @@ def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable
                 each = each.isel({dim: 0 for dim in each.dims if dim not in layout.dims})
             vertical.append(each if each is None else alongside(tasks, layout, each, blocks.chunks))
     masks = [alongside(tasks, layout, mask, blocks.chunks) for mask in layout.masks.values()]
-    terms = _terms(stencil, layout, array.shape)
-    parts, places = [], []
-    for index, whole, loose, place in _by_block(terms, blocks.chunks[1:]):
-        beside = ([each and each.members(index) for each in own] for own in (masks, vertical))
+    key, parts = (layout.dims[1:], layout.grid.dims, blocks.chunks[1:]), []
+    if key not in stencil.divided:  # the analysis is observed as the background was
+        terms = _terms(stencil, layout, array.shape)
+        own = list(_by_block(terms, blocks.chunks[1:]))
+        assembly = _assembly(terms.weight, [each[3] for each in own])
+        stencil.divided[key] = [each[:3] for each in own], assembly
+    by_block, assembly = stencil.divided[key]
+    for index, whole, loose in by_block:
+        beside = ([each and each.members(index) for each in group] for group in (masks, vertical))
         parts.append(tasks.add("observe", _evaluate, whole, loose, blocks.members(index), *beside))
-        places.append(place)
-    return tasks.add("gather", _combine, _assembly(terms.weight, places), parts)
+    return tasks.add("gather", _combine, assembly, parts)
 
 
 def _terms(stencil: Stencil, layout: Layout, shape: tuple[int, ...]) -> Terms:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,11 @@ class Stencil:
     # Where levels differ by column, the data decide: H is then linear in `levels` at `target`.
     levels: Levels | None = None
     target: Floats | None = None
+
+    @cached_property
+    def divided(self) -> dict[object, Any]:
+        """Its terms by block, as `gather` remembers them for each chunking."""
+        return {}
 
     def take(self, index: Integers) -> "Stencil":
         if len(index) == len(self.rows) and (np.diff(index) > 0).all():

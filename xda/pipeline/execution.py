@@ -1,8 +1,9 @@
 """Computing a graph, here or on a cluster, while reporting progress."""
 
+import ctypes
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias
 
 import dask
@@ -57,8 +58,15 @@ def _block_counter(progress: Progress) -> Callback:
     return Callback(start_state=start, posttask=count)
 
 
+def _return_freed_memory() -> None:
+    """glibc keeps what planning has freed for this thread, where the tasks' threads cannot use it."""
+    with suppress(AttributeError, OSError, TypeError):  # other systems have no such call
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def compute(work: Sequence[Any], client: Any, progress: Progress) -> Sequence[Any]:
     """All in one graph, so that the outputs share their blocks."""
+    _return_freed_memory()
     if client is None:
         with _block_counter(progress):
             return dask.compute(*work)  # type: ignore[attr-defined, no-any-return, no-untyped-call]

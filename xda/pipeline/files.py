@@ -1,6 +1,6 @@
 """An analysis from files to files."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
@@ -17,12 +17,12 @@ from xda.io.request import expected_by
 from xda.io.saving import check_outputs, member_paths, overwrite_copy
 from xda.methods.families import AnalysisMethod
 from xda.pipeline import results
-from xda.pipeline.analysis import Analysis, analyze
+from xda.pipeline.analysis import analyze
 from xda.pipeline.execution import Progress, compute, scheduler
 from xda.pipeline.lazy_files import writing
 from xda.pipeline.plan import Plan
 from xda.state.copies import restate
-from xda.state.space import recognise
+from xda.state.space import StateSpace, recognise
 
 
 @dataclass(frozen=True)
@@ -79,11 +79,13 @@ def analyze_files(
         else:
             saved[drafts[-1]] = tree = results.analysis_tree(run)
             observations = tree["observations"].to_dataset()
+        updated, estimated = [layout.name for layout in run.plan.targets], run.plan.estimated
+        del run  # the graph has what it needs of the plan, which may be large
         observations = _save(saved, observations, client, progress)
         if by_member:
             with scheduler(None):
-                _split(run, whole, paths.backgrounds, drafts[: len(by_member)])
-    return Summary(observations, run.plan.estimated, outputs, table)
+                _split(background, updated, whole, paths.backgrounds, drafts[: len(by_member)])
+    return Summary(observations, estimated, outputs, table)
 
 
 def _save(
@@ -103,10 +105,15 @@ def _save(
     return restate(table, dict(zip(lazy, computed, strict=False)))
 
 
-def _split(run: Analysis, whole: Path, inputs: Sequence[Path], drafts: Sequence[Path]) -> None:
+def _split(
+    background: StateSpace,
+    updated: list[Hashable],
+    whole: Path,
+    inputs: Sequence[Path],
+    drafts: Sequence[Path],
+) -> None:
     """Going through one file lets each member's be written whole, one variable at a time."""
-    member, members = run.plan.background.member, run.plan.background.members
-    updated = [layout.name for layout in run.plan.targets]
+    member, members = background.member, background.members
     if members % len(drafts):
         raise XdaError("The inputs hold different numbers of members. Write to one file instead.")
     share = members // len(drafts)

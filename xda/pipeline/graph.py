@@ -1,5 +1,6 @@
 """Collecting the pipeline's steps in a dask graph."""
 
+import sys
 import uuid
 from collections import Counter
 from collections.abc import Callable, Container, Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
 from dask.core import toposort
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -35,6 +37,14 @@ class Graph(Tasks):
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> Promise:
         return self._enter(name, lambda key: Task(key, function, *map(_nested, arguments)))
+
+    def add_small(self, name: str, function: Callable[..., Any], *arguments: Any) -> Promise:
+        """On a cluster it runs where the large thing is. Here it waits inside the task that needs
+        it, or all the parts would be cut and held ahead of time.
+        """
+        if _is_on_cluster():
+            return self.add(name, function, *arguments)
+        return Task(None, function, *map(_nested, arguments))
 
     def share(self, value: Any) -> Promise:
         return self._enter("input", lambda key: DataNode(key, value))
@@ -98,6 +108,15 @@ class Graph(Tasks):
             self._needs[layer].add(promise.key[0])
         meta = np.empty((0,) * len(chunks), dtype)
         return da.Array(self._graph(layer), layer, chunks, meta=meta)
+
+
+def _is_on_cluster() -> bool:
+    """Whether dask would now compute there. A client that starts later works too."""
+    return isinstance(getattr(get_scheduler(), "__self__", None), _clients())
+
+
+def _clients() -> tuple[type, ...]:
+    return (sys.modules["distributed"].Client,) if "distributed" in sys.modules else ()
 
 
 def _nested(argument: Any) -> Any:

@@ -179,10 +179,12 @@ def _update_blocks(
         cases = tuple(dict.fromkeys(case for piece in pieces for case in piece.all_cases))
         grid = pack[0][0].layout.grid
         patches = [
-            tasks.add("near", cut_patch, method, grids[grid], window, cases, own)
+            tasks.add_small("near", cut_patch, method, grids[grid], window, cases, own)
             for own in _near(sections, solved, grid, window)
         ]
-        patch = patches[0] if len(patches) == 1 else tasks.add("patch", joined_patches, patches)
+        patch = (
+            patches[0] if len(patches) == 1 else tasks.add_small("patch", joined_patches, patches)
+        )
         job = Job(method, window, pieces, diagnosed, len(packs) if tasks.lazy else 1)
         result = tasks.add(
             "update", update_block, job, patch, [target.inputs(index) for target, index in pack]

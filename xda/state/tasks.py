@@ -36,6 +36,10 @@ class Tasks:
         """The function's result. Promises may be arguments, or sit in (nested) lists."""
         return function(*arguments)
 
+    def add_small(self, name: str, function: Callable[..., Any], *arguments: Any) -> Promise:
+        """The same for a quick step that takes a part of something large, for one other task."""
+        return function(*arguments)
+
     def share(self, value: Any) -> Promise:
         """A value that many tasks need, to be held once."""
         return value
