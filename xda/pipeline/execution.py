@@ -59,7 +59,7 @@ def _block_counter(progress: Progress) -> Callback:
 
 
 def _return_freed_memory() -> None:
-    """glibc keeps what planning has freed for this thread, where the tasks' threads cannot use it."""
+    """glibc keeps what planning freed for this thread, and the tasks' threads cannot use it."""
     with suppress(AttributeError, OSError, TypeError):  # other systems have no such call
         ctypes.CDLL(None).malloc_trim(0)
 
