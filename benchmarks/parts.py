@@ -1,5 +1,6 @@
 """Single steps: the solver's matrix products against dgemm, and reading against pandas."""
 
+import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,10 +27,68 @@ def product_gigaflops(tiles: int = 64, observations: int = 122, members: int = 4
     return 4e-9 * observations * rows.size / seconds
 
 
+def solver_gigaflops(solver: str, p: int, N: int, rows: int, operations: float) -> float:
+    """Of a solver for p observations and N members, by its `operations` for each column."""
+    from xda.kernels.ensemble import CompiledProblem
+    from xda.kernels.search import Neighbours
+
+    random, tiles = np.random.default_rng(0), 16
+    weights, S = random.random((tiles * p, 8)) ** 8, random.normal(size=(p, N)) / N**0.5
+    near = Neighbours(np.arange(tiles + 1) * p, np.tile(np.arange(p), tiles), weights)
+    problem = CompiledProblem(near, weights, S, np.sum(S * S, axis=1), S[:, 0].copy(), *[None] * 3)
+    x, chosen = random.normal(size=(tiles, rows, N, 8)), np.ones((tiles, 8), bool)
+    seconds = timings.best_seconds(lambda: getattr(problem, solver)(problem.copy_of(x), chosen))
+    return 1e-9 * operations * chosen.size / seconds
+
+
+def transform_gigaflops(N: int = 40, rows: int = 25) -> float:
+    from xda.kernels.lanes import empty_lanes
+    from xda.kernels.products import apply_own
+
+    transforms, x = empty_lanes((20, N, N), float), empty_lanes((20, rows, N), float)
+    transforms[:], x[:] = 1, 1
+    return 2e-9 * N * x.size / timings.best_seconds(lambda: apply_own(transforms, x))
+
+
+def exchange_against_copy() -> float:
+    """The time to take `volume`'s state into lanes and add to it, over that of a plain copy."""
+    from xda.kernels.lanes import empty_lanes
+    from xda.kernels.tiles import exchange, grid_tiles
+
+    field, lanes = np.ones((40, 25, 40_000)), empty_lanes((20, 25, 40), float)
+    tiles = grid_tiles(np.zeros((40_000, 3)), (200, 200), 8).reshape(-1, 20, 8)
+    rows, runs = np.arange(25), np.empty((20, 2), np.int64)
+
+    def both_ways() -> None:
+        for batch, back in itertools.product(tiles, (False, True)):
+            exchange(field, rows, batch, runs, lanes, rows, back)
+
+    return timings.best_seconds(both_ways) / timings.best_seconds(field.copy)
+
+
 def kernel() -> Iterator[Row]:
-    ours, dgemm = isolation.call(product_gigaflops), isolation.call(timings.dgemm_gigaflops)
-    detail = f"{ours:.0f} against {dgemm:.0f} GFLOP/s"
-    yield Row("the solver's products, against dgemm at 1000 × 1000", ours / dgemm, detail=detail)
+    """At the shapes that the workloads' tiles have. Only operations of the third order count."""
+    rates = {
+        "Lanczos products (surface)": (product_gigaflops,),
+        "Lanczos on the formed matrix (profiles)": (
+            *(solver_gigaflops, "_iterate_pairs", 221, 40, 2),
+            221 * 40**2 + 64 * 40**2,  # 16 steps of two rows
+        ),
+        "reduction among members (volume)": (
+            *(solver_gigaflops, "_reduce", 122, 40, 40),
+            40**2 * (122 + 4 / 3 * 40 + 4 * 40),
+        ),
+        "reduction among observations (members)": (
+            *(solver_gigaflops, "_reduce_few", 80, 128, 100),
+            4 / 3 * 80**3 + 4 * 100 * 80 * (128 + 80),
+        ),
+        "applying transforms (volume)": (transform_gigaflops,),
+    }
+    for name, call in rates.items():
+        ours, dgemm = isolation.call(*call), isolation.call(timings.dgemm_gigaflops)
+        detail = f"{ours:.0f} against {dgemm:.0f} GFLOP/s"
+        yield Row(f"{name}, against dgemm", ours / dgemm, detail=detail)
+    yield Row("moving the state, time against a copy", isolation.call(exchange_against_copy))
 
 
 def reading_seconds(path: Path) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from benchmarks import isolation, timings
 from benchmarks.report import TOLERANCES, Row, by_column, cost, disagreement
 from benchmarks.targets import compare, one_thread
 from benchmarks.turns import Variant, in_turns
-from benchmarks.workloads import SURFACE, VOLUME, Array, Workload, with_reach
+from benchmarks.workloads import PROFILES, SURFACE, VOLUME, Array, Workload, with_reach
 
 HEADLINE = {"surface": SURFACE, "volume": VOLUME}
 
@@ -57,8 +57,8 @@ def root_mean_square(values: Array) -> float:
 
 
 def stride() -> Iterator[Row]:
-    for name, workload in HEADLINE.items():
-        steps, background = (2, 3, 5), isolation.call(timings.time_copy, workload)
+    for name, workload in (HEADLINE | {"profiles": PROFILES}).items():
+        steps, background = (3, 5), isolation.call(timings.time_copy, workload)
         exact, *others = in_turns(*(Variant(workload, options={"stride": k}) for k in (1, *steps)))
         increment = root_mean_square(exact.answer - background.answer)
         for step, coarse in zip(steps, others, strict=True):

@@ -111,6 +111,8 @@ def test_no_task_holds_the_members_of_half_the_observations(monkeypatch):
         )
 
     in_sections(monkeypatch)
+    monkeypatch.setattr("xda.observations.marks._SAMPLE", 8)  # as small a share as it really is
+    monkeypatch.setattr("xda.pipeline.graph._is_on_cluster", lambda: True)  # every step a task
     prior, held = problems.background(), []
     lazy = prior.chunk(lat=2, lon=2).xda.assimilate(rough_table(prior), "letkf", radius=80, qc=True)
     with Callback(posttask=lambda key, result, *_: held.append(rows_with_members(result))):

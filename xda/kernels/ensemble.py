@@ -216,7 +216,7 @@ class CompiledProblem(LocalProblem):
 
     def _iterate(self, rows: Floats, chosen: Booleans) -> None:
         N, given = rows.shape[2], (*self._arrays(chosen), self._tolerance, self.targets is None)
-        work = empty_lanes((N + 8, N), rows.dtype), self._by_entry()[0]
+        work = empty_lanes((N + 7, N), rows.dtype), self._by_entry()[0]
         solve_by_lanczos(*given, rows, *self._scratch(), *work)
 
     def _iterate_pairs(self, rows: Floats, chosen: Booleans) -> None:

@@ -7,7 +7,7 @@ from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import Lanes, any_greater, filled, if_greater, load, root, store
 from xda.kernels.products import add_multiple, dot, pull, sandwich, take_rows
-from xda.kernels.tridiagonal import add_solutions, factorize
+from xda.kernels.tridiagonal import first_columns
 
 
 @step
@@ -78,12 +78,11 @@ def solve_by_lanczos(
 ) -> None:
     """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
 
-    `work` is (N + 8, N, lane), and `middle` (entry, lane).
+    `work` is (N + 7, N, lane), and `middle` (entry, lane).
     """
     members = rows.shape[2]
     basis, band, SWd = work[: members + 1], work[members + 1 : members + 3], work[members + 3]
-    unit, shrink = work[members + 4 : members + 5], work[members + 5 : members + 6]
-    inverse, result = work[members + 6 : members + 7], work[members + 7]
+    shrink, inverse, result = work[members + 4], work[members + 5], work[members + 6]
     for tile in range(len(rows)):
         first, stop, wanted = starts[tile], starts[tile + 1], load(chosen, tile)
         if not any_greater(wanted, 0.0):
@@ -96,13 +95,7 @@ def solve_by_lanczos(
             if not any_greater(length, 0.0):
                 continue
             size = _lanczos(local, weights[first:stop], load(tolerance, tile), basis, band, middle)
-            for k in range(size):
-                store(unit, k, 0.0 if k else 1.0)
-                store(shrink, k, 0.0 if k else -1.0)
-                store(inverse, k, 0.0)
-            poles = factorize(band, size, table, factors)
-            add_solutions(factors, size, range(1), unit, inverse)
-            add_solutions(factors, size, range(1, poles), unit, shrink)
+            first_columns(band, size, table, factors, inverse, shrink)
             shift = filled(x, 0.0)
             for k in range(size if square_root else 0):
                 shift += load(inverse, k) * dot(basis[k], SWd, members)

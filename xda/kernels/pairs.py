@@ -4,7 +4,6 @@ It suits a few rows with many observations. The basis is not kept orthogonal. Th
 steps, but the residual still bounds the error (Druskin, Greenbaum and Knizhnerman 1998).
 """
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from xda.arrays import Floats, Integers
@@ -25,7 +24,7 @@ from xda.kernels.lanes import (
 )
 from xda.kernels.matmul import times
 from xda.kernels.products import dot, pull, take_rows
-from xda.kernels.tridiagonal import add_solutions, factorize
+from xda.kernels.tridiagonal import first_columns
 
 # What is kept for each row: T, the basis vectors' lengths and their inverses, and the progress.
 _DIAGONAL, _BESIDE, _LENGTH, _SCALE, _PROGRESS = range(5)
@@ -40,20 +39,41 @@ def empty_pairs(members: int, dtype: DTypeLike) -> tuple[Floats, Floats, Floats]
 
 
 @step
-def _advance(bases: Floats, row: int, k: int, kept: Floats, tolerance: Lanes) -> bool:
-    """Turn G times vector k into the next vector, of length β. Says whether some lane goes on."""
-    before, v, following = bases[max(k - 1, 0), row], bases[k, row], bases[k + 1, row]
-    size, scale, beta = len(v), load(kept[_SCALE], k), load(kept[_BESIDE], k)
-    alpha = dot(v, following, size) * scale * scale
-    along, behind = -alpha * scale, -beta * load(kept[_SCALE], max(k - 1, 0))
+def _advance(bases: Floats, k: int, kept: Floats, tolerance: Lanes) -> bool:
+    """Turn G times each row's vector k into the next, of length β. Says if some lane goes on."""
+    size, before, own, following = bases.shape[2], bases[max(k - 1, 0)], bases[k], bases[k + 1]
+    first = second = filled(kept, 0.0)
     for m in range(size):
-        own = fused(along, load(v, m), behind * load(before, m))
-        store(following, m, fused(scale, load(following, m), own))
-    pivot = alpha + 1.0 - beta * beta / load(kept[_PROGRESS], _PIVOT)
-    beta = root(dot(following, following, size))
-    residual = load(kept[_PROGRESS], _RESIDUAL) * beta / pivot
+        first = fused(load(own, m), load(following, m), first)
+        second = fused(load(own, size + m), load(following, size + m), second)
+    a0, a1, a2 = _recurrence(kept[0], k, first)
+    b0, b1, b2 = _recurrence(kept[1], k, second)
+    first = second = filled(kept, 0.0)
+    for m in range(size):
+        n = size + m
+        u = fused(a0, load(following, m), fused(a1, load(own, m), a2 * load(before, m)))
+        v = fused(b0, load(following, n), fused(b1, load(own, n), b2 * load(before, n)))
+        store(following, m, u)
+        store(following, n, v)
+        first, second = fused(u, u, first), fused(v, v, second)
+    return _goes_on(kept[0], k, first, tolerance) | _goes_on(kept[1], k, second, tolerance)
+
+
+@step
+def _recurrence(kept: Floats, k: int, product: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The factors of G v, of v and of the vector before, from v · G v."""
+    scale = load(kept[_SCALE], k)
+    alpha = product * scale * scale
     store(kept[_DIAGONAL], k, alpha + 1.0)
-    # A lane that is done gets zero vectors from then on, so the others do not affect it.
+    return scale, -alpha * scale, -load(kept[_BESIDE], k) * load(kept[_SCALE], max(k - 1, 0))
+
+
+@step
+def _goes_on(kept: Floats, k: int, square: Lanes, tolerance: Lanes) -> bool:
+    """A lane that is done gets zero vectors from then on, so the others do not affect it."""
+    beta, earlier = root(square), load(kept[_BESIDE], k)
+    pivot = load(kept[_DIAGONAL], k) - earlier * earlier / load(kept[_PROGRESS], _PIVOT)
+    residual = load(kept[_PROGRESS], _RESIDUAL) * beta / pivot
     store(kept[_BESIDE], k + 1, if_greater(residual, tolerance, beta, 0.0))
     store(kept[_SCALE], k + 1, if_greater(residual, tolerance, 1.0 / beta, 0.0))
     store(kept[_PROGRESS], _PIVOT, pivot)
@@ -68,34 +88,19 @@ def _iterate(G: Floats, tolerance: Lanes, bases: Floats, kept: Floats) -> int:
         store(kept[row, _SCALE], 0, 1.0)
         store(kept[row, _PROGRESS], _PIVOT, 1.0)
         store(kept[row, _PROGRESS], _RESIDUAL, 1.0)
-    size, going = 0, True
-    while going and size < len(bases) - 2:
-        symmetric_products(G, bases[size], bases[size + 1])
-        going = False
-        for row in range(2):
-            going |= _advance(bases, row, size, kept[row], tolerance)
-        size += 1
-    return size
+    for k in range(len(bases) - 2):
+        symmetric_products(G, bases[k], bases[k + 1])
+        if not _advance(bases, k, kept, tolerance):
+            return k + 1
+    return len(bases) - 2
 
 
 @step
-def _combine(
-    basis: Floats,
-    kept: Floats,
-    factors: Floats,
-    poles: range,
-    own: float,
-    work: Floats,
-    out: Floats,
-) -> None:
-    """out = own × the first vector + Σ weight (A + s)⁻¹ times it."""
+def _combine(basis: Floats, kept: Floats, shares: Floats, out: Floats) -> None:
+    """out = Σ share × the basis vector at unit length."""
     for k in range(len(basis)):
-        store(work[0], k, 0.0 if k else 1.0)
-        store(work[1], k, 0.0 if k else own)
-    add_solutions(factors, len(basis), poles, work[:1], work[1:])
-    for k in range(len(basis)):
-        store(work[1], k, load(work[1], k) * load(kept[_SCALE], k))
-    times(work[1, : len(basis)], basis, out)
+        store(shares, k, load(shares, k) * load(kept[_SCALE], k))
+    times(shares[: len(basis)], basis, out)
 
 
 @kernel
@@ -140,11 +145,10 @@ def solve_in_pairs(
             size = _iterate(G, load(tolerance, tile), bases, kept)
             for row in range(min(2, count - top)):
                 x, basis, own = rows[tile, top + row], bases[:size, row], kept[row]
-                poles, shift = factorize(own, size, table, factors), filled(x, 0.0)
-                _combine(basis, own, factors, range(1), np.float64(0), work[:2], inverse)
-                if square_root:
-                    _combine(basis, own, factors, range(1, poles), np.float64(-1), work[:2], shrink)
-                    shift = dot(inverse, SWd, members)
+                first_columns(own, size, table, factors, work[0], work[1])
+                _combine(basis, own, work[0], inverse)
+                _combine(basis, own, work[1], shrink)
+                shift = dot(inverse, SWd, members * square_root)
                 behind = if_greater(load(own[_SCALE], size), 0.0, 1.0, 0.0)
                 store(late[tile], top + row, behind)
                 for m in range(members):

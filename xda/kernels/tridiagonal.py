@@ -113,6 +113,29 @@ def factorize(band: Floats, size: int, table: Floats, factors: Floats) -> int:
 
 
 @step
+def first_columns(
+    band: Floats, size: int, table: Floats, factors: Floats, inverse: Floats, shrink: Floats
+) -> None:
+    """Of T⁻¹ and of T^(−1/2) − I. After elimination from below, each entry gives the next."""
+    poles = _choose_poles(band, size, table, factors[3])
+    pivots, entries, shifts, weights = factors[0], factors[1], factors[3, 0], factors[3, 1]
+    for i in range(size - 1, -1, -1):
+        diagonal = load(band[0], i)
+        square = load(band[1], i + 1) * load(band[1], i + 1) if i + 1 < size else filled(band, 0.0)
+        for pole in range(poles):
+            below = square * load(pivots, (i + 1) * poles + pole) if i + 1 < size else square
+            store(pivots, i * poles + pole, 1.0 / (diagonal + load(shifts, pole) - below))
+    for i in range(size):
+        beside, total = -load(band[1], i), filled(band, 0.0 if i else -1.0)
+        for pole in range(poles):
+            entry = beside * load(entries, pole) if i else load(weights, pole)
+            store(entries, pole, entry := entry * load(pivots, i * poles + pole))
+            total += entry if pole else filled(band, 0.0)
+        store(inverse, i, load(entries, 0))
+        store(shrink, i, total)
+
+
+@step
 def add_solutions(factors: Floats, size: int, poles: range, rows: Floats, out: Floats) -> None:
     """out += Σ weight (T + s)⁻¹ y over these poles, for each y of `rows`.
 
