@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -19,7 +19,7 @@ from xda.grids.space import Space
 from xda.kernels.distance import distances
 from xda.kernels.lanes import lane_count
 from xda.kernels.search import Neighbours
-from xda.kernels.stacks import entries_by_layer, scaled_entries
+from xda.kernels.stacks import by_layer
 from xda.kernels.sweep import neighbourhoods
 from xda.kernels.tiles import scattered_tiles
 from xda.observations.table import Observations
@@ -325,8 +325,8 @@ class Localization:
                 (*self._separations, "radius"), apart=bool(self._may_update or radii)
             )
         )
-        # With max_obs, each layer has its own nearest observations.
-        if stack and self.max_obs is None and self._separations[:1] and len(observations):
+        # With max_obs each layer has its own nearest, and a user's taper need not be 1 at no gap.
+        if stack and self._separations and self.max_obs is None and not callable(self.taper):
             layers = stacked(layers, self._separations[0], _MOST_STACKED)
         for layer in layers:
             if len(observations) and len(own := self._reaching(observations, layer)):
@@ -360,24 +360,13 @@ class Localization:
         self, stack: Stack, source: Places, tiles: Integers, near: Neighbours, shared: Floats
     ) -> tuple[Integers, Neighbours, Floats]:
         """The same with each tile once for each layer. `shared` lacks the stack's own factor."""
-        key, place, depth = stack.along, stack.places, len(stack.layers)
+        key, place = stack.along, stack.places
         places = place[:, tiles if place.shape[1] > 1 else [[0]]].swapaxes(0, 1)
+        position = source[key].ravel().astype(np.float64)
         reach = np.ones(len(shared)) * np.ravel(_reach_along(key, source))
-        starts, entries = entries_by_layer(near, source[key].ravel(), reach, places)
-        places = np.broadcast_to(places, (len(tiles), *places.shape[1:]))
-        places, owner = places.reshape(len(starts) - 1, -1), np.arange(len(starts) - 1)
-        owner = owner.repeat(np.diff(starts))
-
-        def factors(part: slice) -> Floats:
-            own = {name: each.take(entries[part], axis=0) for name, each in source.items()}
-            return self._along(key, own, places.take(owner[part], axis=0))
-
-        weights = scaled_entries(shared, entries, factors, places.shape[1])
-        return (
-            tiles.repeat(depth, 0),
-            Neighbours(starts, near.index.take(entries), weights),
-            weights,
-        )
+        taper = partial(taper_weights, self.taper, radius=1)
+        own = by_layer(near, shared, position, reach, places, taper)
+        return tiles.repeat(len(place), 0), own, own.distance
 
     def _at_observations(
         self, observations: Observations, rows: Integers

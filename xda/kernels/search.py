@@ -160,7 +160,9 @@ def _scan(
     distance: Floats,
 ) -> int:
     """Write the points in reach of some site (axis, lane), and count them; −1 if out of room."""
-    parts, count = sites.shape[1] // _LANES, 0
+    parts, count, wraps = sites.shape[1] // _LANES, 0, False
+    for axis in range(len(period)):
+        wraps |= period[axis] < np.inf
     for leaf in leaves:
         if count + LEAF > len(index):
             return -1
@@ -170,7 +172,7 @@ def _scan(
                 total = filled(sites, 0.0)
                 for axis in range(len(period)):
                     difference = load(sites, axis * parts + part) - points[j, axis]
-                    apart = separation(difference, period[axis])
+                    apart = separation(difference, period[axis]) if wraps else difference
                     total += apart * apart
                 length = root(total)
                 store(distance, count * parts + part, if_greater(reach, length, length, np.inf))

@@ -6,10 +6,10 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel
-from xda.kernels.lanes import empty_lanes, load, store
+from xda.kernels.lanes import empty_lanes, if_greater, load, store
 from xda.kernels.search import Neighbours
 
-_FACTORS_AT_ONCE = 16_384
+_FACTORS_AT_ONCE = 16_384  # which stay in the cache
 
 
 @kernel
@@ -26,20 +26,20 @@ def _list_in_reach(
             own[tile * depth + layer + 1] = count
 
 
-def entries_by_layer(
-    near: Neighbours, position: Floats, reach: Floats, places: Floats
-) -> tuple[Integers, Integers]:
-    """For each tile and layer in turn, the entries of `near` that may reach it; and their starts.
-
-    The entries have a `position` and a `reach`. `places` is (tile or 1, layer, lane or 1). NaN is
-    in reach of everything.
-    """
-    ends = np.empty((2, near.tiles, places.shape[1]))
-    ends[0], ends[1] = places.min(axis=2), places.max(axis=2)
-    starts = np.zeros(ends[0].size + 1, np.int64)
-    entries = np.empty(len(position) * places.shape[1] + 1, np.int64)
-    _list_in_reach(near.starts, position, reach, ends, starts, entries)
-    return starts, entries[: starts[-1]]
+@kernel
+def _gaps(
+    position: Floats, reach: Floats, entries: Integers, places: Floats, owner: Integers, out: Floats
+) -> None:
+    """As shares of the reach, up to 1. NaN, which is no limit, becomes 0."""
+    for j in range(len(entries)):
+        own, unit, place, row = position[entries[j]], reach[entries[j]], places[owner[j]], out[j]
+        if len(place) == 1:
+            gap = abs(own - place[0]) / unit
+            row[0] = min(gap, 1.0) if gap >= 0 else 0.0
+        for part in range(len(place) // 8):
+            gaps = abs(own - load(place, part))
+            gaps = gaps if unit == 1 else gaps / unit
+            store(row, part, if_greater(gaps, 0.0, min(gaps, 1.0), 0.0))
 
 
 @kernel
@@ -54,12 +54,31 @@ def _scale(weights: Floats, entries: Integers, factors: Floats, out: Floats) -> 
                 store(out, j * parts + part, weight * load(factors, j * parts + part))
 
 
-def scaled_entries(
-    weights: Floats, entries: Integers, factors: Callable[[slice], Floats], width: int
-) -> Floats:
-    """weights[entries] × factors (entry, `width`), which are made a few at a time for the cache."""
-    lanes, length = weights.shape[1], _FACTORS_AT_ONCE // width
+def by_layer(
+    near: Neighbours,
+    weights: Floats,
+    position: Floats,
+    reach: Floats,
+    places: Floats,
+    taper: Callable[[Floats], Floats],
+) -> Neighbours:
+    """Each tile once for each layer, with the entries that may reach it and their weights.
+
+    The entries of `near` have `weights` (entry, lane), a `position` and a `reach`. `places` is
+    (tile or 1, layer, lane or 1). The weights times the `taper` of the gap over the reach take the
+    place of the distances.
+    """
+    places = np.broadcast_to(places, (near.tiles, *places.shape[1:])).astype(np.float64, order="C")
+    ends = np.array([places.min(axis=2), places.max(axis=2)])
+    starts = np.zeros(ends[0].size + 1, np.int64)
+    entries = np.empty(len(position) * places.shape[1] + 1, np.int64)
+    _list_in_reach(near.starts, position, reach, ends, starts, entries)
+    entries, places = entries[: starts[-1]], places.reshape(ends[0].size, -1)
+    owner, lanes = np.arange(len(places)).repeat(np.diff(starts)), weights.shape[1]
     out = empty_lanes((len(entries), lanes // 8), np.float64).reshape(-1, lanes)
+    length = _FACTORS_AT_ONCE // places.shape[1]
     for part in (slice(first, first + length) for first in range(0, len(entries), length)):
-        _scale(weights, entries[part], factors(part), out[part])
-    return out
+        gaps = np.empty((len(entries[part]), places.shape[1]))
+        _gaps(position, reach, entries[part], places, owner[part], gaps)
+        _scale(weights, entries[part], taper(gaps), out[part])
+    return Neighbours(starts, near.index.take(entries), out)
