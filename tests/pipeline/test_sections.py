@@ -67,7 +67,7 @@ def test_across_a_periodic_edge(monkeypatch):
         {"vertical_radius": 700},
         {"operators": {"doubled": Scaled()}},
     ],
-    ids=str,
+    ids="+".join,
 )
 def test_sections_change_rounding_alone_and_chunks_no_bit(monkeypatch, options):
     prior = problems.background(height=[0.0, 500.0])

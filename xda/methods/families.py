@@ -60,8 +60,7 @@ class Localizable(Method):
         elif self.localization is not None:
             raise XdaError(
                 f"localization must be an xda.Localization; got {self.localization!r}. Only enkf "
-                "and "
-                'denkf have a choice between "R" and "B".'
+                'and denkf have a choice between "R" and "B".'
             )
         super().__post_init__()
         self._localization  # noqa: B018  (building it checks it)
