@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,12 @@ import pytest
 import xda  # noqa: F401 (adds ds.xda)
 
 REAL = Path(__file__).parents[2] / "shared" / "real"
+
+
+def pytest_collection_finish():
+    """Walking the objects of all imports and tests again and again would take much of the run."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture
