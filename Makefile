@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/with-core
 	$(BIN)/python examples/demo.py
 
+# Many tests start a Python, which would otherwise compile xda's source anew.
 test: .venv/with-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/with-dev
 	$(BIN)/ruff check
