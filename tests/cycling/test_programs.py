@@ -397,3 +397,11 @@ def test_a_mistake_is_named_before_any_model_starts(old, new, words):
 def test_a_write_that_stores_nothing_is_refused():
     with pytest.raises(xda.XdaError, match="does not come back from read"):
         run(program={"write": lambda state, path: None})
+
+
+@pytest.mark.parametrize(("threshold", "passed"), [("65536", None), ("1000000", "1000000")])
+def test_a_member_gets_the_users_setting_of_malloc_but_not_dasks(monkeypatch, threshold, passed):
+    from xda.cycling.external.launching import _environment
+
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", threshold)
+    assert _environment().get("MALLOC_TRIM_THRESHOLD_") == passed

@@ -52,7 +52,7 @@ def run_job(job: Job, pulse: Path, patience: float) -> str | None:
         with subprocess.Popen(
             [*guard, *job.command],
             cwd=job.folder,
-            env=os.environ | {"PWD": str(job.folder)},
+            env=_environment() | {"PWD": str(job.folder)},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -168,3 +168,8 @@ def _beating(pulse: Path) -> Iterator[None]:
         stop.set()
         thread.join()
         pulse.unlink(missing_ok=True)
+
+
+def _environment() -> dict[str, str]:
+    """Without the setting by which dask's workers free memory at once, which slows a model."""
+    return dict(os.environ.items() - {("MALLOC_TRIM_THRESHOLD_", "65536")})
