@@ -15,27 +15,27 @@ from benchmarks.report import Row
 def product_gigaflops(tiles: int = 64, observations: int = 122, members: int = 40) -> float:
     """Of one Lanczos step's two products, at the shape that a tile of `surface` has."""
     from xda.kernels.products import project
-    from xda.kernels.search import Neighbours
+    from xda.kernels.weights import Weights
 
     random, steps = np.random.default_rng(0), 16
     weights = random.random((tiles * observations, 8))
     index = np.tile(np.arange(observations), tiles)
-    near = Neighbours(np.arange(tiles + 1) * observations, index, weights)
+    near = Weights.plain(np.arange(tiles + 1) * observations, index, weights)
     table, rows = random.random((observations, members)), random.random((tiles, steps, members, 8))
-    project(near, weights, table, table, rows)
-    seconds = timings.best_seconds(lambda: project(near, weights, table, table, rows))
+    project(near, table, table, rows)
+    seconds = timings.best_seconds(lambda: project(near, table, table, rows))
     return 4e-9 * observations * rows.size / seconds
 
 
 def solver_gigaflops(solver: str, p: int, N: int, rows: int, operations: float) -> float:
     """Of a solver for p observations and N members, by its `operations` for each column."""
     from xda.kernels.ensemble import CompiledProblem
-    from xda.kernels.search import Neighbours
+    from xda.kernels.weights import Weights
 
     random, tiles = np.random.default_rng(0), 16
     weights, S = random.random((tiles * p, 8)) ** 8, random.normal(size=(p, N)) / N**0.5
-    near = Neighbours(np.arange(tiles + 1) * p, np.tile(np.arange(p), tiles), weights)
-    problem = CompiledProblem(near, weights, S, np.sum(S * S, axis=1), S[:, 0].copy(), *[None] * 3)
+    near = Weights.plain(np.arange(tiles + 1) * p, np.tile(np.arange(p), tiles), weights)
+    problem = CompiledProblem(near, S, np.sum(S * S, axis=1), S[:, 0].copy(), *[None] * 3)
     x, chosen = random.normal(size=(tiles, rows, N, 8)), np.ones((tiles, 8), bool)
     seconds = timings.best_seconds(lambda: getattr(problem, solver)(problem.copy_of(x), chosen))
     return 1e-9 * operations * chosen.size / seconds

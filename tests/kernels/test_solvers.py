@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from xda.kernels.ensemble import CompiledProblem
 from xda.kernels.lanes import empty_lanes
-from xda.kernels.search import Neighbours
+from xda.kernels.weights import Weights
 
 SOLVERS = ["_iterate", "_iterate_pairs", "_reduce", "_reduce_few"]
 SHAPES = st.integers(0, 10**6), st.integers(2, 33), st.integers(1, 45), st.integers(1, 17)
@@ -28,8 +28,8 @@ def solved(solver, S, d, weights, x, lanes=range(8)):
     chosen = np.isin(np.arange(8), lanes)[None]
     index = np.flatnonzero((weights * chosen).any(axis=1))
     own, rows = np.ascontiguousarray(weights[index]), empty_lanes((1, *x.shape[:2]), float)
-    near, rows[0] = Neighbours(np.array([0, len(index)]), index, own), x
-    problem = CompiledProblem(near, own, S, (S * S).sum(axis=1), d, None, None, None)
+    own, rows[0] = Weights.plain(np.array([0, len(index)]), index, own), x
+    problem = CompiledProblem(own, S, (S * S).sum(axis=1), d, None, None, None)
     getattr(problem, solver)(rows, chosen)
     return rows[0]
 

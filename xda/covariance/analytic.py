@@ -29,6 +29,7 @@ from xda.kernels.distance import distances
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import LEAF, Neighbours
 from xda.kernels.tiles import spatial_order
+from xda.kernels.weights import Weights
 from xda.observations.linearization import check_derivative
 from xda.observations.table import Observations
 from xda.options import FieldOption, check_number, is_auto
@@ -352,7 +353,7 @@ class Covariance(BackgroundCovariance):
 
     def _from_control(self, near: Neighbours, observations: Observations) -> Estimate:
         correlation = self._correlate(near.distance, observations.space)
-        increment = weighted_sums(near, correlation, observations["own_control"])
+        increment = weighted_sums(Weights.of(near, correlation), observations["own_control"])
         return increment, None, observations.shared.get("dfs", np.nan)
 
     def _places(self, space: Space) -> list[str]:

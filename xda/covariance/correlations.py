@@ -74,10 +74,7 @@ class Correlation:
     def __call__(self, distance: Floats, length: float = 1.0) -> Floats:
         """An infinite distance, which marks an observation as not used, gives zero."""
         if (shape := self.decay(length)) is not None:
-            out = np.empty(np.shape(distance))
-            flat = np.ascontiguousarray(distance, np.float64).reshape(-1)
-            curves.decay(flat, shape, np.empty(512), out.reshape(-1))
-            return out
+            return curves.decay(distance, shape)
         r = distance / length
         if callable(self.shape):
             value, used = np.zeros(r.shape), r < np.inf

@@ -116,7 +116,7 @@ class EnsembleCovariance(BackgroundCovariance):
             anomalies = layer.ensemble.anomalies(tiles, np.float64)
             layer.add(
                 tiles,
-                project(near, taper, observations["weights"], observations["anomalies"], anomalies),
+                project(taper, observations["weights"], observations["anomalies"], anomalies),
             )
             if layer.diagnosed:
                 layer.record(tiles, near.counts(), observations.shared.get("dfs", np.nan))

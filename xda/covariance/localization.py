@@ -22,6 +22,7 @@ from xda.kernels.search import Neighbours
 from xda.kernels.stacks import by_layer
 from xda.kernels.sweep import neighbourhoods
 from xda.kernels.tiles import scattered_tiles
+from xda.kernels.weights import Weights
 from xda.observations.table import Observations
 from xda.options import AUTO, check_count, chosen_names, is_auto
 from xda.state.block import Block, Layer, Stack, stacked
@@ -230,19 +231,15 @@ class Localization:
     def _weights(self, distance: Floats, source: Places, site: Places, space: Space) -> Floats:
         """Between observations, the `source`, and the values at a `site`."""
         weights = self._horizontal(distance, source, site, space)
-        for key in reversed(self._separations):  # as a stack does, which gives the same bits
+        for key in self._separations:
             if key in source and key in site:
                 weights *= self._along(key, source, site[key])
         return weights
 
     def _along(self, key: str, source: Places, place: Array) -> Floats:
-        apart = np.abs(source[key] - place)
-        if isinstance(reach := _reach_along(key, source), np.ndarray):
-            apart /= reach
-        unplaced = np.isnan(apart)  # which is no limit
-        weights = taper_weights(self.taper, np.fmin(apart, 1, out=apart), 1)
-        weights[unplaced] = 1
-        return weights
+        gap = np.abs(source[key] - place) / _reach_along(key, source)
+        # A place that is not known is no limit.
+        return np.where(np.isnan(gap), 1.0, taper_weights(self.taper, np.fmin(gap, 1), 1))
 
     def _horizontal(self, distance: Floats, source: Places, site: Places, space: Space) -> Floats:
         radius = source.get("reach", site.get("radius"))
@@ -334,8 +331,11 @@ class Localization:
 
     def _reaching(self, observations: Observations, layer: Layer) -> Observations:
         wanted = np.ones(len(observations), bool)
-        for key in (key for key in self._separations if key in layer.singly[0].place):
-            place = np.concatenate([each.place[key] for each in layer.singly])
+        places = dict(layer.place)
+        if isinstance(layer, Stack):
+            places[layer.along] = layer.places
+        for key in (key for key in self._separations if key in places):
+            place = places[key]
             # A range depends on the block, and must not decide which observations are the nearest.
             if np.isfinite(place).all() and (self.max_obs is None or place.size == 1):
                 gap = np.maximum(place.min() - observations[key], observations[key] - place.max())
@@ -346,31 +346,33 @@ class Localization:
 
     def _near(
         self, observations: Observations, points: Floats, layer: Layer, batch: Integers
-    ) -> Iterator[tuple[Integers, Neighbours, Floats]]:
-        """Tiles of columns, with their observations and the weights (entry, lane)."""
+    ) -> Iterator[tuple[Integers, Neighbours, Weights]]:
+        """Tiles of columns, with their observations and those observations' weights."""
         space = observations.space
         search = observations.tree, points, batch, self._reach(space), self.max_obs
         for tiles, near in neighbourhoods(*search):
             source = self._sources(observations, (near.index, None))
             weights = self._weights(near.distance, source, layer.sites(tiles, near), space)
-            found = tiles, near, weights
-            yield self._by_layer(layer, source, *found) if isinstance(layer, Stack) else found
+            yield tiles, near, Weights.of(near, weights)
 
     def _by_layer(
-        self, stack: Stack, source: Places, tiles: Integers, near: Neighbours, shared: Floats
-    ) -> tuple[Integers, Neighbours, Floats]:
-        """The same with each tile once for each layer. `shared` lacks the stack's own factor."""
-        key, place = stack.along, stack.places
+        self, observations: Observations, stack: Stack, tiles: Integers, shared: Weights
+    ) -> tuple[Integers, Weights]:
+        """Each tile once for each layer. The `shared` weights lack the stack's own factor."""
+        key, place, source = (
+            stack.along,
+            stack.places,
+            self._sources(observations, shared.observation),
+        )
         places = place[:, tiles if place.shape[1] > 1 else [[0]]].swapaxes(0, 1)
-        position = source[key].ravel().astype(np.float64)
-        reach = np.ones(len(shared)) * np.ravel(_reach_along(key, source))
+        position = source[key].astype(np.float64)
+        reach = np.ones(len(position)) * _reach_along(key, source)
         taper = partial(taper_weights, self.taper, radius=1)
-        own = by_layer(near, shared, position, reach, places, taper)
-        return tiles.repeat(len(place), 0), own, own.distance
+        return tiles.repeat(len(place), 0), by_layer(shared, position, reach, places, taper)
 
     def _at_observations(
         self, observations: Observations, rows: Integers
-    ) -> Iterator[tuple[Integers, Neighbours, Floats]]:
+    ) -> Iterator[tuple[Integers, Neighbours, Weights]]:
         """The same, with some of the observations in place of the columns."""
         keys = (key for key in (*self._separations, "radius") if key in observations)
         layer = Layer([], {key: observations[key] for key in keys})

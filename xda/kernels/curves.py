@@ -1,71 +1,63 @@
 """Functions of distance, which NumPy would need many passes for."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
 from xda.kernels.distance import by_axis, squares_to
+from xda.kernels.lanes import Lanes, empty_lanes, fused, if_greater, load, root, store, two_to_the
 
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the last bits
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
-
-
-def _two_to_the(_: Any, rounded: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = ir.IntType(64)
-        exponent = builder.add(builder.bitcast(arguments[0], whole), whole(1023))
-        return builder.bitcast(builder.shl(exponent, whole(52)), ir.DoubleType())
-
-    return types.float64(types.float64), emit
-
-
-def _multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
-        function = builder.module.declare_intrinsic("llvm.fmuladd", [ir.DoubleType()], kind)
-        return builder.call(function, arguments)
-
-    return types.float64(types.float64, types.float64, types.float64), emit
-
-
-_power: Callable[[float], float] = intrinsic(_two_to_the)
-_fused: Callable[[float, float, float], float] = intrinsic(_multiply_add)
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
 
 
 @step
-def _decay(squares: Floats, shape: Floats, out: Floats) -> None:
+def _falling(r: Lanes) -> Lanes:
+    """exp(−r), for r from 0 up. The library's exp would not be vectorized."""
+    rounded = fused(r, -1 / math.log(2), _ROUNDER)
+    whole = _ROUNDER - rounded
+    rest = fused(whole, _LN2_LOW, fused(whole, _LN2_HIGH, -r))
+    # In Estrin's order, few of the steps wait for one another.
+    c, square = _TAYLOR, rest * rest
+    low = fused(fused(rest, c[3], c[2]), square, fused(rest, c[1], c[0]))
+    middle = fused(fused(rest, c[7], c[6]), square, fused(rest, c[5], c[4]))
+    high = fused(fused(rest, c[11], c[10]), square, fused(rest, c[9], c[8]))
+    fourth = square * square
+    value = fused(fused(fused(fourth, c[12], high), fourth, middle), fourth, low)
+    return if_greater(r, 700.0, 0.0, value * two_to_the(rounded))
+
+
+@step
+def _decay(squares: Floats, groups: int, shape: Floats, out: Floats) -> None:
     """From d², with r = d × shape[0]: exp(−r² / 2) if shape[1] is NaN, or else the polynomial
-    1 + shape[1] r + shape[2] r² times exp(−r). The library's exp would not be vectorized.
+    1 + shape[1] r + shape[2] r² times exp(−r). It takes so many groups of eight.
     """
     scale, first, second = shape[0], shape[1], shape[2]
-    gaussian, half = first != first, 0.5 * scale * scale
-    for i in range(len(squares)):
-        r = squares[i] * half if gaussian else math.sqrt(squares[i]) * scale
-        rounded = _fused(r, -1 / math.log(2), _ROUNDER)
-        whole = _ROUNDER - rounded
-        rest, value = _fused(whole, _LN2_LOW, _fused(whole, _LN2_HIGH, -r)), 0.0
-        for coefficient in _TAYLOR:
-            value = _fused(value, rest, coefficient)
-        value *= _power(rounded) if gaussian else _power(rounded) * (1 + r * (first + r * second))
-        out[i] = 0.0 if r > 700 else value
+    for group in range(groups if first != first else 0):
+        store(out, group, _falling(load(squares, group) * (0.5 * scale * scale)))
+    for group in range(groups if first == first else 0):
+        r = min(root(load(squares, group)) * scale, 1e3)
+        store(out, group, _falling(r) * fused(fused(r, second, first), r, 1.0))
 
 
 @kernel
-def decay(distance: Floats, shape: Floats, room: Floats, out: Floats) -> None:
-    """The same from d, on flat arrays."""
-    for first in range(0, len(out), len(room)):
+def _decays(distance: Floats, shape: Floats, room: Floats, out: Floats) -> None:
+    for first in range(0, len(distance), len(room)):
         own = distance[first : first + len(room)]
         for i in range(len(own)):
             room[i] = own[i] * own[i]
-        _decay(room[: len(own)], shape, out[first:])
+        _decay(room, (len(own) + 7) // 8, shape, out[first:])
+
+
+def decay(distance: Floats, shape: Floats) -> Floats:
+    """The same from d."""
+    flat = np.ascontiguousarray(distance, np.float64).reshape(-1)
+    out = np.empty(len(flat) + 8)
+    _decays(flat, shape, np.zeros(512), out)
+    return out[:-8].reshape(np.shape(distance))
 
 
 @kernel
@@ -79,23 +71,24 @@ def _covariances(
     room: Floats,
     out: Floats,
 ) -> None:
-    size = out.shape[1]
+    """A row's last group runs over into the next row, which is written later."""
     for i in range(len(first)):
-        row = out[i]
-        squares_to(first[i], second, len(room) // 8, period, room)
-        _decay(room[:size], shape, row)
-        for j in range(size):
-            row[j] *= left[i] * right[j]
+        row = out[i * len(right) :]
+        squares_to(first[i], second, len(room), period, room)
+        _decay(room, len(room), shape, room)
+        for group in range(len(room)):
+            store(row, group, load(room, group) * (left[i] * load(right, group)))
 
 
 def covariances(
     first: Floats, second: Floats, period: Floats, shape: Floats, left: Floats, right: Floats
 ) -> Floats:
     """`decay` of all distances between two sets of points, times a factor for each point."""
-    out, others = np.empty((len(first), len(second))), by_axis(second)
-    first, room = np.ascontiguousarray(first, np.float64), np.empty(others.shape[1])
+    out, others = np.empty(len(first) * len(second) + 8), by_axis(second)
+    first, right = np.ascontiguousarray(first, np.float64), by_axis(right[:, None])[0, : len(right)]
+    room = empty_lanes((others.shape[1] // 8,), np.float64)
     _covariances(first, others, period, shape, left, right, room, out)
-    return out
+    return out[:-8].reshape(len(first), len(second))
 
 
 @kernel

@@ -162,8 +162,8 @@ def inverse_diagonal(factor: Floats) -> Floats:
 
 def last_inverse_rows(factor: Floats, count: int) -> Floats:
     """The last rows of L⁻¹."""
-    from scipy.linalg import solve_triangular
+    from scipy.linalg.blas import dtrsm
 
-    ends = np.eye(len(factor), count, count - len(factor))
+    ends = np.eye(count, len(factor), len(factor) - count, order="F")
     with one_blas_thread():
-        return solve_triangular(factor, ends, trans="T", lower=True, check_finite=False).T
+        return dtrsm(1.0, factor, ends, side=1, lower=1, overwrite_b=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
-from xda.kernels.lanes import Lanes, filled, load, root, store
+from xda.kernels.lanes import Lanes, load, root, store
 
 
 @step
@@ -32,12 +32,12 @@ def between(a: Floats, b: Floats, period: Floats) -> float:
 @step
 def squares_to(point: Floats, others: Floats, groups: int, period: Floats, out: Floats) -> None:
     """Squared distances to the first groups of `others` (axis, point), eight at a time."""
-    for group in range(groups):
-        total = filled(out, 0.0)
-        for axis in range(len(period)):
-            apart = separation(load(others[axis], group) - point[axis], period[axis])
-            total += apart * apart
-        store(out, group, total)
+    for axis in range(len(period)):
+        along, own, length = others[axis], point[axis], period[axis]
+        for group in range(groups):
+            apart = load(along, group) - own
+            apart = separation(apart, length) if length < np.inf else apart
+            store(out, group, apart * apart + load(out, group) if axis else apart * apart)
 
 
 @kernel

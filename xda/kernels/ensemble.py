@@ -9,8 +9,8 @@ x   (N,) anomalies of one row of the state: one variable at one level
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,12 @@ from xda.kernels.dense import MANY_MEMBERS, ensemble_dfs, one_blas_thread
 from xda.kernels.few_observations import empty_room, solve_among_observations
 from xda.kernels.householder import empty_matrices
 from xda.kernels.lanczos import solve_by_lanczos
-from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lane_count, load, store
+from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lane_count, store
 from xda.kernels.pairs import empty_pairs, solve_in_pairs
 from xda.kernels.products import project
 from xda.kernels.reduction import solve_among_members
-from xda.kernels.search import Neighbours
 from xda.kernels.tridiagonal import empty_factors, pole_table
+from xda.kernels.weights import Local, Weights, weight_of
 
 # Guaranteed bound on the iteration's error in any member, as a share of the spread.
 _TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
@@ -35,21 +35,15 @@ _STIFF = 3e8
 
 
 @kernel
-def _summarise(
-    starts: Integers,
-    index: Integers,
-    weights: Floats,
-    strength: Floats,
-    innovation: Floats,
-    out: Floats,
-) -> None:
+def _summarise(weights: Weights, strength: Floats, innovation: Floats, out: Floats) -> None:
+    starts, index, shared, source, factors = weights
     for tile in range(len(starts) - 1):
         count = trace = misfit = filled(out, 0.0)
         for j in range(starts[tile], starts[tile + 1]):
-            weight, d = load(weights, j), innovation[index[j]]
+            weight, own = weight_of(shared, source, factors, j), np.uint64(index[np.uint64(j)])
             count += if_greater(weight, 0.0, 1.0, 0.0)
-            trace = fused(weight, strength[index[j]], trace)
-            misfit = fused(weight * d, d, misfit)
+            trace = fused(weight, strength[own], trace)
+            misfit = fused(weight * innovation[own], innovation[own], misfit)
         store(out[0], tile, count)
         store(out[1], tile, trace)
         store(out[2], tile, misfit)
@@ -59,7 +53,9 @@ def _summarise(
 def _centred_identity(members: int, dtype: np.dtype[Any]) -> Floats:
     """One tile, which stands for all."""
     rows = (np.eye(members) - 1 / members).astype(dtype)
-    return np.repeat(rows[None, :, :, None], lane_count(dtype), axis=3)
+    tile = np.repeat(rows[None, :, :, None], lane_count(dtype), axis=3)
+    tile.flags.writeable = False
+    return tile
 
 
 @dataclass(frozen=True)
@@ -69,8 +65,7 @@ class LocalProblem:
     All arrays share the precision of `weights`. What it tells of columns is (tile, lane).
     """
 
-    near: Neighbours
-    weights: Floats  # W (entry, lane)
+    weights: Weights  # W
     anomalies: Floats  # S
     strength: Floats  # (observation,) squared lengths of the rows of S
     innovation: Floats  # d, or with `targets` the largest in each of their rows
@@ -79,12 +74,15 @@ class LocalProblem:
     column: Callable[[Integers, Floats], tuple[Floats, Floats]]
     change: Callable[[Floats, Floats], Floats]
 
-    @cached_property
-    def _sums(self) -> Floats:
-        sums = empty_lanes((3, self.near.tiles), self.weights.dtype)
-        entries = self.near.starts, self.near.index, self.weights
-        _summarise(*entries, self.strength, self.innovation, sums)
-        return sums
+    _sums: Floats = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_sums", empty_lanes((3, self.weights.tiles), self.dtype))
+        _summarise(self.weights, self.strength, self.innovation, self._sums)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.anomalies.dtype
 
     @property
     def count(self) -> Floats:
@@ -103,16 +101,21 @@ class LocalProblem:
 
     def needs_float64(self) -> Booleans:
         """Where rounding would come near the accuracy promised for float32."""
-        return (self.weights.dtype == np.float32) & ~(self.trace * (1 + self.leverage) < 2000)
+        if self.dtype == np.float64:
+            return np.zeros(self.trace.shape, bool)
+        return ~(self.trace * (1 + self.leverage) < 2000)
 
     def transforms(self, wanted: Booleans) -> Floats:
         """G (tile, N, N, lane) such that x G is the increment: the increments of N unit rows."""
         N = self.anomalies.shape[1]
-        return self.increments(_centred_identity(N, self.weights.dtype), wanted, N)
+        return self.increments(_centred_identity(N, self.dtype), wanted, N)
 
     def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
-        """x G for each x of `rows` (tile, row, N, lane); zero in the columns not wanted."""
-        out = np.zeros((self.near.tiles, *rows.shape[1:]), rows.dtype)
+        """x G for each x of `rows` (tile, row, N, lane); zero in the columns not wanted.
+
+        It may overwrite the rows.
+        """
+        out = np.zeros((self.weights.tiles, *rows.shape[1:]), rows.dtype)
         self._solve_singly(rows, wanted & (self.trace > 0), out)
         return out
 
@@ -124,13 +127,13 @@ class LocalProblem:
         return dfs
 
     def column_at(self, tile: int, lane: int) -> tuple[Floats, Floats]:
-        entries = np.arange(self.near.starts[tile], self.near.starts[tile + 1])
-        entries = entries[self.weights[entries, lane] > 0]
-        return self.column(self.near.index[entries], self.weights[entries, lane])
+        entries = slice(*self.weights.starts[tile : tile + 2])
+        own = self.weights.values(entries)[:, lane]
+        return self.column(self.weights.observation[entries][own > 0], own[own > 0])
 
     def copy_of(self, rows: Floats) -> Floats:
         """One tile of rows may stand for all."""
-        out = empty_lanes((self.near.tiles, *rows.shape[1:3]), rows.dtype)
+        out = empty_lanes((self.weights.tiles, *rows.shape[1:3]), rows.dtype)
         out[:] = rows
         return out
 
@@ -156,28 +159,31 @@ class CompiledProblem(LocalProblem):
         if self.anomalies.shape[1] > MANY_MEMBERS:
             return self._by_singular_vectors(rows, wanted)
         stiff = wanted & (self.trace > _STIFF)
-        out, solvers = self.copy_of(rows), self._solvers(load)
-        tile, lane = np.nonzero(~wanted | stiff)
-        out[tile, :, :, lane] = 0
-        cheapest = np.where(wanted & ~stiff, np.argmin([cost for cost, _ in solvers], axis=0), -1)
+        out = rows if rows.flags.writeable and not stiff.any() else self.copy_of(rows)
+        solvers = self._solvers(load)
+        cheapest = np.argmin([cost for cost, _ in solvers], axis=0)
+        if (left := ~wanted | stiff).any():
+            tile, lane = np.nonzero(left)
+            out[tile, :, :, lane], cheapest[left] = 0, -1
         for number, (_, solve) in enumerate(solvers):
             if (chosen := cheapest == number).any():
                 solve(out, chosen)
         if self.targets is not None:
-            out = project(self.near, self.weights, self.targets, self.anomalies, out)
-        self._solve_singly(rows, stiff, out)
+            out = project(self.weights, self.targets, self.anomalies, out)
+        if stiff.any():
+            self._solve_singly(rows, stiff, out)
         return out
 
     def dfs(self, wanted: Booleans) -> Floats:
         if self.anomalies.shape[1] > MANY_MEMBERS:
             return super().dfs(wanted)
         wanted, stiff = wanted & (self.trace > 0), self.trace > _STIFF
-        no_rows = empty_lanes((self.near.tiles, 0, self.anomalies.shape[1]), self.weights.dtype)
+        no_rows = empty_lanes((self.weights.tiles, 0, self.anomalies.shape[1]), self.dtype)
         return np.where(wanted & ~stiff, self._reduce(no_rows, wanted), super().dfs(wanted & stiff))
 
     def _by_singular_vectors(self, rows: Floats, wanted: Booleans) -> Floats:
         """The same with S = U Σ Vᵀ, and no matrix of N × N."""
-        out = np.zeros((self.near.tiles, *rows.shape[1:]), rows.dtype)
+        out = np.zeros((self.weights.tiles, *rows.shape[1:]), rows.dtype)
         for tile, lane in zip(*np.nonzero(wanted), strict=True):
             S, d = (each.astype(np.float64) for each in self.column_at(tile, lane))
             with one_blas_thread():
@@ -212,51 +218,38 @@ class CompiledProblem(LocalProblem):
     def _tolerance(self) -> Floats:
         """A residual r changes A^(−1/2) x by at most |r| |x|, and |x| is √(N − 1) spreads."""
         spreads = (self.anomalies.shape[1] - 1) ** 0.5
-        return _TOLERANCE[self.weights.dtype] / (1 + self.leverage) / spreads  # type: ignore[no-any-return]
+        return _TOLERANCE[self.dtype] / (1 + self.leverage) / spreads  # type: ignore[no-any-return]
 
     def _iterate(self, rows: Floats, chosen: Booleans) -> None:
-        N, given = rows.shape[2], (*self._arrays(chosen), self._tolerance, self.targets is None)
-        work = empty_lanes((N + 7, N), rows.dtype), self._by_entry()[0]
-        solve_by_lanczos(*given, rows, *self._scratch(), *work)
+        N, given = rows.shape[2], (self._local(chosen), self._tolerance, self.targets is None)
+        solve_by_lanczos(*given, rows, *self._poles(), empty_lanes((N + 7, N), self.dtype))
 
     def _iterate_pairs(self, rows: Floats, chosen: Booleans) -> None:
-        N, given = rows.shape[2], (*self._arrays(chosen), self._tolerance, self.targets is None)
-        late = np.zeros((*rows.shape[:2], rows.shape[3]), rows.dtype)
-        work = *empty_pairs(N, rows.dtype), *self._by_entry(), empty_matrices(N, rows.dtype)[0]
-        solve_in_pairs(*given, rows, late, *self._scratch(), *work)
+        N, given = rows.shape[2], (self._local(chosen), self._tolerance, self.targets is None)
+        late = np.zeros((*rows.shape[:2], rows.shape[3]), self.dtype)
+        work = *empty_pairs(N, self.dtype), self._scaled(), empty_matrices(N, self.dtype)[0]
+        solve_in_pairs(*given, rows, late, *self._poles(), *work)
         if late.any():
             self._reduce(again := self.copy_of(rows), late.sum(axis=1) > 0)
             np.copyto(rows, again, where=late[:, :, None] > 0)
 
     def _reduce(self, rows: Floats, chosen: Booleans) -> Floats:
-        (tiles, count, N, _), dtype = rows.shape, rows.dtype
-        dfs = empty_lanes((tiles,), dtype)
-        work = (
-            empty_lanes((2, count + 1, N | 1), dtype),
-            *self._by_entry(),
-            empty_matrices(N, dtype),
-        )
-        solve_among_members(
-            *self._arrays(chosen), self.targets is None, rows, dfs, *self._scratch(), *work
-        )
+        (tiles, count, N, _), dtype = rows.shape, self.dtype
+        given, dfs = (self._local(chosen), self.targets is None), empty_lanes((tiles,), dtype)
+        work = empty_lanes((2, count + 1, N | 1), dtype), self._scaled(), empty_matrices(N, dtype)
+        solve_among_members(*given, rows, dfs, *self._poles(), *work)
         return dfs
 
     def _reduce_few(self, rows: Floats, chosen: Booleans) -> None:
-        size, dtype = int(self.count[chosen].max()), rows.dtype
-        room = empty_room(size, self.near.widest, rows.shape[2], dtype)
-        solve_among_observations(*self._arrays(chosen), rows, pole_table(dtype), room)
+        size = int(self.count[chosen].max())
+        room = empty_room(size, self.weights.widest, rows.shape[2], self.dtype)
+        solve_among_observations(self._local(chosen), rows, pole_table(self.dtype), room)
 
-    def _arrays(
-        self, chosen: Booleans
-    ) -> tuple[Integers, Integers, Floats, Floats, Floats, Floats]:
-        near, flags = self.near, chosen.astype(self.weights.dtype)
-        return near.starts, near.index, self.weights, self.anomalies, self.innovation, flags
+    def _local(self, chosen: Booleans) -> Local:
+        return Local.of(self.weights, self.anomalies, self.innovation, chosen.astype(self.dtype))
 
-    def _by_entry(self) -> tuple[Floats, Floats]:
-        widest, dtype = self.near.widest, self.weights.dtype
-        return empty_lanes((widest,), dtype), empty_lanes((widest, BLOCK), dtype)
+    def _scaled(self) -> Floats:
+        return empty_lanes((self.weights.widest, BLOCK), self.dtype)
 
-    def _scratch(self) -> tuple[Floats, Floats, Floats]:
-        N, dtype = self.anomalies.shape[1], self.weights.dtype
-        local = np.zeros((self.near.widest, N + -N % BLOCK), dtype)
-        return pole_table(dtype), empty_factors(N, dtype), local
+    def _poles(self) -> tuple[Floats, Floats]:
+        return pole_table(self.dtype), empty_factors(self.anomalies.shape[1], self.dtype)

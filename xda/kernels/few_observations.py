@@ -18,8 +18,9 @@ from xda.kernels.compiling import kernel, step
 from xda.kernels.householder import ROWS_AT_ONCE, empty_matrices, reduce, rotate
 from xda.kernels.lanes import BLOCK, any_greater, empty_lanes, if_greater, lane_count, load, store
 from xda.kernels.matmul import times, times_transposed
-from xda.kernels.products import dot, take_rows
+from xda.kernels.products import dot
 from xda.kernels.tridiagonal import add_solutions, empty_factors, factorize
+from xda.kernels.weights import Local, take_rows, take_weights
 
 
 class Room(NamedTuple):
@@ -107,25 +108,17 @@ def _solve(room: Room, size: int, lowest: int, poles: range, given: Floats, foun
 
 
 @kernel
-def solve_among_observations(
-    starts: Integers,
-    index: Integers,
-    weights: Floats,
-    anomalies: Floats,
-    innovation: Floats,
-    chosen: Floats,
-    rows: Floats,
-    table: Floats,
-    room: Room,
-) -> None:
+def solve_among_observations(local: Local, rows: Floats, table: Floats, room: Room) -> None:
     """Replace each chosen x by the ETKF's increment."""
     members, places, roots = rows.shape[2], room.places, room.roots
     for tile in range(len(rows)):
-        first, entries, wanted = starts[tile], starts[tile + 1] - starts[tile], load(chosen, tile)
+        wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        take_rows(anomalies, index[first : first + entries], room.local)
-        size = _list_own(weights[first : first + entries], chosen[tile], places, roots)
+        entries = take_weights(local.weights, tile, local.W)
+        index = local.weights.observation[local.weights.starts[tile] :]
+        take_rows(local.weights, tile, local.anomalies, room.local)
+        size = _list_own(local.W[:entries], local.chosen[tile], places, roots)
         _fill(room, entries, size)
         lowest = reduce(room.matrices, size)
         poles = factorize(room.matrices[0, -2:], size, table, room.factors)
@@ -133,7 +126,7 @@ def solve_among_observations(
         for pole in range(1, poles):
             store(shares, pole, load(shares, pole) / (-1.0 - load(shifts, pole)))
         for j in range(entries):
-            store(room.mean[1], j, innovation[index[first + j]])
+            store(room.mean[1], j, local.innovation[index[j]])
         _pick(room.mean[1, 0], places[0], roots[0], size, room.mean[0, 0])
         _solve(room, size, lowest, range(1), room.mean[0], room.mean[1])
         for top in range(0, rows.shape[1], ROWS_AT_ONCE):

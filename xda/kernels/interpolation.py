@@ -12,9 +12,15 @@ _FILL = 9.9e36
 
 @kernel
 def _interpolate(
-    memory: Floats, stride: int, offsets: Integers, weights: Floats, values: Floats, out: Floats
+    memory: Floats,
+    stride: int,
+    order: Integers,
+    offsets: Integers,
+    weights: Floats,
+    values: Floats,
+    out: Floats,
 ) -> None:
-    for i in range(len(out)):
+    for i in order:
         result, total = out[i], 0.0
         for corner in range(offsets.shape[1]):
             weight, valid = weights[i, corner], True
@@ -47,7 +53,8 @@ def interpolate(field: Array, index: tuple[Integers, ...], weights: Floats) -> F
     for each, step in zip(index, steps[1:], strict=True):
         offsets += each * np.int64(step)
     out, weights = np.zeros((len(weights), len(field))), np.ascontiguousarray(weights)
-    _interpolate(memory, steps[0], offsets, weights, np.empty(len(field)), out)
+    order = np.argsort(offsets[:, 0])  # memory serves neighbours several times as fast
+    _interpolate(memory, steps[0], order, offsets, weights, np.empty(len(field)), out)
     return out
 
 

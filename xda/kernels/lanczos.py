@@ -3,11 +3,14 @@
 It never forms A, and one step costs two products with the tile's S. Each row has its own basis.
 """
 
-from xda.arrays import Floats, Integers
+import numpy as np
+
+from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import Lanes, any_greater, filled, if_greater, load, root, store
-from xda.kernels.products import add_multiple, dot, pull, sandwich, take_rows
+from xda.kernels.products import add_multiple, dot, sandwich, weighted_sum
 from xda.kernels.tridiagonal import first_columns
+from xda.kernels.weights import Local, take_tile
 
 
 @step
@@ -16,14 +19,14 @@ def normalize(x: Floats, chosen: Lanes, out: Floats) -> Lanes:
     largest = filled(x, 0.0)
     for m in range(len(x)):
         largest = max(largest, abs(load(x, m)))
-    largest *= chosen
+    scale = if_greater(largest * chosen, 0.0, 1.0 / max(largest, np.finfo(x.dtype).tiny), 0.0)
     for m in range(len(x)):
-        store(out, m, if_greater(largest, 0.0, load(x, m) / largest, 0.0))
+        store(out, m, load(x, m) * scale)
     length = root(dot(out, out, len(x)))
-    scale = if_greater(length, 0.0, 1.0 / length, 0.0)
+    unit = if_greater(length, 0.0, 1.0 / length, 0.0)
     for m in range(len(x)):
-        store(out, m, load(out, m) * scale)
-    return length * largest
+        store(out, m, load(out, m) * unit)
+    return if_greater(length, 0.0, length / scale, 0.0)
 
 
 @step
@@ -61,40 +64,34 @@ def _lanczos(
 
 @kernel
 def solve_by_lanczos(
-    starts: Integers,
-    index: Integers,
-    weights: Floats,
-    anomalies: Floats,
-    innovation: Floats,
-    chosen: Floats,
+    local: Local,
     tolerance: Floats,
     square_root: bool,
     rows: Floats,
     table: Floats,
     factors: Floats,
-    local: Floats,
     work: Floats,
-    middle: Floats,
 ) -> None:
     """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
 
-    `work` is (N + 7, N, lane), and `middle` (entry, lane).
+    `work` is (N + 7, N, lane).
     """
     members = rows.shape[2]
     basis, band, SWd = work[: members + 1], work[members + 1 : members + 3], work[members + 3]
     shrink, inverse, result = work[members + 4], work[members + 5], work[members + 6]
     for tile in range(len(rows)):
-        first, stop, wanted = starts[tile], starts[tile + 1], load(chosen, tile)
+        wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        take_rows(anomalies, index[first:stop], local)
-        pull(local, weights[first:stop], innovation, index[first:stop], middle, SWd)
+        entries = take_tile(local, tile)
+        S, W, middle = local.S, local.W[:entries], local.Wd[:entries]
+        weighted_sum(middle, S, SWd)
         for row in range(rows.shape[1]):
             x = rows[tile, row]
             length = normalize(x, wanted, basis[0])
             if not any_greater(length, 0.0):
                 continue
-            size = _lanczos(local, weights[first:stop], load(tolerance, tile), basis, band, middle)
+            size = _lanczos(S, W, load(tolerance, tile), basis, band, middle)
             first_columns(band, size, table, factors, inverse, shrink)
             shift = filled(x, 0.0)
             for k in range(size if square_root else 0):

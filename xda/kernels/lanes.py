@@ -169,6 +169,10 @@ def root(a: Lanes) -> Lanes:
     """The square root."""
 
 
+def two_to_the(a: Lanes) -> Lanes:
+    """In float64, of the whole number that the last bits of `a` hold."""
+
+
 def if_greater(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` in the lanes where a > b."""
 
@@ -217,6 +221,12 @@ def _emit_choice(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any
     return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
 
 
+def _emit_power(builder: Any, a: Any) -> Any:
+    whole = ir.VectorType(ir.IntType(64), a.type.count)
+    exponent = builder.add(builder.bitcast(a, whole), whole(1023))
+    return builder.bitcast(builder.shl(exponent, whole(52)), a.type)
+
+
 def _emit_any(builder: Any, a: Any, b: Any) -> Any:
     bits = builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(a.type.count))
     return builder.icmp_unsigned("!=", bits, bits.type(0))
@@ -228,6 +238,7 @@ for _name, _method in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "
 _define(operator.neg, 1, ir.IRBuilder.fneg)
 _define(abs, 1, instruction("fabs"))
 _define(root, 1, instruction("sqrt"))
+_define(two_to_the, 1, _emit_power)
 _define(fused, 3, instruction("fmuladd"))
 _define(max, 2, lambda builder, a, b: _emit_choice(builder, a, b, a, b))
 _define(min, 2, lambda builder, a, b: _emit_choice(builder, a, b, b, a))

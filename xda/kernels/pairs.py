@@ -6,7 +6,7 @@ steps, but the residual still bounds the error (Druskin, Greenbaum and Knizhnerm
 
 from numpy.typing import DTypeLike
 
-from xda.arrays import Floats, Integers
+from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
 from xda.kernels.gram import gram, symmetric_products
 from xda.kernels.lanczos import normalize
@@ -23,8 +23,9 @@ from xda.kernels.lanes import (
     store,
 )
 from xda.kernels.matmul import times
-from xda.kernels.products import dot, pull, take_rows
+from xda.kernels.products import dot, weighted_sum
 from xda.kernels.tridiagonal import first_columns
+from xda.kernels.weights import Local, take_tile
 
 # What is kept for each row: T, the basis vectors' lengths and their inverses, and the progress.
 _DIAGONAL, _BESIDE, _LENGTH, _SCALE, _PROGRESS = range(5)
@@ -105,23 +106,16 @@ def _combine(basis: Floats, kept: Floats, shares: Floats, out: Floats) -> None:
 
 @kernel
 def solve_in_pairs(
-    starts: Integers,
-    index: Integers,
-    weights: Floats,
-    anomalies: Floats,
-    innovation: Floats,
-    chosen: Floats,
+    local: Local,
     tolerance: Floats,
     square_root: bool,
     rows: Floats,
     late: Floats,
     table: Floats,
     factors: Floats,
-    local: Floats,
     bases: Floats,
     kept: Floats,
     work: Floats,
-    middle: Floats,
     scaled: Floats,
     G: Floats,
 ) -> None:
@@ -132,12 +126,12 @@ def solve_in_pairs(
     count, members = rows.shape[1], rows.shape[2]
     SWd, inverse, shrink = work[2], work[3], work[4]
     for tile in range(len(rows)):
-        first, stop, wanted = starts[tile], starts[tile + 1], load(chosen, tile)
+        wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        take_rows(anomalies, index[first:stop], local)
-        gram(local, weights[first:stop], scaled, G)
-        pull(local, weights[first:stop], innovation, index[first:stop], middle, SWd)
+        entries = take_tile(local, tile)
+        gram(local.S, local.W[:entries], scaled, G)
+        weighted_sum(local.Wd[:entries], local.S, SWd)
         for top in range(0, count, 2):
             for row in range(2):
                 x = rows[tile, min(top + row, count - 1)]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from xda.arrays import Floats, Integers
+from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
 from xda.kernels.lanes import Lanes, empty_lanes, filled, fused, load, store
 from xda.kernels.matmul import times, times_transposed
-from xda.kernels.search import Neighbours
+from xda.kernels.weights import Weights, take_rows, take_weights
 
 
 @step
@@ -35,15 +35,6 @@ def add_multiple(factor: Lanes, a: Floats, out: Floats, size: int) -> None:
 
 
 @step
-def take_rows(table: Floats, index: Integers, out: Floats) -> None:
-    """Copy a tile's observations next to each other."""
-    for j in range(len(index)):
-        source, target = table[index[j]], out[j]
-        for m in range(len(source)):
-            target[m] = source[m]
-
-
-@step
 def sandwich(
     left: Floats, weights: Floats, right: Floats, vector: Floats, middle: Floats, out: Floats
 ) -> None:
@@ -55,59 +46,45 @@ def sandwich(
     weighted_sum(own, left, out)
 
 
-@step
-def pull(S: Floats, W: Floats, d: Floats, index: Integers, middle: Floats, out: Floats) -> None:
-    """out = Sᵀ W d[index]."""
-    for j in range(len(W)):
-        store(middle, j, load(W, j) * d[index[j]])
-    weighted_sum(middle[: len(W)], S, out)
-
-
 @kernel
-def _weighted_sums(
-    starts: Integers, index: Integers, weights: Floats, table: Floats, local: Floats, out: Floats
-) -> None:
-    for tile in range(len(starts) - 1):
-        first, stop = starts[tile], starts[tile + 1]
-        take_rows(table, index[first:stop], local)
-        weighted_sum(weights[first:stop], local, out[tile])
+def _weighted_sums(weights: Weights, table: Floats, local: Floats, W: Floats, out: Floats) -> None:
+    for tile in range(len(out)):
+        take_rows(weights, tile, table, local)
+        weighted_sum(W[: take_weights(weights, tile, W)], local, out[tile])
 
 
-def weighted_sums(near: Neighbours, weights: Floats, table: Floats) -> Floats:
+def weighted_sums(weights: Weights, table: Floats) -> Floats:
     """Σ weight × table row over each column's observations: (tile, table column, lane)."""
-    out = empty_lanes((near.tiles, table.shape[1]), weights.dtype)
-    local = np.empty((near.widest, table.shape[1]), weights.dtype)
-    _weighted_sums(near.starts, near.index, weights, table, local, out)
+    entries, dtype = weights.widest, weights.shared.dtype
+    out = empty_lanes((weights.tiles, table.shape[1]), dtype)
+    room = np.empty((entries, table.shape[1]), dtype), empty_lanes((entries,), dtype)
+    _weighted_sums(weights, table, *room, out)
     return out
 
 
 @kernel
 def _project(
-    starts: Integers,
-    index: Integers,
-    weights: Floats,
+    weights: Weights,
     left: Floats,
     right: Floats,
     rows: Floats,
     local: Floats,
-    middle: Floats,
+    work: Floats,
     out: Floats,
 ) -> None:
     for tile in range(len(rows)):
-        first, stop = starts[tile], starts[tile + 1]
-        take_rows(left, index[first:stop], local[0])
-        take_rows(right, index[first:stop], local[1])
+        take_rows(weights, tile, left, local[0])
+        take_rows(weights, tile, right, local[1])
+        W = work[0, : take_weights(weights, tile, work[0])]
         for row in range(rows.shape[1]):
-            vector = rows[tile, row]
-            sandwich(local[0], weights[first:stop], local[1], vector, middle, out[tile, row])
+            sandwich(local[0], W, local[1], rows[tile, row], work[1], out[tile, row])
 
 
-def project(near: Neighbours, weights: Floats, left: Floats, right: Floats, rows: Floats) -> Floats:
+def project(weights: Weights, left: Floats, right: Floats, rows: Floats) -> Floats:
     """leftᵀ (weights ∘ (right x)) for each x of `rows` (tile, row, member, lane)."""
-    out = empty_lanes((*rows.shape[:2], left.shape[1]), rows.dtype)
-    local = np.empty((2, near.widest, max(left.shape[1], right.shape[1])), rows.dtype)
-    middle = empty_lanes((near.widest,), rows.dtype)
-    _project(near.starts, near.index, weights, left, right, rows, local, middle, out)
+    entries, out = weights.widest, empty_lanes((*rows.shape[:2], left.shape[1]), rows.dtype)
+    local = np.empty((2, entries, max(left.shape[1], right.shape[1])), rows.dtype)
+    _project(weights, left, right, rows, local, empty_lanes((2, entries), rows.dtype), out)
     return out
 
 

@@ -5,57 +5,45 @@ Nothing iterates, and all rows of a column share the work.
 
 import numpy as np
 
-from xda.arrays import Floats, Integers
+from xda.arrays import Floats
 from xda.kernels.compiling import kernel
 from xda.kernels.gram import gram
 from xda.kernels.householder import reduce, rotate
-from xda.kernels.lanes import (
-    any_greater,
-    if_greater,
-    load,
-    store,
-)
-from xda.kernels.products import dot, pull, take_rows
+from xda.kernels.lanes import any_greater, if_greater, load, store
+from xda.kernels.products import dot, weighted_sum
 from xda.kernels.tridiagonal import add_solutions, factorize, signal_degrees
+from xda.kernels.weights import Local, take_tile
 
 
 @kernel
 def solve_among_members(
-    starts: Integers,
-    index: Integers,
-    weights: Floats,
-    anomalies: Floats,
-    innovation: Floats,
-    chosen: Floats,
+    local: Local,
     square_root: bool,
     rows: Floats,
     dfs: Floats,
     table: Floats,
     factors: Floats,
-    local: Floats,
     work: Floats,
-    middle: Floats,
     scaled: Floats,
     matrices: Floats,
 ) -> None:
     """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
 
-    `work` is (2, row + 1, N, lane), `middle` (entry, lane), and `scaled` (entry, BLOCK, lane).
+    `work` is (2, row + 1, N, lane), and `scaled` (entry, BLOCK, lane).
     """
     count, members = rows.shape[1], rows.shape[2]
     given, found, band = work[0], work[1], matrices[0, -2:]  # their last row is Sᵀ W d
     for tile in range(len(rows)):
-        first, stop, wanted = starts[tile], starts[tile + 1], load(chosen, tile)
+        wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        take_rows(anomalies, index[first:stop], local)
-        gram(local, weights[first:stop], scaled, matrices[0])
+        entries = take_tile(local, tile)
+        gram(local.S, local.W[:entries], scaled, matrices[0])
         lowest = reduce(matrices, members)
         if not count:
             store(dfs, tile, signal_degrees(band, members, found))
             continue
-        own = index[first:stop]
-        pull(local, weights[first:stop], innovation, own, middle, given[count, :members])
+        weighted_sum(local.Wd[:entries], local.S, given[count, :members])
         for row in range(count):
             for m in range(members):
                 store(given[row], m, load(rows[tile, row], m))

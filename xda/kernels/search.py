@@ -18,7 +18,7 @@ from xda.kernels.tiles import spatial_order
 LEAF = 8
 _LANES = 8  # of float64; a float32 tile is searched in two parts
 _SLACK = 1 + 1e-9  # on bounds, so that rounding never loses a point
-_CAPACITY = 16384  # entries in one answer, which then stays in the cache
+_CAPACITY = 65536  # entries in one answer, which then stays in the cache
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from xda.kernels.search import Neighbours, Tree
 Job = TypeVar("Job")
 
 # A batch is large enough to hide Python's share, and small enough to stay in the cache.
-_MOST_TILES = 128
+_MOST_TILES = 384
 _LEAST_TILES = 8  # fewer would read the state in runs too short for the memory
-_MOST_VECTORS = 32_768  # of 64 bytes
+_MOST_VECTORS = 65_536  # of 64 bytes
 
 
 def in_parallel(work: Callable[[Job], object], jobs: Sequence[Job], threads: int) -> None:
@@ -36,11 +36,19 @@ def sweep(tiles: Integers, size: int, threads: int, work: Callable[[Integers], o
     # Once it has freed a block this large, glibc keeps the batches' memory instead of handing it
     # back and faulting it in again for each.
     np.empty(31 << 20, np.uint8)
-    fitting = max(_MOST_VECTORS // size, min(_LEAST_TILES, _LEAST_TILES * _MOST_VECTORS // size))
-    count = max(min(_MOST_TILES, fitting, -(-len(tiles) // threads)), 1)
+    fitting = max(_MOST_VECTORS // size, min(_LEAST_TILES, 4 * _MOST_VECTORS // size))
     threads = threads if len(tiles) * size > 4096 else 1  # starting threads takes longer
-    batches = [tiles[first : first + count] for first in range(0, len(tiles), count)]
-    in_parallel(work, batches, threads)
+    in_parallel(work, _batches(tiles, max(min(_MOST_TILES, fitting), 1), threads), threads)
+
+
+def _batches(tiles: Integers, most: int, threads: int) -> list[Integers]:
+    """The last ones are smaller, so that the threads end together."""
+    batches, least = [], min(most // 8, len(tiles) // threads) + 1
+    while len(tiles):
+        count = min(max(len(tiles) // (2 * threads), least), most) if threads > 1 else most
+        batches.append(tiles[:count])
+        tiles = tiles[count:]
+    return batches
 
 
 def neighbourhoods(

@@ -138,6 +138,7 @@ def exchange(
                     for m in range(count):
                         at, there = own + m * width + first, line + m * step + start
                         prefetch(field, ahead + m * step + start)
+                        prefetch(lanes, at + _TOGETHER * width)
                         if start >= 0 and back:
                             move_four(lanes, at, field, there, True)
                         elif start >= 0:

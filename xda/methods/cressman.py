@@ -90,7 +90,7 @@ class SuccessiveCorrection(Localizable, AnalysisMethod):
     ) -> None:
         for tiles, near, weights in self._localization._near(observations, points, layer, batch):
             if len(near.index):
-                sums = weighted_sums(near, weights, observations["innovations"])
+                sums = weighted_sums(weights, observations["innovations"])
                 increment = sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1.0)
                 layer.add(tiles, np.repeat(increment[:, None], layer.rows, axis=1))
                 if layer.diagnosed:

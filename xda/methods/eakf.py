@@ -13,6 +13,7 @@ from xda.kernels.ensemble import CompiledProblem, LocalProblem
 from xda.kernels.search import Neighbours
 from xda.kernels.serial import advance_observations, advance_rows
 from xda.kernels.sweep import neighbourhoods
+from xda.kernels.weights import Weights
 from xda.methods.ensemble import EnsembleFilter
 from xda.observations.table import Observations, label
 from xda.state.fields import Needs
@@ -99,11 +100,9 @@ class EAKF(EnsembleFilter):
         weights *= allowed[table.variable[own], table.variable[near.index]]
         return weights * (table.row[near.index] > table.row[own])
 
-    def _problem(
-        self, near: Neighbours, weights: Floats, observations: Observations
-    ) -> LocalProblem:
+    def _problem(self, weights: Weights, observations: Observations) -> LocalProblem:
         own = observations.row, observations["in_turn"], observations["steps"]
-        return self._posed(_SerialProblem, near, weights, observations, *own)
+        return self._posed(_SerialProblem, weights, observations, *own)
 
 
 def _last_alike(table: Observations, ensemble: Floats) -> Integers:
@@ -123,11 +122,10 @@ class _SerialProblem(CompiledProblem):
     steps: Floats
 
     def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
-        near, out = self.near, self.copy_of(rows)
-        tile = np.arange(near.tiles).repeat(np.diff(near.starts))
-        order = np.lexsort((self.rank[near.index], tile))
-        advance_rows(
-            near.starts, near.index[order], self.weights[order], self.in_turn, self.steps, out
-        )
+        weights, out = self.weights, self.copy_of(rows)
+        tile = np.arange(weights.tiles).repeat(np.diff(weights.starts))
+        order = np.lexsort((self.rank[weights.observation], tile))
+        in_order = weights.starts, weights.observation[order], weights.values(order)
+        advance_rows(*in_order, self.in_turn, self.steps, out)
         out -= rows
         return out

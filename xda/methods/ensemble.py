@@ -34,14 +34,14 @@ from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import lane_count
 from xda.kernels.members import centred
 from xda.kernels.products import apply_own, apply_shared
-from xda.kernels.search import Neighbours
 from xda.kernels.sweep import sweep
 from xda.kernels.tiles import grid_tiles, scattered_tiles
+from xda.kernels.weights import Weights
 from xda.methods.families import AnalysisMethod, Inflated, Localized, Weighted
 from xda.methods.stride import Transforms, coarse_transforms
 from xda.observations.table import Observations
 from xda.options import check_count
-from xda.state.block import Block, Layer
+from xda.state.block import Block, Layer, Stack
 
 # From anomalies (tile, row, member, lane) to their increments.
 Increments: TypeAlias = Callable[[Floats], Floats]
@@ -171,22 +171,15 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         for part in parts:
             part.add(tiles, increments(part.anomalies(tiles, dtype)))
 
-    def _problem(
-        self, near: Neighbours, weights: Floats, observations: Observations
-    ) -> LocalProblem:
-        return self._posed(LocalProblem, near, weights, observations)
+    def _problem(self, weights: Weights, observations: Observations) -> LocalProblem:
+        return self._posed(LocalProblem, weights, observations)
 
     def _posed(
-        self,
-        kind: type[Posed],
-        near: Neighbours,
-        weights: Floats,
-        observations: Observations,
-        *own: Any,
+        self, kind: type[Posed], weights: Weights, observations: Observations, *own: Any
     ) -> Posed:
         S, strength, innovation = (observations[key] for key in TABLES[:3])
         tables = S, strength, innovation, observations.columns.get("targets")
-        return kind(near, weights, *tables, partial(self._column, observations), self._change, *own)
+        return kind(weights, *tables, partial(self._column, observations), self._change, *own)
 
     def _column(
         self, observations: Observations, index: Integers, weights: Floats
@@ -232,7 +225,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
             increments: Increments = partial(problem.increments, wanted=tiles >= 0, load=load)
             if by_transform:
                 increments = partial(apply_own, problem.transforms(tiles >= 0))
-            self._apply(parts or [own], tiles, problem.weights.dtype, increments)
+            self._apply(parts or [own], tiles, problem.dtype, increments)
             _diagnose(own, tiles, problem)
 
         self._solve(block, layer, observations, members if by_transform else layer.rows, update)
@@ -251,7 +244,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
 
         def work(part: Layer, own: Observations, batch: Integers) -> None:
             for tiles, problem in self._problems(block, part, own, batch):
-                if len(problem.weights):
+                if len(problem.weights.observation):
                     deferred = (tiles >= 0) & problem.needs_float64()
                     for number, columns in enumerate(left if deferred.any() else ()):
                         columns.append(tiles[number :: len(left)][deferred[number :: len(left)]])
@@ -268,11 +261,12 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
     def _problems(
         self, block: Block, layer: Layer, observations: Observations, batch: Integers
     ) -> Iterator[tuple[Integers, LocalProblem]]:
-        dtype = observations["anomalies"].dtype
-        for tiles, near, weights in self._localization._near(
-            observations, block.points, layer, batch
-        ):
-            yield tiles, self._problem(near, weights.astype(dtype, copy=False), observations)
+        dtype, local = observations["anomalies"].dtype, self._localization
+        for tiles, near, weights in local._near(observations, block.points, layer, batch):
+            found = tiles, Weights.of(near, weights.shared.astype(dtype, copy=False))
+            if isinstance(layer, Stack):
+                found = local._by_layer(observations, layer, *found)
+            yield found[0], self._problem(found[1], observations)
 
     def _update_by_stride(self, block: Block, layer: Layer, observations: Observations) -> None:
         if any(place.size > 1 for place in layer.place.values()):

@@ -12,7 +12,7 @@ from xda.covariance.observation_errors import ObservationErrors
 from xda.kernels.dense import MANY_MEMBERS, check_members, kalman_gain
 from xda.kernels.ensemble import CompiledProblem, LocalProblem
 from xda.kernels.products import project
-from xda.kernels.search import Neighbours
+from xda.kernels.weights import Weights
 from xda.methods.ensemble import TABLES, EnsembleFilter, solver_tables
 from xda.observations.table import Observations
 from xda.solvers.linear import PRECISION, solve_innovations
@@ -108,21 +108,19 @@ class GainFilter(EnsembleFilter):
             entries, R.unit, D, table.points, table.space.wrap, reach, tolerance=tolerance
         ).weights
 
-    def _problem(
-        self, near: Neighbours, weights: Floats, observations: Observations
-    ) -> LocalProblem:
+    def _problem(self, weights: Weights, observations: Observations) -> LocalProblem:
         if not self._is_grouped:
             return self._posed(
-                CompiledProblem if self._is_compiled else LocalProblem, near, weights, observations
+                CompiledProblem if self._is_compiled else LocalProblem, weights, observations
             )
         parts = []
         for number in range(self._groups):
             own = {key: observations[f"{key} {number}"] for key in TABLES}
-            whole = self._posed(CompiledProblem, near, weights, observations.assign(**own))
+            whole = self._posed(CompiledProblem, weights, observations.assign(**own))
             parts.append(replace(whole, change=kalman_gain))
         splits = self._splits(observations["anomalies"].shape[1])
         return self._posed(
-            _GroupedProblem, near, weights, observations, splits, parts, self._solves_at_once
+            _GroupedProblem, weights, observations, splits, parts, self._solves_at_once
         )
 
 
@@ -139,7 +137,7 @@ class _GroupedProblem(CompiledProblem):
             x = whole.take(others, axis=2)
             if self.solved:
                 assert part.targets is not None
-                out[:, :, own] = project(self.near, self.weights, part.targets, part.anomalies, x)
+                out[:, :, own] = project(self.weights, part.targets, part.anomalies, x)
             else:
                 out[:, :, own] = part.increments(x - x.mean(axis=2, keepdims=True), wanted, load)
         return out

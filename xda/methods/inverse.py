@@ -284,6 +284,6 @@ class LocalUpdate:
         ).in_spatial_order()
         total = np.ones(len(places))
         for tiles, near, weights in local._at_observations(places, np.arange(len(places))):
-            sums, is_place = np.add.reduceat(weights, near.starts[:-1]), tiles >= 0
+            sums, is_place = np.add.reduceat(weights.shared, near.starts[:-1]), tiles >= 0
             total[places.row[tiles[is_place]]] = sums[is_place]
         return 1 / np.maximum(total, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from xda.arrays import Floats
 from xda.kernels.dense import one_blas_thread
 from xda.kernels.ensemble import CompiledProblem, LocalProblem
-from xda.kernels.search import Neighbours
+from xda.kernels.weights import Weights
 from xda.methods.ensemble import EnsembleFilter
 from xda.observations.table import Observations
 
@@ -53,15 +53,13 @@ class LETKF(EnsembleFilter):
         w, W = weights_and_transform(S, d)
         return w[:, None] + W
 
-    def _problem(
-        self, near: Neighbours, weights: Floats, observations: Observations
-    ) -> LocalProblem:
+    def _problem(self, weights: Weights, observations: Observations) -> LocalProblem:
         """The kernels solve the same for many columns at once, one in each SIMD lane.
 
         They leave to `transform` the columns where very exact observations would cost digits.
         """
         return self._posed(
-            CompiledProblem if self._is_compiled else LocalProblem, near, weights, observations
+            CompiledProblem if self._is_compiled else LocalProblem, weights, observations
         )
 
     @property

@@ -9,7 +9,7 @@ from xda.arrays import Booleans, Floats
 from xda.errors import XdaError, warn
 from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import empty_lanes
-from xda.kernels.search import Neighbours
+from xda.kernels.weights import Weights
 from xda.methods.ensemble import EnsembleMethod
 from xda.methods.families import Localized
 from xda.observations.table import Observations
@@ -67,10 +67,8 @@ class LocalPF(Localized, EnsembleMethod):
     def _transform(self, S: Floats, d: Floats) -> Floats:
         raise AssertionError("each value has a transport of its own")
 
-    def _problem(
-        self, near: Neighbours, weights: Floats, observations: Observations
-    ) -> "_Weighing":
-        return self._posed(_Weighing, near, weights, observations, self.obs_correlation is not None)
+    def _problem(self, weights: Weights, observations: Observations) -> "_Weighing":
+        return self._posed(_Weighing, weights, observations, self.obs_correlation is not None)
 
     def _prepare(self, observations: Observations) -> Observations:
         table = super()._prepare(observations)
@@ -86,8 +84,8 @@ class LocalPF(Localized, EnsembleMethod):
         """At some of the observations' places."""
         chosen = np.arange(0, len(table), 1 + len(table) // _SAMPLED_PLACES)
         sizes = [
-            1 / np.sum(self._problem(near, taper, table).importance() ** 2, axis=-1)[tiles >= 0]
-            for tiles, near, taper in self._localization._at_observations(table, chosen)
+            1 / np.sum(self._problem(taper, table).importance() ** 2, axis=-1)[tiles >= 0]
+            for tiles, _, taper in self._localization._at_observations(table, chosen)
         ]
         return np.concatenate(sizes)
 
@@ -98,7 +96,7 @@ class _Weighing(LocalProblem):
 
     def importance(self) -> Floats:
         """(tile, lane, member): weights that sum to one."""
-        misfit = np.stack([self._misfit(tile) for tile in range(self.near.tiles)])
+        misfit = np.stack([self._misfit(tile) for tile in range(self.weights.tiles)])
         weights = np.exp(
             (misfit.min(axis=-1, keepdims=True) - misfit) * ((misfit.shape[2] - 1) / 2)
         )
@@ -106,14 +104,13 @@ class _Weighing(LocalProblem):
 
     def _misfit(self, tile: int) -> Floats:
         if self.correlated:
-            columns = (self.column_at(tile, lane) for lane in range(self.weights.shape[1]))
+            columns = (self.column_at(tile, lane) for lane in range(self.trace.shape[1]))
             return np.stack([np.sum((S - d[:, None]) ** 2, axis=0) for S, d in columns])
-        own = slice(*self.near.starts[tile : tile + 2])
-        squares = (
-            self.anomalies[self.near.index[own]] - self.innovation[self.near.index[own], None]
-        ) ** 2
+        own = slice(*self.weights.starts[tile : tile + 2])
+        index = self.weights.observation[own]
+        squares = (self.anomalies[index] - self.innovation[index, None]) ** 2
         # Unlike BLAS, this adds in order, whichever columns share the tile.
-        return np.einsum("el,em->lm", self.weights[own], squares)  # type: ignore[no-any-return]
+        return np.einsum("el,em->lm", self.weights.values(own), squares)  # type: ignore[no-any-return]
 
     def increments(self, rows: Floats, wanted: Booleans, load: int) -> Floats:
         out = empty_lanes(rows.shape[:3], rows.dtype)

@@ -15,6 +15,7 @@ from xda.kernels import gains
 from xda.kernels.dense import NOT_POSITIVE, check_dense, cholesky, solve_factored
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import Neighbours
+from xda.kernels.weights import Weights
 from xda.methods.dual import DualMethod
 from xda.observations.table import Observations
 from xda.options import check_count
@@ -120,7 +121,7 @@ class OI(DualMethod):
             explained, dfs = gains.solve_gains(near, users, *problem, gain)
         if not np.isfinite(explained).all():
             raise XdaError(NOT_POSITIVE)
-        return weighted_sums(near, gain, table["innovations"]), explained, dfs
+        return weighted_sums(Weights.of(near, gain), table["innovations"]), explained, dfs
 
     def _gains_singly(
         self, B: Covariance, near: Neighbours, table: Observations, gain: Floats

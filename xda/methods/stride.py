@@ -10,8 +10,8 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.grids.grid import Corners
 from xda.kernels.lanes import lane_count
 from xda.kernels.products import weighted_sums
-from xda.kernels.search import Neighbours
 from xda.kernels.tiles import grid_tiles
+from xda.kernels.weights import Weights
 from xda.state.block import Block
 
 _MOST_NUMBERS = 8_000_000  # in the transforms held at one time
@@ -33,8 +33,8 @@ class Transforms:
         weights = np.zeros((len(pairs), tiles.shape[1]), self.solved.dtype)
         weights[entry, lane] = share[tile, lane, corner]
         starts = np.searchsorted(pairs, np.arange(len(tiles) + 1) * count)
-        near = Neighbours(starts, pairs % count, weights)
-        own = weighted_sums(near, weights, self.solved.reshape(count, -1))
+        solved = self.solved.reshape(count, -1)
+        own = weighted_sums(Weights.plain(starts, pairs % count, weights), solved)
         return own.reshape(len(tiles), *self.solved.shape[1:], -1)
 
 

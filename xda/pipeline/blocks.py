@@ -193,7 +193,7 @@ class _WorkingCopy:
         self.dtype, self.shape = self.originals[0].dtype, self.originals[0].shape
         self.precision = np.float32 if self.dtype.itemsize <= 4 else np.float64
         self.threads = (
-            threads if len(self.originals + self.lent) * math.prod(self.shape) > 1_000_000 else 1
+            threads if len(self.originals + self.lent) * math.prod(self.shape) > 4_000_000 else 1
         )
         self.transform = self._fitted(self.originals)
         self.work = self._copied(self.originals, self.transform)

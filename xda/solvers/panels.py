@@ -22,8 +22,8 @@ _NEIGHBOURS = 32
 class PanelMatrix:
     """A symmetric matrix that is zero between points (n, axis) farther apart than `reach`.
 
-    If it is too large to keep, each panel loses its singular values below `negligible`. Unless it
-    `keeps` them, the panels are computed anew for each product.
+    A panel that is kept loses its columns below `negligible`, and in a very large matrix its
+    singular values too. Unless it `keeps` them, the panels are computed anew for each product.
     """
 
     def __init__(
@@ -32,7 +32,7 @@ class PanelMatrix:
         self._entries, self._reach, self._negligible = entries, reach, negligible
         self._order = spatial_order(points, LEAF)
         self._tree = Tree(points[self._order], self._order, period)
-        self._kept: list[tuple[Floats, ...]] = []  # each as the factors of a product
+        self._kept: list[tuple[Integers, tuple[Floats, ...]]] = []
         self._room, self.pairs, self.keeps = _MOST_KEPT, 0, True
         for rows, columns, _ in self._places(2 * _ROWS):
             self.pairs += len(rows) * len(columns)
@@ -64,23 +64,27 @@ class PanelMatrix:
 
     def _panel(
         self, number: int, rows: Integers, columns: Integers, below: bool
-    ) -> tuple[Floats, ...]:
+    ) -> tuple[Integers, tuple[Floats, ...]]:
+        """The columns that count, and the panel as the factors of a product."""
         if number < len(self._kept):
             return self._kept[number]
         parts = [self._entries(rows[at : at + _ROWS], columns) for at in range(0, len(rows), _ROWS)]
-        factors: tuple[Floats, ...] = (parts[0] if len(parts) == 1 else np.vstack(parts),)
-        if self.keeps and self._room > 0:
-            if self._compresses and below:
-                factors = _low_rank(factors[0], self._negligible)
-            self._room -= sum(each.size for each in factors)
-            self._kept.append(factors)
-        return factors
+        panel = parts[0] if len(parts) == 1 else np.vstack(parts)
+        if not (self.keeps and self._room > 0):
+            return columns, (panel,)
+        if below:
+            counting = ~(np.abs(panel).max(axis=0) <= self._negligible)
+            columns, panel = columns[counting], panel.compress(counting, axis=1)
+        factors = _low_rank(panel, self._negligible) if self._compresses and below else (panel,)
+        self._room -= sum(each.size for each in factors)
+        self._kept.append((columns, factors))
+        return columns, factors
 
     def __call__(self, values: Floats) -> Floats:
         """The product with (n, k)."""
         out = np.zeros(values.shape)
-        for number, (rows, columns, below) in enumerate(self._panels):
-            factors = self._panel(number, rows, columns, below)
+        for number, (rows, near, below) in enumerate(self._panels):
+            columns, factors = self._panel(number, rows, near, below)
             out[rows] += reduce(lambda x, factor: factor @ x, factors[::-1], values[columns])
             if below:
                 out[columns] += reduce(lambda x, factor: factor.T @ x, factors, values[rows])

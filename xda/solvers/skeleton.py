@@ -16,6 +16,7 @@ from xda.solvers.panels import PanelMatrix
 
 _CLUSTER = 512  # observations
 _UNEXPLAINED = 1e-12  # as a share of the variance
+_DROPPED = 1e-8  # likewise
 _TRIED = 8  # clusters, which tell whether it pays
 _MOST_KEPT = 0.7  # share of the observations
 
@@ -54,6 +55,9 @@ class SkeletonMatrix:
         clusters = [_Cluster.of(entries, rows) for rows in groups]
         kept = np.concatenate([each.skeleton for each in clusters])
         own = lambda i, j: entries(kept[i], kept[j])  # noqa: E731
+        # Entries well below the likeness's own error need no room.
+        least = min(entries(rows[:1], rows[:1]).item() for rows in groups)
+        negligible = max(negligible, _DROPPED * least)
         return cls(clusters, PanelMatrix(own, points[kept], period, reach, negligible))
 
     def __call__(self, values: Floats) -> Floats:

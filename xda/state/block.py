@@ -255,7 +255,7 @@ class Stack(Layer):
 
 
 def stacked(layers: Iterable[Layer], along: str, most: int) -> Iterator[Layer]:
-    """Stacks of at most so many layers. One that has no like stays as it is."""
+    """Stacks of at most so many layers. One that has no such place stays as it is."""
     groups: dict[object, list[Layer]] = defaultdict(list)
     for layer in layers:
         parts = tuple((id(each), len(rows)) for each, rows in layer.parts)
@@ -264,4 +264,4 @@ def stacked(layers: Iterable[Layer], along: str, most: int) -> Iterator[Layer]:
     for group in groups.values():
         size = math.ceil(len(group) / math.ceil(len(group) / most))
         for own in (group[first : first + size] for first in range(0, len(group), size)):
-            yield Stack.of(own, along) if len(own) > 1 else own[0]
+            yield Stack.of(own, along) if along in own[0].place else own[0]

@@ -134,8 +134,8 @@ def _with_factors(local: Localization, table: Observations, least: float) -> Obs
     sums, squares = np.zeros(terms.shape), np.zeros(len(table))
     for tiles, near, weights in local._at_observations(table, np.arange(len(table))):
         real = tiles >= 0
-        sums[tiles[real]] = weighted_sums(near, weights, terms).swapaxes(1, 2)[real]
-        squares[tiles[real]] = np.add.reduceat(weights**2, near.starts[:-1])[real]
+        sums[tiles[real]] = weighted_sums(weights, terms).swapaxes(1, 2)[real]
+        squares[tiles[real]] = np.add.reduceat(weights.shared**2, near.starts[:-1])[real]
     weight = np.maximum(sums[:, 2:].sum(axis=1), 1e-300)
     # The weighted mean is about χ²(ν) / ν, whose cube root is normal (Wilson and Hilferty 1931).
     width = 2 / 9 * squares / weight**2
@@ -165,7 +165,7 @@ class _Footprint(Localized, AnalysisMethod):
         def add(layer: Layer, own: Observations, batch: Integers) -> None:
             for tiles, near, weights in self._localization._near(own, block.points, layer, batch):
                 if len(near.index):
-                    sums = weighted_sums(near, weights, own["share"])
+                    sums = weighted_sums(weights, own["share"])
                     layer.add(tiles, sums[:, None].repeat(layer.rows, axis=1))
 
         for layer, own in self._localization._layers(block, observations):

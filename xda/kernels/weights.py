@@ -1,0 +1,105 @@
+"""The weights of each tile's observations, and taking a tile's share of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.arrays import Floats, Integers
+from xda.kernels.compiling import step
+from xda.kernels.lanes import BLOCK, Lanes, empty_lanes, load, store
+from xda.kernels.search import Neighbours
+
+
+class Weights(NamedTuple):
+    """The weight of entry j in each lane is shared[source[j]] × factors[j].
+
+    The layers of a stack share their horizontal weights. Multiplied out, they would not fit the
+    cache. Without a `source`, `shared` holds the weights themselves.
+    """
+
+    starts: Integers  # (tile + 1,) into the entries
+    observation: Integers  # (entry,)
+    shared: Floats  # (any, lane)
+    source: Integers  # (entry or 0,)
+    factors: Floats  # (entry or 0, lane or 1)
+
+    @classmethod
+    def of(cls, near: Neighbours, values: Floats) -> "Weights":
+        return cls.plain(near.starts, near.index, values)
+
+    @classmethod
+    def plain(cls, starts: Integers, index: Integers, values: Floats) -> "Weights":
+        return cls(starts, index, values, index[:0], values[:0])
+
+    @property
+    def tiles(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def widest(self) -> int:
+        """The most observations that any tile has."""
+        return int((self.starts[1:] - self.starts[:-1]).max(initial=0))
+
+    def values(self, entries: Integers | slice) -> Floats:
+        """(entry, lane)."""
+        if not len(self.source):
+            return self.shared[entries]
+        return self.shared[self.source[entries]] * self.factors[entries]
+
+
+class Local(NamedTuple):
+    """The local problems of some tiles, in the symbols of `xda.kernels.ensemble`."""
+
+    weights: Weights
+    anomalies: Floats  # (observation, N)
+    innovation: Floats  # (observation,)
+    chosen: Floats  # (tile, lane): 1 in the columns to solve
+    # Room for one tile. Columns of zeros fill the last block of S.
+    S: Floats  # (entry, N or more)
+    W: Floats  # (entry, lane)
+    Wd: Floats  # (entry, lane)
+
+    @classmethod
+    def of(cls, weights: Weights, anomalies: Floats, innovation: Floats, chosen: Floats) -> "Local":
+        entries, N, dtype = weights.widest, anomalies.shape[1], anomalies.dtype
+        S, (W, Wd) = np.zeros((entries, N + -N % BLOCK), dtype), empty_lanes((2, entries), dtype)
+        return cls(weights, anomalies, innovation, chosen, S, W, Wd)
+
+
+@step
+def weight_of(shared: Floats, source: Integers, factors: Floats, j: int) -> Lanes:
+    """Of entry j, from the last three arrays of `Weights`."""
+    if not len(source):
+        return load(shared, j)
+    weight = load(shared, source[np.uint64(j)])
+    return weight * factors[np.uint64(j), 0] if factors.shape[1] == 1 else weight * load(factors, j)
+
+
+@step
+def take_weights(weights: Weights, tile: int, out: Floats) -> int:
+    """Multiply out a tile's weights, and count them."""
+    starts, _, shared, source, factors = weights
+    for j in range(starts[tile + 1] - starts[tile]):
+        store(out, j, weight_of(shared, source, factors, starts[tile] + j))
+    return starts[tile + 1] - starts[tile]  # type: ignore[no-any-return]
+
+
+@step
+def take_rows(weights: Weights, tile: int, table: Floats, out: Floats) -> None:
+    """Copy a tile's observations next to each other."""
+    index = weights.observation[weights.starts[tile] : weights.starts[tile + 1]]
+    for j in range(len(index)):
+        source, target = table[index[j]], out[j]
+        for m in range(len(source)):
+            target[m] = source[m]
+
+
+@step
+def take_tile(local: Local, tile: int) -> int:
+    """Fill S, W and W d, and count the entries."""
+    weights, anomalies, innovation, _, S, W, Wd = local
+    entries, index = take_weights(weights, tile, W), weights.observation[weights.starts[tile] :]
+    take_rows(weights, tile, anomalies, S)
+    for j in range(entries):
+        store(Wd, j, load(W, j) * innovation[index[j]])
+    return entries
