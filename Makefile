@@ -1,15 +1,22 @@
 # Each target sets up its own environment first. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint docs wheel bench accuracy skill ocean
+# Python compiles only the modules that are imported, which is much quicker than letting pip compile
+# them all.
+export PYTHONDONTWRITEBYTECODE :=
+
+.PHONY: demo test test-slow lint docs wheel bench accuracy skill ocean
 
 demo: .venv/with-core
 	$(BIN)/python examples/demo.py
 
-# Many tests start a Python, which would otherwise compile xda's source anew.
-test: .venv/with-dev
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+test: .venv/with-test
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/with-test
+	$(PYTEST) -m slow
 
 lint: .venv/with-dev
 	$(BIN)/ruff check
@@ -40,5 +47,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter core,$*),,[$*])"
 	touch $@

@@ -63,6 +63,7 @@ def check_illustrations(page, printed):
     assert drawn and drawn == set(re.findall(r"images/(.*?\.png)", text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [each for each in PAGES if "```" in each.read_text()], ids=lambda page: page.name
 )
@@ -74,6 +75,7 @@ def test_the_code_of_a_page_runs(page, capsys):
         check_illustrations(page, capsys.readouterr().out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )

@@ -24,6 +24,7 @@ from xda.cycling.external import launching
 from xda.cycling.external.restarts import Restarts
 from xda.cycling.runfile import arguments_in
 
+pytestmark = pytest.mark.slow
 STAND_IN = [sys.executable, "-S", str(Path(__file__).with_name("stand_in.py"))]
 COMMAND = [*STAND_IN, "{start}", "{length}", "state.json", "state.json"]
 RING = {"x": "x", "periodic": True}

@@ -86,3 +86,10 @@ def test_profiles_hold_each_levels_increment_and_misfit():
     expected = (misfit**2).groupby(table["depth"]).mean() ** 0.5
     np.testing.assert_allclose(observed.lines[0].get_xydata(), np.c_[expected, [0, 50, 200]])
     assert field.yaxis_inverted() and observed.yaxis_inverted()
+
+
+def test_the_whole_earth_runs_from_west_to_east():
+    coords = {"lat": np.arange(-80.0, 81, 20), "lon": np.arange(0.0, 360, 20)}
+    axes = drawn(xr.Dataset({"t": (("lat", "lon"), np.zeros((9, 18)))}, coords), (0, 0))
+    labels = [each.get_text() for each in axes.get_xticklabels()]
+    assert (labels[0], labels[-1]) == ("−180", "180")

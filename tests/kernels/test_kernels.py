@@ -1,16 +1,19 @@
+import gc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba import TypingError
 from threadpoolctl import threadpool_info
 
 from tests import oracle, problems
+from xda.kernels.curves import covariances
 from xda.kernels.dense import one_blas_thread
 from xda.kernels.search import Tree, nearest_points
-from xda.kernels.sweep import neighbourhoods
-from xda.kernels.tiles import grid_tiles, spatial_order
+from xda.kernels.sweep import neighbourhoods, sweep
+from xda.kernels.tiles import centre, grid_tiles, spatial_order
 from xda.kernels.tridiagonal import pole_table
 
 
@@ -87,3 +90,31 @@ def test_blas_has_one_thread_whichever_thread_comes_first_or_leaves_last():
             other.submit(first.__exit__, None, None, None).result()
             assert blas_threads() == {1}
         assert blas_threads() == before
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.integers(0, 10**6), st.integers(0, 12), st.integers(0, 27), st.sampled_from([9, np.inf]))
+def test_covariances_of_any_shape_follow_their_formula(seed, rows, columns, period):
+    random = np.random.default_rng(seed)
+    first, second = 9 * random.random((rows, 3)), 9 * random.random((columns, 3))
+    left, right = random.normal(size=rows), random.normal(size=columns)
+    gaps = np.abs(first[:, None] - second)
+    r = np.linalg.norm(np.minimum(gaps, period - gaps), axis=2) / 2
+    found = covariances(
+        first, second, np.full(3, float(period)), np.array([0.5, 1, 0]), left, right
+    )
+    np.testing.assert_allclose(found, np.outer(left, right) * (1 + r) * np.exp(-r), rtol=1e-13)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+@pytest.mark.parametrize("count", [0, 1, 5, 1000])
+def test_a_sweep_takes_each_tile_once(threads, count):
+    seen = []
+    sweep(np.arange(count)[:, None], 5000, threads, lambda batch: seen.extend(batch[:, 0]))
+    assert sorted(seen) == list(range(count))
+
+
+def test_garbage_is_collected_again_after_compiling_even_if_that_fails():
+    with pytest.raises(TypingError):
+        centre("no array")
+    assert gc.isenabled()

@@ -143,3 +143,14 @@ def test_copies_of_an_observation_share_a_fold(folds):
     labels = result["fold"].values
     np.testing.assert_array_equal(labels[:8], labels[:7:-1])
     np.testing.assert_allclose(result["analysis"], by_definition(prior, twice, labels, **OI))
+
+
+def test_eleven_stations_can_be_left_out_one_by_one():
+    background = problems.background(members=None)
+    table = problems.observations(background, 11)
+    result = background.xda.cross_validate(table, "oi", folds="loo")
+    for row in (0, 10):
+        expected = background.xda.analyze(table.drop(index=row), "oi").xda.observe(table)[row]
+        np.testing.assert_allclose(result["analysis"][row], expected, 0, 1e-6)
+    with pytest.raises(xda.XdaError, match=r'leaves [89] observations; folds="loo".*takes 10'):
+        background.xda.cross_validate(table, "oi", folds=5)

@@ -34,7 +34,12 @@ def mark_longitudes(axes: "Axes") -> None:
     from matplotlib.ticker import MaxNLocator
 
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
-    axes.xaxis.set_major_formatter(lambda lon, _: f"{_wrapped(lon):g}".replace("-", "−"))
+    axes.xaxis.set_major_formatter(_longitude)
+
+
+def _longitude(lon: float, _: object) -> str:
+    """A map of the whole Earth runs from −180 to 180."""
+    return f"{lon if lon == -180 else _wrapped(lon):g}".replace("-", "−")
 
 
 def _wrapped(lon: float) -> float:

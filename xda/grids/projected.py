@@ -244,6 +244,8 @@ def _settle_figure(tidy: dict[str, Any]) -> None:
     for key in ("earth_radius", "semi_major_axis", "semi_minor_axis"):
         if 6000 < float(tidy.get(key, 0.0)) < 7000:
             tidy[key] = 1000 * float(tidy[key])
+    if tidy.keys() & {"earth_radius", "semi_major_axis"} and "prime_meridian_name" not in tidy:
+        tidy.setdefault("longitude_of_prime_meridian", 0.0)  # by name, finding it takes 0.3 s
 
 
 def _settle_parallels(tidy: dict[str, Any]) -> None:

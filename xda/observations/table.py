@@ -48,7 +48,7 @@ def flag(status: Integers, where: Booleans | Integers, reason: Status) -> None:
 
 
 def is_used(status: Integers) -> Booleans:
-    return (status == Status.USED) | (status == Status.SOFTENED)  # type: ignore[no-any-return]
+    return (status == int(Status.USED)) | (status == int(Status.SOFTENED))  # type: ignore[no-any-return]
 
 
 def flag_attributes() -> dict[str, Any]:

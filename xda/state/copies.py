@@ -34,9 +34,10 @@ def labels_along(state: xr.Dataset, *dims: Hashable) -> xr.Coordinates:
 
 def is_lazy(variable: xr.Variable) -> bool:
     """Asking for chunks is slow, and a cycled run asks thousands of times."""
-    return (
-        not isinstance(getattr(variable, "_data", None), np.ndarray) and variable.chunks is not None
-    )
+    if isinstance(variable, xr.IndexVariable):
+        return False
+    is_array = isinstance(getattr(variable, "_data", None), np.ndarray)
+    return not is_array and variable.chunks is not None
 
 
 def has_lazy(state: xr.Dataset) -> bool:

@@ -24,9 +24,10 @@ from xda.state.space import Layout, StateSpace
 from xda.tuning.estimation import Readings, estimate, read_background, tuned
 from xda.tuning.folds import Folds, fold_labels
 from xda.tuning.leave_one_out import cells_read, has_closed_form, left_out
-from xda.tuning.sampling import provisional
+from xda.tuning.sampling import FEWEST, TooFew, provisional
 
 _MOST_ESTIMATES = 10
+_FEW = 2 * FEWEST  # observations, of which an estimate can spare no more than one fold
 
 
 def cross_validate(
@@ -69,10 +70,19 @@ def _fitted(plan: Plan, fold: Integers, readings: Readings) -> Iterator[tuple[Bo
         yield np.ones(len(fold), bool), plan
         return
     usable = plan.observations.used
-    bundles = np.searchsorted(np.unique(fold[usable]), fold) % _MOST_ESTIMATES
+    bundles = np.searchsorted(np.unique(fold[usable]), fold)
+    if usable.sum() > _FEW:
+        bundles %= _MOST_ESTIMATES
     for each in np.unique(bundles[usable]):
         rows = bundles == each
-        yield rows, plan.with_options(estimate(_without(plan, rows), readings))
+        try:
+            options = estimate(_without(plan, rows), readings)
+        except TooFew as error:
+            raise TooFew(
+                f"Cross-validation estimates the options anew without each fold, which here leaves "
+                f'{(usable & ~rows).sum():,} observations; folds="loo" leaves the most. {error}'
+            ) from error
+        yield rows, plan.with_options(options)
 
 
 def _without(plan: Plan, withheld: Booleans) -> Plan:
