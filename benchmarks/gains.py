@@ -141,7 +141,7 @@ def compiling() -> Iterator[Row]:
     """Whole processes with nothing cached: import xda, read `surface` from files, analyse it."""
     from benchmarks.targets import first_analysis
 
-    times = np.zeros((3, 2))
+    times = np.zeros((5, 2))
     with first_analysis() as arguments:
         for turn, side in np.ndindex(times.shape):
             with tempfile.TemporaryDirectory() as compiled:
