@@ -4,6 +4,7 @@ import pickle
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -138,20 +139,23 @@ def cycle() -> Iterator[Row]:
 
 
 def compiling() -> Iterator[Row]:
-    """Whole processes with nothing cached: import xda, read `surface` from files, analyse it."""
+    """Whole processes with nothing cached: import xda, read `surface` from files, analyse it.
+
+    The two share one core, so that they take turns far quicker than the machine's speed drifts.
+    """
     from benchmarks.targets import first_analysis
 
-    times = np.zeros((5, 2))
-    with first_analysis() as arguments:
-        for turn, side in np.ndindex(times.shape):
-            with tempfile.TemporaryDirectory() as compiled:
-                source = release.folder() if side else isolation.ROOT
-                run = isolation.command(arguments, 1, source, NUMBA_CACHE_DIR=compiled)
-            times[turn, side] = run.seconds
+    def seconds(source: Path) -> float:
+        with tempfile.TemporaryDirectory() as compiled:
+            return isolation.command(arguments, 1, source, NUMBA_CACHE_DIR=compiled).cpu_seconds
+
+    with first_analysis() as arguments, ThreadPoolExecutor(2) as pool:
+        sources = isolation.ROOT, release.folder()
+        times = np.array([list(pool.map(seconds, sources)) for _ in range(3)])
     ours, theirs = np.median(times, axis=0)
     yield Row(
         f"the very first run, against {release.RELEASE}",
         float(np.median(times[:, 1] / times[:, 0])),
         must_reach=NO_SLOWER,
-        detail=f"{ours:.1f} s against {theirs:.1f} s",
+        detail=f"{ours:.1f} s of CPU against {theirs:.1f} s",
     )

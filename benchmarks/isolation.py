@@ -24,6 +24,7 @@ class Failure(Exception):
 @dataclass(frozen=True)
 class Finished:
     seconds: float
+    cpu_seconds: float
     peak_bytes: int
     output: str
 
@@ -52,7 +53,8 @@ def command(
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise Failure(output.strip() or f"exit status {os.waitstatus_to_exitcode(status)}")
-    return Finished(time.perf_counter() - start, usage.ru_maxrss * 1024, output)
+    seconds = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+    return Finished(*seconds, usage.ru_maxrss * 1024, output)
 
 
 def call(

@@ -9,7 +9,7 @@ from numba import TypingError
 from threadpoolctl import threadpool_info
 
 from tests import oracle, problems
-from xda.kernels.curves import covariances
+from xda.kernels.curves import DecayingMatrix
 from xda.kernels.dense import one_blas_thread
 from xda.kernels.search import Tree, nearest_points
 from xda.kernels.sweep import neighbourhoods, sweep
@@ -96,14 +96,16 @@ def test_blas_has_one_thread_whichever_thread_comes_first_or_leaves_last():
 @given(st.integers(0, 10**6), st.integers(0, 12), st.integers(0, 27), st.sampled_from([9, np.inf]))
 def test_covariances_of_any_shape_follow_their_formula(seed, rows, columns, period):
     random = np.random.default_rng(seed)
-    first, second = 9 * random.random((rows, 3)), 9 * random.random((columns, 3))
-    left, right = random.normal(size=rows), random.normal(size=columns)
-    gaps = np.abs(first[:, None] - second)
+    points, (factors, x) = 9 * random.random((30, 3)), random.normal(size=(2, 30))
+    i, j = random.permutation(30)[:rows], random.permutation(30)[:columns]
+    gaps = np.abs(points[i, None] - points[j])
     r = np.linalg.norm(np.minimum(gaps, period - gaps), axis=2) / 2
-    found = covariances(
-        first, second, np.full(3, float(period)), np.array([0.5, 1, 0]), left, right
-    )
-    np.testing.assert_allclose(found, np.outer(left, right) * (1 + r) * np.exp(-r), rtol=1e-13)
+    expected = np.outer(factors[i], factors[j]) * (1 + r) * np.exp(-r)
+    matrix = DecayingMatrix(points, np.full(3, float(period)), np.array([0.5, 1, 0]), factors)
+    np.testing.assert_allclose(matrix(i, j), expected, rtol=1e-13)
+    across, down = matrix.products(i, j, x)
+    np.testing.assert_allclose(across, expected @ x[j], rtol=0, atol=1e-13)
+    np.testing.assert_allclose(down, x[i] @ expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])

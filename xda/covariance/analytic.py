@@ -24,7 +24,7 @@ from xda.covariance.roots import Root, check_size, eigenvectors
 from xda.covariance.spreading import Estimate, spread
 from xda.errors import XdaError
 from xda.grids.space import Space
-from xda.kernels.curves import covariances
+from xda.kernels.curves import DecayingMatrix
 from xda.kernels.distance import distances
 from xda.kernels.products import weighted_sums
 from xda.kernels.search import LEAF, Neighbours
@@ -331,8 +331,7 @@ class Covariance(BackgroundCovariance):
         )
         if shape is None or self.long_scale is not None or G.shape[1] != 1:
             return lambda i, j: correlations(i, j) * (G[i] @ G[j].T)
-        (points, period), g = self._points(observations), G[:, 0].astype(np.float64)
-        return lambda i, j: covariances(points[i], points.take(j, 0), period, shape, g[i], g[j])
+        return DecayingMatrix(*self._points(observations), shape, G[:, 0].astype(np.float64))
 
     def _reach(self, space: Space, negligible: float) -> float:
         counting = np.flatnonzero(

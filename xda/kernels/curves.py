@@ -1,13 +1,24 @@
 """Functions of distance, which NumPy would need many passes for."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from xda.arrays import Floats
+from xda.arrays import Floats, Integers
 from xda.kernels.compiling import kernel, step
 from xda.kernels.distance import by_axis, squares_to
-from xda.kernels.lanes import Lanes, empty_lanes, fused, if_greater, load, root, store, two_to_the
+from xda.kernels.lanes import (
+    Lanes,
+    empty_lanes,
+    filled,
+    fused,
+    if_greater,
+    load,
+    root,
+    store,
+    two_to_the,
+)
 
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the last bits
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
@@ -80,15 +91,59 @@ def _covariances(
             store(row, group, load(room, group) * (left[i] * load(right, group)))
 
 
-def covariances(
-    first: Floats, second: Floats, period: Floats, shape: Floats, left: Floats, right: Floats
-) -> Floats:
-    """`decay` of all distances between two sets of points, times a factor for each point."""
-    out, others = np.empty(len(first) * len(second) + 8), by_axis(second)
-    first, right = np.ascontiguousarray(first, np.float64), by_axis(right[:, None])[0, : len(right)]
-    room = empty_lanes((others.shape[1] // 8,), np.float64)
-    _covariances(first, others, period, shape, left, right, room, out)
-    return out[:-8].reshape(len(first), len(second))
+@kernel
+def _products(
+    first: Floats,
+    second: Floats,
+    period: Floats,
+    shape: Floats,
+    left: Floats,
+    right: Floats,
+    room: Floats,
+    across: Floats,
+    down: Floats,
+) -> None:
+    """`across` (row, lane) sums to C right, and `down` gains Cᵀ left."""
+    for i in range(len(first)):
+        squares_to(first[i], second, len(room), period, room)
+        _decay(room, len(room), shape, room)
+        total, own = filled(room, 0.0), left[i]
+        for group in range(len(room)):
+            total = fused(load(room, group), load(right, group), total)
+            store(down, group, fused(load(room, group), own, load(down, group)))
+        store(across, i, total)
+
+
+@dataclass(frozen=True)
+class DecayingMatrix:
+    """`decay` of the distances among points (n, axis), times a factor for each of the two."""
+
+    points: Floats
+    period: Floats
+    shape: Floats
+    factors: Floats
+
+    def __call__(self, rows: Integers, columns: Integers) -> Floats:
+        """These entries."""
+        out, factors = np.empty(len(rows) * len(columns) + 8), self.factors
+        *given, room = self._given(rows, columns)
+        right = by_axis(factors[columns, None])[0, : len(columns)]
+        _covariances(*given, factors[rows], right, room, out)
+        return out[:-8].reshape(len(rows), len(columns))
+
+    def products(self, rows: Integers, columns: Integers, x: Floats) -> tuple[Floats, Floats]:
+        """Those entries times x[columns], and their transpose times x[rows]. None is stored."""
+        left, right = self.factors[rows], self.factors[columns]
+        *given, room = self._given(rows, columns)
+        across, down = np.empty((len(rows), 8)), np.zeros(room.size)
+        seen = left * x[rows], by_axis((right * x[columns])[:, None])[0]
+        _products(*given, *seen, room, across, down)
+        return left * across.sum(axis=1), right * down[: len(columns)]
+
+    def _given(self, rows: Integers, columns: Integers) -> tuple[Floats, ...]:
+        others = by_axis(self.points.take(columns, 0))
+        room = empty_lanes((others.shape[1] // 8,), np.float64)
+        return self.points.take(rows, 0), others, self.period, self.shape, room
 
 
 @kernel

@@ -108,6 +108,17 @@ def _store_block(_: Any, array: Any, index: Any, values: Any) -> Any:
     return (types.none(array, index, values), emit) if array.layout == "C" else None
 
 
+def _copy_row(_: Any, source: Any, target: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        origin, goal = (context.make_array(source)(context, builder, each) for each in arguments)
+        size = builder.mul(origin.nitems, origin.itemsize)
+        cgutils.raw_memcpy(builder, goal.data, origin.data, size, 1)
+        return context.get_dummy_value()
+
+    is_alike = source.dtype == target.dtype and source.layout == target.layout == "C"
+    return (types.none(source, target), emit) if is_alike else None
+
+
 def _filled(_: Any, array: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return widen(context, builder, arguments[1], value, signature.return_type)
@@ -153,6 +164,8 @@ store: Callable[[Floats, int, Lanes], None] = intrinsic(_store)
 # load_block(array, i) and store_block(array, i, values) do the same for a tuple of BLOCK lanes.
 load_block: Callable[[Floats, int], tuple[Lanes, ...]] = intrinsic(_load_block)
 store_block: Callable[[Floats, int, tuple[Lanes, ...]], None] = intrinsic(_store_block)
+# copy_row(source, target) copies all of a contiguous array to the start of another.
+copy_row: Callable[[Floats, Floats], None] = intrinsic(_copy_row)
 # filled(array, value) repeats a number, in the precision of the array.
 filled: Callable[[Floats, float], Lanes] = intrinsic(_filled)
 # prefetch(array, i) asks for the i-th number ahead of time. Beyond the array it does no harm.

@@ -58,7 +58,7 @@ def weighted_sums(weights: Weights, table: Floats) -> Floats:
     entries, dtype = weights.widest, weights.shared.dtype
     out = empty_lanes((weights.tiles, table.shape[1]), dtype)
     room = np.empty((entries, table.shape[1]), dtype), empty_lanes((entries,), dtype)
-    _weighted_sums(weights, table, *room, out)
+    _weighted_sums(weights, np.ascontiguousarray(table, dtype), *room, out)
     return out
 
 
@@ -84,6 +84,7 @@ def project(weights: Weights, left: Floats, right: Floats, rows: Floats) -> Floa
     """leftᵀ (weights ∘ (right x)) for each x of `rows` (tile, row, member, lane)."""
     entries, out = weights.widest, empty_lanes((*rows.shape[:2], left.shape[1]), rows.dtype)
     local = np.empty((2, entries, max(left.shape[1], right.shape[1])), rows.dtype)
+    left, right = (np.ascontiguousarray(each, rows.dtype) for each in (left, right))
     _project(weights, left, right, rows, local, empty_lanes((2, entries), rows.dtype), out)
     return out
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import step
-from xda.kernels.lanes import BLOCK, Lanes, empty_lanes, load, store
+from xda.kernels.lanes import BLOCK, Lanes, copy_row, empty_lanes, load, store
 from xda.kernels.search import Neighbours
 
 
@@ -86,12 +86,10 @@ def take_weights(weights: Weights, tile: int, out: Floats) -> int:
 
 @step
 def take_rows(weights: Weights, tile: int, table: Floats, out: Floats) -> None:
-    """Copy a tile's observations next to each other."""
+    """Copy a tile's observations next to each other. The table is C-contiguous."""
     index = weights.observation[weights.starts[tile] : weights.starts[tile + 1]]
     for j in range(len(index)):
-        source, target = table[index[j]], out[j]
-        for m in range(len(source)):
-            target[m] = source[m]
+        copy_row(table[np.uint64(index[j])], out[j])
 
 
 @step

@@ -54,6 +54,7 @@ Posed = TypeVar("Posed", bound=LocalProblem)
 
 def solver_tables(S: Floats, D: Floats) -> dict[str, Array]:
     """What a `LocalProblem` needs of each observation."""
+    S, D = np.ascontiguousarray(S), np.ascontiguousarray(D)
     tables = {"anomalies": S, "strength": np.einsum("om,om->o", S, S), "innovation": D}
     if D.ndim == 2:  # the solver needs the innovations' size, to know when to stop
         tables |= {"innovation": np.abs(D).max(axis=1), "targets": D}

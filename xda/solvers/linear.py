@@ -21,6 +21,7 @@ from xda.solvers.skeleton import SkeletonMatrix
 MOST_DIRECT = 3000  # observations
 _MOST_ITERATIONS = 1000
 _MANY_PAIRS = 1e8  # of correlated observations, from which a skeleton may pay
+_WEAK = 30  # the background's variance over the observations'
 _CROWD = 8  # observations at one position
 # With the residual r, no increment is off by more than |R^−½ r| background standard deviations,
 # by the Cauchy-Schwarz inequality.
@@ -60,12 +61,15 @@ def solve_innovations(
         matrix = PanelMatrix(*posed)
         skeleton = SkeletonMatrix.of(*posed) if matrix.pairs > _MANY_PAIRS else None
         matrix.keeps = skeleton is None  # which leaves it only a few products
+        # With a skeleton the iterations are cheap, and with weak observations they are few.
+        some = np.arange(0, len(D), 1 + len(D) // 256)
+        is_weak = covariance(some, some).max() < _WEAK * errors.least_variance
         found = conjugate_gradients(
             lambda Z: matrix(Z) + errors.multiply(Z),
             D,
             tolerance=tolerance,
             iterations=_MOST_ITERATIONS,
-            precondition=SparseInverse(total, points, period),
+            precondition=SparseInverse(total, points, period, rough=bool(skeleton and is_weak)),
             whiten=errors.whiten,
             likeness=None if skeleton is None else lambda Z: skeleton(Z) + errors.multiply(Z),
         )

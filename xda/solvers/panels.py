@@ -7,6 +7,7 @@ import numpy as np
 
 from xda.arrays import Entries, Floats, Integers
 from xda.errors import XdaError
+from xda.kernels.curves import DecayingMatrix
 from xda.kernels.dense import cholesky, last_inverse_rows
 from xda.kernels.search import LEAF, Tree
 from xda.kernels.tiles import scattered_tiles, spatial_order
@@ -83,6 +84,12 @@ class PanelMatrix:
     def __call__(self, values: Floats) -> Floats:
         """The product with (n, k)."""
         out = np.zeros(values.shape)
+        if isinstance(self._entries, DecayingMatrix) and not self.keeps and values.shape[1] == 1:
+            for rows, columns, below in self._panels:
+                across, down = self._entries.products(rows, columns, values[:, 0])
+                out[:, 0][rows] += across
+                out[:, 0][columns] += down * below
+            return out
         for number, (rows, near, below) in enumerate(self._panels):
             columns, factors = self._panel(number, rows, near, below)
             out[rows] += reduce(lambda x, factor: factor @ x, factors[::-1], values[columns])
@@ -115,9 +122,10 @@ class SparseInverse:
     The order runs from a coarse sample to ever finer ones, so that all scales are covered.
     """
 
-    def __init__(self, entries: Entries, points: Floats, period: Floats) -> None:
-        self._panels = []
-        for own, earlier in _conditioning(points, period):
+    def __init__(self, entries: Entries, points: Floats, period: Floats, rough: bool) -> None:
+        """A `rough` one takes half the time and memory, and costs some more iterations."""
+        self._panels, share = [], 2 if rough else 1
+        for own, earlier in _conditioning(points, period, _TOGETHER // share, _NEIGHBOURS // share):
             both = np.concatenate([earlier, own])
             factor = cholesky(len(both), entries(both, both).__getitem__)
             self._panels.append((both, last_inverse_rows(factor, len(own))))
@@ -129,14 +137,16 @@ class SparseInverse:
         return out
 
 
-def _conditioning(points: Floats, period: Floats) -> Iterator[tuple[Integers, Integers]]:
+def _conditioning(
+    points: Floats, period: Floats, together: int, neighbours: int
+) -> Iterator[tuple[Integers, Integers]]:
     """Groups of points, each with those near it that came before."""
     order, done = spatial_order(points, 1), np.zeros(len(points), bool)
-    for level in range((len(points) // _TOGETHER).bit_length(), -1, -1):
+    for level in range((len(points) // together).bit_length(), -1, -1):
         sample = order[:: 2**level]
         tree = Tree(points[sample], sample, period)
-        for tile in scattered_tiles(points, sample[~done[sample]], _TOGETHER):
+        for tile in scattered_tiles(points, sample[~done[sample]], together):
             sites = np.ascontiguousarray(points[np.where(tile >= 0, tile, tile[0])].T[None])
-            near = sample[tree.near(sites, np.inf, _NEIGHBOURS).index]
+            near = sample[tree.near(sites, np.inf, neighbours).index]
             yield tile[tile >= 0], near[done[near]]
             done[tile[tile >= 0]] = True
