@@ -3,10 +3,13 @@
 Only its blocks on and below the diagonal are held. Columns of zeros in S fill the last block.
 """
 
+import numpy as np
+
 from xda.arrays import Floats
 from xda.kernels.compiling import step
 from xda.kernels.lanes import BLOCK, filled, fused, load, load_block, store, store_block
 from xda.kernels.matmul import transposed_times
+from xda.kernels.weights import Local, take_rows, take_weights
 
 
 @step
@@ -31,6 +34,39 @@ def gram(S: Floats, W: Floats, scaled: Floats, G: Floats) -> None:
         store_block(G[a + 3], a, (g30, g31, g32, g33, g43))
         store_block(G[a + 4], a, (g40, g41, g42, g43, g44))
         transposed_times(scaled[: len(W)], S, G[a : a + BLOCK, :a])
+
+
+@step
+def gram_and_pull(local: Local, tile: int, scaled: Floats, G: Floats, SWd: Floats) -> None:
+    """Sᵀ W S and Sᵀ W d for the price of the first.
+
+    The rows of S sum to zero, and so do those of both results. So d can take the place of the last
+    member, whose entries follow from the others'.
+    """
+    weights, S, last = local.weights, local.S, len(SWd) - 1
+    entries, index = (
+        take_weights(weights, tile, local.W),
+        weights.observation[weights.starts[tile] :],
+    )
+    take_rows(weights, tile, local.anomalies, S)
+    for j in range(entries):
+        S[j, last] = local.innovation[np.uint64(index[j])]
+    gram(S, local.W[:entries], scaled, G)
+    lost = G[last]
+    pull = corner = filled(G, 0.0)
+    for a in range(last):
+        store(SWd, a, load(lost, a))
+        pull, row, total = pull - load(lost, a), G[a], -load(G[a], a)
+        for b in range(a):
+            total -= load(row, b)
+            store(lost, b, load(lost, b) - load(row, b))
+        store(lost, a, total)
+    for a in range(last):
+        corner -= load(lost, a)
+    for a in range(last - last % BLOCK, last):
+        store(G[a], last, load(lost, a))
+    store(lost, last, corner)
+    store(SWd, last, pull)
 
 
 @step

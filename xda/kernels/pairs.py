@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
-from xda.kernels.gram import gram, symmetric_products
+from xda.kernels.gram import gram_and_pull, symmetric_products
 from xda.kernels.lanczos import normalize
 from xda.kernels.lanes import (
     BLOCK,
@@ -23,9 +23,9 @@ from xda.kernels.lanes import (
     store,
 )
 from xda.kernels.matmul import times
-from xda.kernels.products import dot, weighted_sum
+from xda.kernels.products import dot
 from xda.kernels.tridiagonal import first_columns
-from xda.kernels.weights import Local, take_tile
+from xda.kernels.weights import Local
 
 # What is kept for each row: T, the basis vectors' lengths and their inverses, and the progress.
 _DIAGONAL, _BESIDE, _LENGTH, _SCALE, _PROGRESS = range(5)
@@ -129,9 +129,7 @@ def solve_in_pairs(
         wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        entries = take_tile(local, tile)
-        gram(local.S, local.W[:entries], scaled, G)
-        weighted_sum(local.Wd[:entries], local.S, SWd)
+        gram_and_pull(local, tile, scaled, G, SWd)
         for top in range(0, count, 2):
             for row in range(2):
                 x = rows[tile, min(top + row, count - 1)]

@@ -43,7 +43,7 @@ def sweep(tiles: Integers, size: int, threads: int, work: Callable[[Integers], o
 
 def _batches(tiles: Integers, most: int, threads: int) -> list[Integers]:
     """The last ones are smaller, so that the threads end together."""
-    batches, least = [], min(most // 8, len(tiles) // threads) + 1
+    batches, least = [], min(most // 16, len(tiles) // threads) + 1
     while len(tiles):
         count = min(max(len(tiles) // (2 * threads), least), most) if threads > 1 else most
         batches.append(tiles[:count])
