@@ -1,5 +1,6 @@
 """A global background larger than the memory allowed, file to file from the command line."""
 
+import shutil
 import sys
 import tempfile
 import time
@@ -109,6 +110,8 @@ def file_to_file(folder: Path, suffix: str, size: Size) -> Iterator[Row]:
     )
     program = [sys.executable, "-m", "xda", "analyze", background, "--obs", observations]
     program += ["-o", output, "--method", "letkf", "--radius", f"{RADIUS:g}km"]
+    isolation.command(program, cores)  # the first to fill the page cache takes far longer
+    shutil.rmtree(output) if output.is_dir() else output.unlink()
     run = isolation.command(program, cores)
     yield Row(f"{name}, peak memory", run.peak_bytes / 1e9, " GB", 2, at_most=True)
     yield Row(

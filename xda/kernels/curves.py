@@ -140,7 +140,9 @@ class DecayingMatrix:
         _products(*given, *seen, room, across, down)
         return left * across.sum(axis=1), right * down[: len(columns)]
 
-    def _given(self, rows: Integers, columns: Integers) -> tuple[Floats, ...]:
+    def _given(
+        self, rows: Integers, columns: Integers
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         others = by_axis(self.points.take(columns, 0))
         room = empty_lanes((others.shape[1] // 8,), np.float64)
         return self.points.take(rows, 0), others, self.period, self.shape, room

@@ -67,7 +67,9 @@ def writing(
 def _open(path: Path, remote: bool) -> Any:
     if is_zarr(path):
         return ZarrStore.open_group(str(path), mode="w", consolidate_on_close=True)
-    return NetCDF4DataStore.open(str(path), mode="w", autoclose=remote)
+    store = NetCDF4DataStore.open(str(path), mode="w", autoclose=remote)
+    store.ds.set_fill_off()  # else each variable is written twice, first with its fill value
+    return store
 
 
 def _prepared(dataset: xr.Dataset, for_zarr: bool) -> xr.Dataset:
