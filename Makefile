@@ -1,7 +1,7 @@
 # Each target sets up its own environment first. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 
 # Python compiles only the modules that are imported, which is much quicker than letting pip compile
 # them all.
@@ -12,11 +12,12 @@ export PYTHONDONTWRITEBYTECODE :=
 demo: .venv/with-core
 	$(BIN)/python examples/demo.py
 
+# Workers that start far apart seldom compile the same kernel at the same time.
 test: .venv/with-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist worksteal -m "not slow"
 
 test-slow: .venv/with-test
-	$(PYTEST) -m slow
+	$(PYTEST) --dist loadgroup -m slow
 
 lint: .venv/with-dev
 	$(BIN)/ruff check

@@ -126,26 +126,24 @@ class DecayingMatrix:
     def __call__(self, rows: Integers, columns: Integers) -> Floats:
         """These entries."""
         out, factors = np.empty(len(rows) * len(columns) + 8), self.factors
-        *given, room = self._given(rows, columns)
+        first, second, room = self._posed(rows, columns)
         right = by_axis(factors[columns, None])[0, : len(columns)]
-        _covariances(*given, factors[rows], right, room, out)
+        _covariances(first, second, self.period, self.shape, factors[rows], right, room, out)
         return out[:-8].reshape(len(rows), len(columns))
 
     def products(self, rows: Integers, columns: Integers, x: Floats) -> tuple[Floats, Floats]:
         """Those entries times x[columns], and their transpose times x[rows]. None is stored."""
         left, right = self.factors[rows], self.factors[columns]
-        *given, room = self._given(rows, columns)
+        first, second, room = self._posed(rows, columns)
         across, down = np.empty((len(rows), 8)), np.zeros(room.size)
         seen = left * x[rows], by_axis((right * x[columns])[:, None])[0]
-        _products(*given, *seen, room, across, down)
+        _products(first, second, self.period, self.shape, *seen, room, across, down)
         return left * across.sum(axis=1), right * down[: len(columns)]
 
-    def _given(
-        self, rows: Integers, columns: Integers
-    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    def _posed(self, rows: Integers, columns: Integers) -> tuple[Floats, Floats, Floats]:
+        """The rows' points, the columns' by axis, and room for one row."""
         others = by_axis(self.points.take(columns, 0))
-        room = empty_lanes((others.shape[1] // 8,), np.float64)
-        return self.points.take(rows, 0), others, self.period, self.shape, room
+        return self.points.take(rows, 0), others, empty_lanes((others.shape[1] // 8,), np.float64)
 
 
 @kernel
