@@ -62,7 +62,7 @@ def _centred_identity(members: int, dtype: np.dtype[Any]) -> Floats:
 class LocalProblem:
     """Solved one column at a time, by a method's own algebra.
 
-    All arrays share the precision of `weights`. What it tells of columns is (tile, lane).
+    All arrays share one precision. What it tells of columns is (tile, lane).
     """
 
     weights: Weights  # W
