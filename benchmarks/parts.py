@@ -41,27 +41,35 @@ def solver_gigaflops(solver: str, p: int, N: int, rows: int, operations: float) 
     return 1e-9 * operations * chosen.size / seconds
 
 
-def transform_gigaflops(N: int = 40, rows: int = 25) -> float:
+def transform_gigaflops(N: int = 40, rows: int = 50) -> float:
+    """Moving the rows included."""
     from xda.kernels.lanes import empty_lanes
-    from xda.kernels.products import apply_own
+    from xda.kernels.rows import add_transformed
+    from xda.kernels.tiles import grid_tiles
 
-    transforms, x = empty_lanes((20, N, N), float), empty_lanes((20, rows, N), float)
-    transforms[:], x[:] = 1, 1
-    return 2e-9 * N * x.size / timings.best_seconds(lambda: apply_own(transforms, x))
+    field, transforms = np.ones((N, rows, 40_000)), empty_lanes((40, N, N), float)
+    tiles, transforms[:] = grid_tiles(np.zeros((40_000, 3)), (200, 200), 8).reshape(-1, 40, 8), 1
+
+    def update() -> None:
+        for batch in tiles:
+            add_transformed(field, field, np.arange(rows), batch, transforms)
+
+    return 2e-9 * N * field.size / timings.best_seconds(update)
 
 
 def exchange_against_copy() -> float:
     """The time to take `volume`'s state into lanes and add to it, over that of a plain copy."""
     from xda.kernels.lanes import empty_lanes
-    from xda.kernels.tiles import exchange, grid_tiles
+    from xda.kernels.rows import exchange
+    from xda.kernels.tiles import grid_tiles
 
-    field, lanes = np.ones((40, 25, 40_000)), empty_lanes((20, 25, 40), float)
-    tiles = grid_tiles(np.zeros((40_000, 3)), (200, 200), 8).reshape(-1, 20, 8)
-    rows, runs = np.arange(25), np.empty((20, 2), np.int64)
+    field, lanes = np.ones((40, 25, 40_000)), empty_lanes((40, 5, 40), float)
+    tiles = grid_tiles(np.zeros((40_000, 3)), (200, 200), 8).reshape(-1, 40, 8)
+    parts, runs = np.arange(25).reshape(-1, 5), np.empty(40, bool)
 
     def both_ways() -> None:
-        for batch, back in itertools.product(tiles, (False, True)):
-            exchange(field, rows, batch, runs, lanes, rows, back)
+        for batch, rows, back in itertools.product(tiles, parts, (False, True)):
+            exchange(field, rows, batch, runs, lanes, parts[0], back)
 
     return timings.best_seconds(both_ways) / timings.best_seconds(field.copy)
 
@@ -75,7 +83,7 @@ def kernel() -> Iterator[Row]:
             221 * 40**2 + 64 * 40**2,  # 16 steps of two rows
         ),
         "reduction among members (volume)": (
-            *(solver_gigaflops, "_reduce", 122, 40, 40),
+            *(solver_gigaflops, "_reduce_units", 122, 40, 40),
             40**2 * (122 + 4 / 3 * 40 + 4 * 40),
         ),
         "reduction among observations (members)": (

@@ -11,9 +11,10 @@ from threadpoolctl import threadpool_info
 from tests import oracle, problems
 from xda.kernels.curves import DecayingMatrix
 from xda.kernels.dense import one_blas_thread
+from xda.kernels.rows import centre
 from xda.kernels.search import Tree, nearest_points
 from xda.kernels.sweep import neighbourhoods, sweep
-from xda.kernels.tiles import centre, grid_tiles, spatial_order
+from xda.kernels.tiles import grid_tiles, spatial_order
 from xda.kernels.tridiagonal import pole_table
 
 

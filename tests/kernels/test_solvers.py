@@ -70,3 +70,15 @@ def test_a_row_that_the_short_iteration_leaves_is_solved_anew(monkeypatch):
     actual = solved("_iterate_pairs", S, d, weights, x)
     assert again
     np.testing.assert_allclose(actual, expected(S, d, weights, x), rtol=0, atol=1e-6)
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(*SHAPES[:3], st.integers(0, 7), st.sampled_from([10, 1, 0.02]))
+def test_a_whole_transform_gives_the_etkf_in_any_company(seed, members, count, lane, error):
+    S, d, weights, _ = posed(seed, members, count, 1, error)
+    units = np.eye(members)[:, :, None].repeat(8, axis=2)
+    actual = solved("_reduce_units", S, d, weights, units)
+    np.testing.assert_allclose(actual, expected(S, d, weights, units), rtol=0, atol=1e-8)
+    alone = solved("_reduce_units", S, d, weights, units, [lane])
+    np.testing.assert_array_equal(alone[..., lane], actual[..., lane])
+    np.testing.assert_array_equal(np.delete(alone, lane, 2), np.delete(units, lane, 2))

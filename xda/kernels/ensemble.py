@@ -11,7 +11,7 @@ x   (N,) anomalies of one row of the state: one variable at one level
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,9 +24,11 @@ from xda.kernels.lanczos import solve_by_lanczos
 from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lane_count, store
 from xda.kernels.pairs import empty_pairs, solve_in_pairs
 from xda.kernels.products import project
-from xda.kernels.reduction import solve_among_members
+from xda.kernels.reduction import solve_among_members, transform_among_members
 from xda.kernels.tridiagonal import empty_factors, pole_table
 from xda.kernels.weights import Local, Weights, weight_of
+
+Solver: TypeAlias = Callable[[Floats, Booleans], object]  # changes the rows of chosen columns
 
 # Guaranteed bound on the iteration's error in any member, as a share of the spread.
 _TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
@@ -51,7 +53,7 @@ def _summarise(weights: Weights, strength: Floats, innovation: Floats, out: Floa
 
 @lru_cache(maxsize=4)
 def _centred_identity(members: int, dtype: np.dtype[Any]) -> Floats:
-    """One tile, which stands for all."""
+    """One tile, which stands for all. No other rows are read-only."""
     rows = (np.eye(members) - 1 / members).astype(dtype)
     tile = np.repeat(rows[None, :, :, None], lane_count(dtype), axis=3)
     tile.flags.writeable = False
@@ -160,7 +162,7 @@ class CompiledProblem(LocalProblem):
             return self._by_singular_vectors(rows, wanted)
         stiff = wanted & (self.trace > _STIFF)
         out = rows if rows.flags.writeable and not stiff.any() else self.copy_of(rows)
-        solvers = self._solvers(load)
+        solvers = self._solvers(load, are_units=not rows.flags.writeable)
         cheapest = np.argmin([cost for cost, _ in solvers], axis=0)
         if (left := ~wanted | stiff).any():
             tile, lane = np.nonzero(left)
@@ -195,16 +197,17 @@ class CompiledProblem(LocalProblem):
             out[tile, :, :, lane] = np.einsum("rk,km->rm", np.einsum("rm,km->rk", x, Vt), change)
         return out
 
-    def _solvers(self, rows: int) -> list[tuple[Floats, Callable[[Floats, Booleans], object]]]:
+    def _solvers(self, rows: int, are_units: bool) -> list[tuple[Floats, Solver]]:
         """Each with its count of vector operations, weighted by measured rates."""
         N, p, whole = self.anomalies.shape[1], self.count, max(rows, BLOCK)
         steps, gram = 5 + 1.3 * np.sqrt(self.trace), 0.6 * N * N * p
         exact = np.minimum(np.minimum(p + 1, N), steps)
         # Near a tie, staying with one solver spares tiles from running both.
         lanczos = rows * exact * N * (2.4 * p + 2 * exact + 10) / (1.7 if rows == 1 else 1.0)
-        solvers: list[tuple[Floats, Callable[[Floats, Booleans], object]]] = [
+        reduction = gram + N * (1.2 * N * N + whole * (2.3 * N + 50))
+        solvers: list[tuple[Floats, Solver]] = [
             (lanczos, self._iterate),
-            (gram + N * (1.2 * N * N + whole * (2.3 * N + 50)), self._reduce),
+            (reduction, self._reduce_units if are_units else self._reduce),
         ]
         if 1 < rows < BLOCK:
             pairs = gram + (rows + rows % 2) * N * (steps * (1.1 * N + 8) + 100)
@@ -234,11 +237,21 @@ class CompiledProblem(LocalProblem):
             np.copyto(rows, again, where=late[:, :, None] > 0)
 
     def _reduce(self, rows: Floats, chosen: Booleans) -> Floats:
-        (tiles, count, N, _), dtype = rows.shape, self.dtype
-        given, dfs = (self._local(chosen), self.targets is None), empty_lanes((tiles,), dtype)
-        work = empty_lanes((2, count + 1, N | 1), dtype), self._scaled(), empty_matrices(N, dtype)
-        solve_among_members(*given, rows, dfs, *self._poles(), *work)
+        given, dfs = (
+            (self._local(chosen), self.targets is None),
+            empty_lanes((len(rows),), self.dtype),
+        )
+        solve_among_members(*given, rows, dfs, *self._room_to_reduce(rows))
         return dfs
+
+    def _reduce_units(self, rows: Floats, chosen: Booleans) -> None:
+        given = self._local(chosen), self.targets is None
+        transform_among_members(*given, rows, *self._room_to_reduce(rows))
+
+    def _room_to_reduce(self, rows: Floats) -> tuple[Floats, ...]:
+        (_, count, N, _), dtype = rows.shape, self.dtype
+        work = empty_lanes((2, count + 1, N | 1), dtype)
+        return *self._poles(), work, self._scaled(), empty_matrices(N, dtype)
 
     def _reduce_few(self, rows: Floats, chosen: Booleans) -> None:
         size = int(self.count[chosen].max())

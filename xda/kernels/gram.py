@@ -9,7 +9,7 @@ from xda.arrays import Floats
 from xda.kernels.compiling import step
 from xda.kernels.lanes import BLOCK, filled, fused, load, load_block, store, store_block
 from xda.kernels.matmul import transposed_times
-from xda.kernels.weights import Local, take_rows, take_weights
+from xda.kernels.weights import Local, take_tile
 
 
 @step
@@ -43,12 +43,8 @@ def gram_and_pull(local: Local, tile: int, scaled: Floats, G: Floats, SWd: Float
     The rows of S sum to zero, and so do those of both results. So d can take the place of the last
     member, whose entries follow from the others'.
     """
-    weights, S, last = local.weights, local.S, len(SWd) - 1
-    entries, index = (
-        take_weights(weights, tile, local.W),
-        weights.observation[weights.starts[tile] :],
-    )
-    take_rows(weights, tile, local.anomalies, S)
+    entries, S, last = take_tile(local, tile), local.S, len(SWd) - 1
+    index = local.weights.observation[local.weights.starts[tile] :]
     for j in range(entries):
         S[j, last] = local.innovation[np.uint64(index[j])]
     gram(S, local.W[:entries], scaled, G)

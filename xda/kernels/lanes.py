@@ -126,38 +126,6 @@ def _filled(_: Any, array: Any, value: Any) -> Any:
     return LanesType(array.dtype)(array, value), emit
 
 
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]  # to read, into all caches, data
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *flags])
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp), emit
-
-
-def _move_four(_: Any, source: Any, start: Any, target: Any, at: Any, add: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def four(array: Any, value: Any, index: Any) -> Any:
-            data = context.make_array(array)(context, builder, value).data
-            kind = ir.VectorType(context.get_value_type(array.dtype), 4)
-            return builder.bitcast(builder.gep(data, [index]), kind.as_pointer()), kind
-
-        (origin, _), (goal, kind) = four(source, *arguments[:2]), four(target, *arguments[2:4])
-        value, old = builder.load(origin, align=4), builder.load(goal, align=4)
-        wide = value.type if source.dtype.bitwidth > target.dtype.bitwidth else kind
-        value, old = builder.fpext(value, wide), builder.fpext(old, wide)
-        changes = builder.fcmp_unordered("!=", value, wide(None))
-        total = builder.select(changes, builder.fadd(old, value), old)
-        builder.store(builder.fptrunc(builder.select(arguments[4], total, value), kind), goal, 4)
-        return context.get_dummy_value()
-
-    return types.none(source, types.intp, target, types.intp, types.boolean), emit
-
-
 # load(array, i) and store(array, i, value) count in whole lanes from the start of the array.
 load: Callable[[Floats, int], Lanes] = intrinsic(_load)
 store: Callable[[Floats, int, Lanes], None] = intrinsic(_store)
@@ -168,10 +136,6 @@ store_block: Callable[[Floats, int, tuple[Lanes, ...]], None] = intrinsic(_store
 copy_row: Callable[[Floats, Floats], None] = intrinsic(_copy_row)
 # filled(array, value) repeats a number, in the precision of the array.
 filled: Callable[[Floats, float], Lanes] = intrinsic(_filled)
-# prefetch(array, i) asks for the i-th number ahead of time. Beyond the array it does no harm.
-prefetch: Callable[[Floats, int], None] = intrinsic(_prefetch)
-# move_four(source, i, target, j, add) copies four numbers in a row, or adds those that are not 0.
-move_four: Callable[[Floats, int, Floats, int, bool], None] = intrinsic(_move_four)
 
 
 def fused(a: Lanes, b: Lanes, c: Lanes) -> Lanes:

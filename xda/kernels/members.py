@@ -28,6 +28,12 @@ def moments(values: Floats) -> tuple[Floats, Floats]:
     return mean, spread
 
 
+def mean_and_spread(values: Floats, members: int) -> Floats:
+    """The same as (observation, 2), of values that may have one member for all."""
+    whole = np.broadcast_to(values, (len(values), members))
+    return np.column_stack(moments(np.ascontiguousarray(whole, np.float64)))
+
+
 def moments_in_turn(members: Sequence[Array] | Array) -> tuple[Floats, Floats]:
     """Mean and spread in float64, one member at a time: the same bits in a block of any shape."""
     mean = sum((member.astype(np.float64) for member in members), np.zeros(())) / len(members)

@@ -102,16 +102,3 @@ def apply_shared(transform: Floats, rows: Floats) -> Floats:
         np.ascontiguousarray(transform, rows.dtype), rows.reshape(shape), out.reshape(shape)
     )
     return out
-
-
-@kernel
-def _apply_own(transforms: Floats, rows: Floats, out: Floats) -> None:
-    for tile in range(len(rows)):
-        times(rows[tile], transforms[tile], out[tile])
-
-
-def apply_own(transforms: Floats, rows: Floats) -> Floats:
-    """x T for each x of `rows`, with each column's own T (tile, member, member, lane)."""
-    out = empty_lanes(rows.shape[:-1], rows.dtype)
-    _apply_own(transforms, rows, out)
-    return out

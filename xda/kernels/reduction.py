@@ -11,7 +11,7 @@ from xda.kernels.gram import gram
 from xda.kernels.householder import reduce, rotate
 from xda.kernels.lanes import any_greater, if_greater, load, store
 from xda.kernels.products import dot, weighted_sum
-from xda.kernels.tridiagonal import add_solutions, factorize, signal_degrees
+from xda.kernels.tridiagonal import add_solutions, factorize, signal_degrees, sum_of_inverses
 from xda.kernels.weights import Local, take_tile
 
 
@@ -61,3 +61,43 @@ def solve_among_members(
             x, shift = rows[tile, row], dot(given[row], found[count], members * square_root)
             for m in range(members):
                 store(x, m, if_greater(wanted, 0.0, load(found[row], m) + shift, load(x, m)))
+
+
+@kernel
+def transform_among_members(
+    local: Local,
+    square_root: bool,
+    out: Floats,
+    table: Floats,
+    factors: Floats,
+    work: Floats,
+    scaled: Floats,
+    matrices: Floats,
+) -> None:
+    """The same for N unit rows, as Q f(T) Qᵀ: the chosen columns of `out` (tile, N, N, lane)."""
+    members, first, second, band = out.shape[1], work[0], work[1], matrices[0, -2:]
+    for tile in range(len(out)):
+        wanted = load(local.chosen, tile)
+        if not any_greater(wanted, 0.0):
+            continue
+        entries = take_tile(local, tile)
+        gram(local.S, local.W[:entries], scaled, matrices[0])
+        lowest = reduce(matrices, members)
+        poles = factorize(band, members, table, factors)
+        weighted_sum(local.Wd[:entries], local.S, second[members, :members])
+        rotate(matrices, members, lowest, np.bool_(True), second[members:])
+        for m in range(members):
+            store(first[members], m, 0.0)
+        add_solutions(factors, members, range(1), second[members:], first[members:])
+        sum_of_inverses(factors, members, range(1, poles) if square_root else range(1), first)
+        for m in range(members * square_root):
+            store(first[m], m, load(first[m], m) - 1.0)
+        rotate(matrices, members, lowest, np.bool_(False), first)
+        for row in range(members):
+            for m in range(members):
+                store(second[row], m, load(first[m], row))
+        rotate(matrices, members, lowest, np.bool_(False), second[:members])
+        for row in range(members):
+            G, shift = out[tile, row], load(first[members], row) * square_root
+            for m in range(members):
+                store(G, m, if_greater(wanted, 0.0, load(second[row], m) + shift, load(G, m)))

@@ -1,4 +1,4 @@
-"""Tiles of neighbouring columns: choosing them, and moving them between a field and lanes."""
+"""Choosing tiles of neighbouring columns."""
 
 import math
 
@@ -6,10 +6,6 @@ import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel, step
-from xda.kernels.lanes import filled, if_greater, load, move_four, prefetch, store
-
-# Members lie too far apart for the processor to see a pattern, so they are asked for in advance.
-_TOGETHER = 4
 
 
 @step
@@ -82,84 +78,11 @@ def grid_tiles(points: Floats, shape: tuple[int, ...], lanes: int) -> Integers:
     if len(shape) < 2 or shape[-2] < height or shape[-1] < width or not placed.all():
         return scattered_tiles(points, np.flatnonzero(placed), lanes)
     columns = np.arange(len(points)).reshape(-1, *shape[-2:])
-    spare = ((0, 0), (0, -shape[-2] % height), (0, -shape[-1] % width))
-    padded = np.pad(columns, spare, constant_values=-1)
-    patches = padded.reshape(-1, height, padded.shape[-1] // width, width)
-    return patches.swapaxes(1, 2).reshape(-1, lanes)
-
-
-@step
-def _find_runs(tiles: Integers, runs: Integers) -> None:
-    """For each four lanes, their first column if they are stored side by side, or else −1."""
-    for tile in range(len(tiles)):
-        for four in range(runs.shape[1]):
-            runs[tile, four] = first = tiles[tile, 4 * four]
-            for lane in range(1, 4):
-                if tiles[tile, 4 * four + lane] != first + lane:
-                    runs[tile, four] = -1
-
-
-@step
-def _move_singly(line: Floats, columns: Integers, values: Floats, back: bool) -> None:
-    for lane in range(len(values)):
-        if not back:
-            values[lane] = line[columns[lane]] if columns[lane] >= 0 else 0.0
-        elif columns[lane] >= 0 and values[lane] != 0:
-            line[columns[lane]] += values[lane]
-
-
-@kernel
-def exchange(
-    field: Floats,
-    rows: Integers,
-    tiles: Integers,
-    runs: Integers,
-    lanes: Floats,
-    slots: Integers,
-    back: bool,
-) -> None:
-    """Copy the rows to `lanes` (tile, row, member, lane) at their `slots`, or add them `back`.
-
-    `field` is a contiguous (member, row, column), and the loops follow its storage. Lanes marked −1
-    get zeros and give nothing. A value whose change is zero keeps its bits. `runs` is room for
-    (tile, lane / 4).
-    """
-    _find_runs(tiles, runs)
-    members, width, step = len(field), tiles.shape[1], field.shape[1] * field.shape[2]
-    for row in range(len(rows)):
-        for low in range(0, members, _TOGETHER):
-            count, line = min(_TOGETHER, members - low), low * step + rows[row] * field.shape[2]
-            ahead = rows[min(row + 1, len(rows) - 1)] * field.shape[2]
-            ahead = line + count * step if low + count < members else ahead
-            for tile in range(len(tiles)):
-                own = ((tile * lanes.shape[1] + slots[row]) * members + low) * width
-                for first in range(0, width, 4):
-                    start = runs[np.uint64(tile), np.uint64(first >> 2)]
-                    for m in range(count):
-                        at, there = own + m * width + first, line + m * step + start
-                        prefetch(field, ahead + m * step + start)
-                        prefetch(lanes, at + _TOGETHER * width)
-                        if start >= 0 and back:
-                            move_four(lanes, at, field, there, True)
-                        elif start >= 0:
-                            move_four(field, there, lanes, at, False)
-                        else:
-                            values = lanes[tile, slots[row], low + m, first : first + 4]
-                            _move_singly(
-                                field[low + m, rows[row]], tiles[tile, first:], values, back
-                            )
-
-
-@kernel
-def centre(rows: Floats) -> None:
-    """Turn (row, member, lane) into anomalies: zero where some member is not finite."""
-    members = rows.shape[1]
-    for row in range(len(rows)):
-        x = rows[row]
-        # Differences from one member are exact, so a large mean costs float32 no precision.
-        first, total = load(x, 0), filled(x, 0.0)
-        for m in range(members):
-            total += load(x, m) - first
-        mean = total / members
-        for m in range(members):
-            store(x, m, if_greater(np.inf, abs(mean), load(x, m) - first - mean, 0.0))
+    padded = np.pad(columns, ((0, 0), (0, 0), (0, -shape[-1] % width)), constant_values=-1)
+    runs = padded.reshape(len(padded), shape[-2], -1, width)
+    whole = shape[-2] - shape[-2] % height
+    patches = runs[:, :whole].reshape(-1, height, *runs.shape[2:]).swapaxes(1, 2)
+    # The rows that are left make longer tiles, since a thin block would waste many lanes.
+    left = runs[:, whole:].swapaxes(1, 2).reshape(len(runs), -1)
+    left = np.pad(left, ((0, 0), (0, -left.shape[1] % lanes)), constant_values=-1)
+    return np.concatenate([patches.reshape(-1, lanes), left.reshape(-1, lanes)])

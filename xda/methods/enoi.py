@@ -1,18 +1,15 @@
 """Ensemble optimal interpolation."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import xarray as xr
-from numpy.typing import DTypeLike
 
-from xda.arrays import Integers
+from xda.arrays import Floats, Integers
 from xda.covariance.base import BackgroundCovariance
 from xda.covariance.ensemble import EnsembleCovariance
 from xda.errors import XdaError
 from xda.kernels.members import moments_in_turn
-from xda.methods.ensemble import Increments
 from xda.methods.letkf import LETKF
 from xda.observations.table import Observations
 from xda.state.block import Block, Layer
@@ -59,11 +56,12 @@ class EnOI(LETKF):
             if each.diagnosis is not None:
                 each.diagnosis.error[:] = moments_in_turn(each.ensemble.values)[1]
 
-    def _apply(
-        self, parts: Sequence[Layer], tiles: Integers, dtype: DTypeLike, increments: Increments
-    ) -> None:
-        for part in parts:
-            change = increments(part.ensemble.anomalies(tiles, dtype))
-            part.add(tiles, change.mean(axis=2, keepdims=True))
-            if part.diagnosed:  # else nobody looks at the static members again
-                part.ensemble.add(tiles, change)
+    def _add_transformed(self, layer: Layer, tiles: Integers, transforms: Floats) -> None:
+        layer.transform(tiles, transforms.mean(axis=2, keepdims=True))
+        if layer.diagnosed:  # else nobody looks at the static members again
+            layer.ensemble.transform(tiles, transforms)
+
+    def _add_increments(self, layer: Layer, tiles: Integers, increments: Floats) -> None:
+        layer.add(tiles, increments.mean(axis=2, keepdims=True))
+        if layer.diagnosed:
+            layer.ensemble.add(tiles, increments)

@@ -4,10 +4,10 @@ The symbols are those of `xda.kernels.ensemble`.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -33,7 +33,6 @@ from xda.kernels.dense import (
 from xda.kernels.ensemble import LocalProblem
 from xda.kernels.lanes import lane_count
 from xda.kernels.members import centred
-from xda.kernels.products import apply_own, apply_shared
 from xda.kernels.sweep import sweep
 from xda.kernels.tiles import grid_tiles, scattered_tiles
 from xda.kernels.weights import Weights
@@ -43,11 +42,6 @@ from xda.observations.table import Observations
 from xda.options import check_count
 from xda.state.block import Block, Layer, Stack
 
-# From anomalies (tile, row, member, lane) to their increments.
-Increments: TypeAlias = Callable[[Floats], Floats]
-# A ready transform is applied to a few rows of many columns at a time: memory is much faster to
-# read in long runs, and these rows are still in the cache when their increments are added.
-ROWS_AT_ONCE = 25
 TABLES = ("anomalies", "strength", "innovation", "targets")
 Posed = TypeVar("Posed", bound=LocalProblem)
 
@@ -156,21 +150,21 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
 
     def _update_alike(self, block: Block, change: Floats, figures: tuple[int, float]) -> None:
         (layer,) = block.layers()
-        parts = list(layer.split(ROWS_AT_ONCE))
+        shared = np.ascontiguousarray(change)[None]
 
         def work(tiles: Integers) -> None:
-            self._apply(parts, tiles, np.float64, partial(apply_shared, change))
+            self._add_transformed(layer, tiles, shared)
             if layer.diagnosed:
                 layer.record(tiles, np.array(figures[0]), figures[1])
 
         tiles = grid_tiles(block.points, block.shape, lane_count(np.float64))
-        sweep(tiles, parts[0].rows * len(change), block.threads, work)
+        sweep(tiles, min(layer.rows, len(change)) * len(change), block.threads, work)
 
-    def _apply(
-        self, parts: Sequence[Layer], tiles: Integers, dtype: DTypeLike, increments: Increments
-    ) -> None:
-        for part in parts:
-            part.add(tiles, increments(part.anomalies(tiles, dtype)))
+    def _add_transformed(self, layer: Layer, tiles: Integers, transforms: Floats) -> None:
+        layer.transform(tiles, transforms)
+
+    def _add_increments(self, layer: Layer, tiles: Integers, increments: Floats) -> None:
+        layer.add(tiles, increments)
 
     def _problem(self, weights: Weights, observations: Observations) -> LocalProblem:
         return self._posed(LocalProblem, weights, observations)
@@ -215,18 +209,18 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
     def _by_transform(self, block: Block) -> bool:
         """Whether a column has so many rows that solving for unit rows in their place pays."""
         members = block.ensemble.members
-        return self._load(block) > 1.25 * members and members <= MANY_MEMBERS
+        return self._load(block) > 1.1 * members and members <= MANY_MEMBERS
 
     def _update_layer(self, block: Block, layer: Layer, observations: Observations) -> None:
         load, members = self._load(block), block.ensemble.members
         by_transform = self._by_transform(block)
-        parts = list(layer.split(ROWS_AT_ONCE)) if by_transform else []
 
         def update(own: Layer, tiles: Integers, problem: LocalProblem) -> None:
-            increments: Increments = partial(problem.increments, wanted=tiles >= 0, load=load)
             if by_transform:
-                increments = partial(apply_own, problem.transforms(tiles >= 0))
-            self._apply(parts or [own], tiles, problem.dtype, increments)
+                self._add_transformed(own, tiles, problem.transforms(tiles >= 0))
+            else:
+                rows = own.ensemble.anomalies(tiles, problem.dtype)
+                self._add_increments(own, tiles, problem.increments(rows, tiles >= 0, load))
             _diagnose(own, tiles, problem)
 
         self._solve(block, layer, observations, members if by_transform else layer.rows, update)
@@ -274,7 +268,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
             raise XdaError("stride cannot localize on levels that differ by column. Leave it out.")
         dtype, members = self._precision(block), block.ensemble.members
         check_members(members, "stride", MANY_MEMBERS)
-        here, parts = _in_precision(observations, dtype), list(layer.split(ROWS_AT_ONCE))
+        here = _in_precision(observations, dtype)
 
         def solve_nodes(points: Floats) -> Floats:
             solved = np.zeros((len(points), members, members), dtype)
@@ -294,8 +288,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
 
         def work(transforms: Transforms, batch: Integers) -> None:
             for tiles, problem in self._problems(block, layer, here, batch):
-                own = transforms.at(tiles, problem.count > 0)
-                self._apply(parts, tiles, dtype, partial(apply_own, own))
+                self._add_transformed(layer, tiles, transforms.at(tiles, problem.count > 0))
                 _diagnose(layer, tiles, problem)
 
         for stripe, transforms in coarse_transforms(block.ensemble, dtype, solve_nodes):

@@ -13,8 +13,8 @@ from xda.arrays import Array, Floats, Integers
 from xda.grids.grid import Corners
 from xda.grids.space import Space
 from xda.kernels.lanes import empty_lanes
+from xda.kernels.rows import add_transformed, centre, exchange
 from xda.kernels.search import Neighbours
-from xda.kernels.tiles import centre, exchange
 
 
 @dataclass(frozen=True)
@@ -137,17 +137,6 @@ class Layer:
             yield each, rows, offset
             offset += len(rows)
 
-    def split(self, most: int) -> Iterator["Layer"]:
-        """Layers of at most so many rows."""
-        parts: list[tuple[Field, Integers]] = []
-        for each, rows, offset in self._spans():
-            for own in np.split(rows, range(-offset % most or most, len(rows), most)):
-                parts.append((each, own))
-                offset += len(own)
-                if offset % most == 0 or offset == self.rows:
-                    yield Layer(parts, self.place)
-                    parts = []
-
     def sites(self, tiles: Integers, near: Neighbours) -> dict[str, Floats]:
         """`place`, to broadcast against the neighbours' (entry, lane)."""
         return {
@@ -166,8 +155,15 @@ class Layer:
         """Add (tile, row, member, lane) to the fields, except in lanes marked −1."""
         self._exchange(tiles, change, back=True)
 
+    def transform(self, tiles: Integers, transforms: Floats) -> None:
+        """Add x G, where x are the anomalies of the members that carry the covariance."""
+        for each, rows, _ in self._by_field:
+            source = each.ensemble.values
+            assert source.flags.c_contiguous and each.values.flags.c_contiguous
+            add_transformed(source, each.values, rows, tiles, transforms)
+
     def _exchange(self, tiles: Integers, lanes: Floats, back: bool) -> None:
-        runs = np.empty((len(tiles), tiles.shape[1] // 4), np.int64)
+        runs = np.empty(len(tiles), bool)
         for each, rows, slots in self._by_field:
             assert each.values.flags.c_contiguous and lanes.flags.c_contiguous
             exchange(each.values, rows, tiles, runs, lanes, slots, back)
