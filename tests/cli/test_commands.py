@@ -68,6 +68,35 @@ def test_analyze_writes_the_analysis_and_sums_it_up(prior, table, output):
     assert sorted(os.listdir()) == ["in.nc", "obs.csv", output]
 
 
+def test_a_large_block_is_stored_in_smaller_chunks(prior, table, monkeypatch):
+    monkeypatch.setattr("xda.pipeline.lazy_files._LARGEST_CHUNK", prior["temperature"].nbytes // 2)
+    run("analyze in.nc --obs obs.csv -o out.zarr --method letkf --radius 300km")
+    assert load("out.zarr")["temperature"].encoding["chunks"] == (
+        1,
+        *prior["temperature"].shape[1:],
+    )
+    problems.assert_close(
+        load("out.zarr"), oracle.analyze(prior, table, "letkf", radius=300), prior
+    )
+
+
+def test_files_with_unequal_numbers_of_members_are_saved_as_zarr(prior, table):
+    prior = prior.assign(kept=prior["temperature"] * 2)
+    prior.isel(member=[0]).to_netcdf("one.nc")
+    prior.isel(member=[1, 2, 3]).to_netcdf("three.nc")
+    flags = "--method letkf --radius 300km --variables temperature"
+    run(f"analyze one.nc three.nc --obs obs.csv -o out.zarr {flags}")
+    np.testing.assert_array_equal(load("out.zarr")["kept"], prior["kept"])
+
+
+def test_sections_of_unequal_size_are_saved_as_zarr(prior, monkeypatch):
+    monkeypatch.setattr("xda.pipeline.plan.SECTION_VALUES", 4 * 32)
+    (table := problems.observations(prior, 202)).to_csv("obs.csv", index=False)
+    run("analyze in.nc --obs obs.csv -o out.nc --method letkf --radius 300km --diagnostics d.zarr")
+    saved = xr.open_zarr("d.zarr", group="observations/members")["background"]
+    np.testing.assert_allclose(saved, oracle.observe(prior, table), rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("flags", "options"),
     [

@@ -107,6 +107,7 @@ def analyze(
     from xda.pipeline import execution  # dask is slow to import
     from xda.pipeline.files import Paths, analyze_files
 
+    execution.share_one_heap()
     with plain_messages(), ExitStack() as stack:
         job = Job.of(background, given)
         method = job.method(dataset := job.background())
@@ -124,7 +125,7 @@ def analyze(
         lines = [f"Estimated {key.removeprefix('xda_')}: {value}" for key, value in estimates]
         lines += summary_lines(summary.observations)
         written = [each for each in summary.written if diagnostics or each != paths.diagnostics]
-        if report and paths.diagnostics:
+        if report and paths.diagnostics and summary.source is not None:
             with execution.scheduler(scheduler), working("Withholding observations", not quiet):
                 withheld = by_repeating(recognise(dataset), summary.source, method)
             lines += _write_report(paths.diagnostics, withheld, draft)

@@ -5,9 +5,9 @@ hands over its corners' values, and the same arithmetic finishes them: so blocks
 the result has the same bits for every chunking.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,8 @@ from xda.observations.stencils import Stencil
 from xda.state.levels import onto_end_levels, scaled
 from xda.state.space import Layout
 from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks, alongside, joined
+
+Summary: TypeAlias = Callable[[Floats], Floats]  # of each row of (observation, member)
 
 _MEMBERS_AT_ONCE = 8
 _COLUMNS_AT_ONCE = 4096
@@ -34,8 +36,14 @@ class Terms:
     kind: str = ""
 
 
-def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable) -> Promise:
-    """H (observation, member)."""
+def gather(
+    tasks: Tasks,
+    stencil: Stencil,
+    layout: Layout,
+    variable: xr.Variable,
+    summary: Summary = np.asarray,
+) -> Promise:
+    """H (observation, member), or its summary, which each block makes so that less is held."""
     array = layout.arranged(variable)
     blocks = tasks.cut(array)
     vertical: list[Blocks | None] = []  # the levels and their two limits
@@ -55,8 +63,10 @@ def gather(tasks: Tasks, stencil: Stencil, layout: Layout, variable: xr.Variable
     by_block, assembly = stencil.divided[key]
     for index, whole, loose in by_block:
         beside = ([each and each.members(index) for each in group] for group in (masks, vertical))
-        parts.append(tasks.add("observe", _evaluate, whole, loose, blocks.members(index), *beside))
-    return tasks.add("gather", _combine, assembly, parts)
+        parts.append(
+            tasks.add("observe", _evaluate, summary, whole, loose, blocks.members(index), *beside)
+        )
+    return tasks.add("gather", _combine, summary, assembly, parts)
 
 
 def _terms(stencil: Stencil, layout: Layout, shape: tuple[int, ...]) -> Terms:
@@ -127,10 +137,15 @@ def _shifted(terms: Terms, origin: list[int]) -> Terms:
 
 
 def _evaluate(
-    whole: Terms, loose: Terms, members: list[Any], masks: list[list[Any]], vertical: list[Any]
+    summary: Summary,
+    whole: Terms,
+    loose: Terms,
+    members: list[Any],
+    masks: list[list[Any]],
+    vertical: list[Any],
 ) -> tuple[Floats, Floats]:
     block, valid = joined(members), [joined(mask) for mask in masks]
-    finished = _in_block(whole, block, valid, [])
+    finished = summary(_in_block(whole, block, valid, []))
     if not len(loose.weight):
         return finished, np.empty((0, len(block)), np.float32)
     corners = _in_block(loose, block, valid, [each and joined(each) for each in vertical])
@@ -155,17 +170,26 @@ def _assembly(weight: Floats, places: list[tuple[Integers, Integers]]) -> _Assem
     return _Assembly(len(weight), tuple(whole for whole, _ in places), rows, index, weight[rows])
 
 
-def _combine(assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
+def _combine(summary: Summary, assembly: _Assembly, parts: list[tuple[Floats, Floats]]) -> Floats:
     if len(parts) == 1 and len(parts[0][0]) == assembly.size:
         return parts[0][0]
-    result = np.empty((assembly.size, parts[0][0].shape[1]))
+    straddling = summary(_from_corners(assembly, [loose for _, loose in parts]))
+    if len(straddling) == assembly.size:
+        return straddling
+    result = np.empty((assembly.size, straddling.shape[1]))
     for rows, (finished, _) in zip(assembly.whole, parts, strict=True):
         result[rows] = finished
-    # Corners may outnumber observations. Each is missing in all members or none, so a few will do.
-    for first in range(0, result.shape[1] if len(assembly.rows) else 0, _MEMBERS_AT_ONCE):
+    result[assembly.rows] = straddling
+    return result
+
+
+def _from_corners(assembly: _Assembly, corners: list[Floats]) -> Floats:
+    """They may outnumber observations. Each is missing in all members or none, so a few will do."""
+    result = np.empty((len(assembly.rows), corners[0].shape[1]))
+    for first in range(0, result.shape[1] if len(result) else 0, _MEMBERS_AT_ONCE):
         some = slice(first, first + _MEMBERS_AT_ONCE)
-        values = np.concatenate([loose[:, some] for _, loose in parts])
-        result[assembly.rows, some] = interpolate(values.T, (assembly.places,), assembly.weight)
+        values = np.concatenate([each[:, some] for each in corners])
+        result[:, some] = interpolate(values.T, (assembly.places,), assembly.weight)
     return result
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats, Integers
-from xda.observations.gathering import gather
+from xda.observations.gathering import Summary, gather
 from xda.observations.stencils import Stencil
 from xda.state.space import Layout
 from xda.state.tasks import Promise, Tasks
@@ -21,6 +21,7 @@ class Sampler:
     tasks: Tasks
     state: xr.Dataset
     member: Hashable | None
+    summary: Summary = np.asarray  # of what it interpolates
 
     @property
     def members(self) -> int:
@@ -41,7 +42,7 @@ class Sampler:
         ):
             first = levels.coordinate.isel({layout.member: 0})
             stencil = replace(stencil, levels=replace(levels, load=lambda: first))
-        return gather(self.tasks, stencil, replace(layout, member=member), variable)
+        return gather(self.tasks, stencil, replace(layout, member=member), variable, self.summary)
 
     def collect(
         self, rows: Sequence[Integers], parts: list[Promise], shape: tuple[int, int]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError, listing
+from xda.kernels.members import mean_and_spread
 from xda.observations.gaps import with_gaps
 from xda.observations.interpolation import Interpolation, Sampler
 from xda.observations.turning import Frames, Turned
@@ -334,6 +335,17 @@ class ObservationOperator:
         return sampler.collect(
             [part.rows for part in self.parts], values, (self.size, sampler.members)
         )
+
+    def moments(self, sampler: Sampler) -> Promise:
+        """The mean and spread (row, 2) of H(x). Plain interpolations never hold all members."""
+        summary = partial(mean_and_spread, members=sampler.members)
+        values = [
+            part.observe(replace(sampler, summary=summary))
+            if type(part) is Interpolation
+            else sampler.tasks.add("moments", summary, part.observe(sampler))
+            for part in self.parts
+        ]
+        return sampler.collect([part.rows for part in self.parts], values, (self.size, 2))
 
     def only(self, wanted: Callable[[Part], bool]) -> "ObservationOperator":
         return replace(self, parts=list(filter(wanted, self.parts)))

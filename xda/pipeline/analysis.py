@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from xda.observations.heights import LapseRate, check_lapse_rate, reducible, wit
 from xda.observations.interpolation import Sampler
 from xda.observations.marks import checked_for_marks
 from xda.observations.matching import match
-from xda.observations.operators import Part, Supplied, operator_columns
+from xda.observations.operators import ObservationOperator, Part, Supplied, operator_columns
 from xda.observations.placement import place
 from xda.observations.table import Observations, joined_tables
 from xda.observations.turning import Direction
@@ -32,6 +32,8 @@ from xda.state.angles import wrapped
 from xda.state.copies import has_lazy, labels_along
 from xda.state.space import StateSpace, recognise
 from xda.state.tasks import Promise, Tasks
+
+Observe: TypeAlias = Callable[[ObservationOperator, Sampler], Promise]
 
 
 def analyze(
@@ -118,11 +120,13 @@ class Analysis:
             self.kept[0] if self.sections.is_whole else self.tasks.add("used", _by_row, self.kept)
         )
 
-    def observed_by_section(self) -> list[Promise]:
-        """H(analysis) (row, member), which is unknown where H(x) was supplied."""
+    def observed_by_section(self, how: Observe = ObservationOperator.__call__) -> list[Promise]:
+        """H(analysis) (row, member) or its moments, which are unknown where H(x) was supplied."""
         sampler = Sampler(self.tasks, self.state, self.plan.background.member)
         operators = (each.plan.operator for each in self.sections.each)
-        return [H.only(lambda part: not isinstance(part, Supplied))(sampler) for H in operators]
+        return [
+            how(H.only(lambda part: not isinstance(part, Supplied)), sampler) for H in operators
+        ]
 
     def observed(self) -> Promise:
         return self.sections.values(self.observed_by_section())

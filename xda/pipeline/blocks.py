@@ -162,6 +162,7 @@ def update_block(job: Job, patch: Patch, inputs: list[list[Any]]) -> list[dict[s
         _WorkingCopy(job, piece, Inputs(*own), threads)
         for piece, own in zip(job.pieces, inputs, strict=True)
     ]
+    inputs.clear()  # the caller's list would keep blocks that were read for this task alone
     together: dict[tuple[int, Case, Workload, str | None], list[Field]] = defaultdict(list)
     for copy in copies:
         for step, case in enumerate(copy.piece.cases):
@@ -203,6 +204,8 @@ class _WorkingCopy:
         }
         inflation = job.method._inflation if piece.relaxed else NO_INFLATION
         self.relaxations = [inflation.relaxation(each, self.threads) for each in self._by_case()]
+        if not (job.diagnosed or self.masks or self.transform):
+            self.originals = self.lent = self.plain = []
         if job.diagnosed:
             self.n_obs = np.zeros(self.work.shape[::3], np.int32)
             self.dfs, self.errors = (

@@ -13,6 +13,7 @@ from xda.errors import XdaError, require
 from xda.kernels.sweep import available_threads
 
 Progress: TypeAlias = Callable[[int, int], None]  # blocks done, and in all
+_M_ARENA_MAX = -8  # as in malloc.h
 
 
 @contextmanager
@@ -58,17 +59,32 @@ def _block_counter(progress: Progress) -> Callback:
     return Callback(start_state=start, posttask=count)
 
 
-def _return_freed_memory() -> None:
-    """glibc keeps what planning freed for this thread, and the tasks' threads cannot use it."""
+def _call_glibc(name: str, *arguments: int) -> None:
     with suppress(AttributeError, OSError, TypeError):  # other systems have no such call
-        ctypes.CDLL(None).malloc_trim(0)
+        getattr(ctypes.CDLL(None), name)(*arguments)
+
+
+def share_one_heap() -> None:
+    """For a program, before it starts threads: each would keep up to 64 MB that it has freed."""
+    _call_glibc("mallopt", _M_ARENA_MAX, 1)
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what was freed in small pieces, though no block can use it."""
+    _call_glibc("malloc_trim", 0)
+
+
+def _after_task(key: Any, *_: Any) -> None:
+    """Once the pieces of H(x) are joined. After every block it would cost more than it saves."""
+    if isinstance(key, tuple) and str(key[0]).startswith(("xda-gather", "xda-solve")):
+        _return_freed_memory()
 
 
 def compute(work: Sequence[Any], client: Any, progress: Progress) -> Sequence[Any]:
     """All in one graph, so that the outputs share their blocks."""
     _return_freed_memory()
     if client is None:
-        with _block_counter(progress):
+        with _block_counter(progress), Callback(posttask=_after_task):
             return dask.compute(*work)  # type: ignore[attr-defined, no-any-return, no-untyped-call]
     from distributed import Future
 

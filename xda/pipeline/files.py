@@ -43,7 +43,7 @@ class Summary:
     observations: xr.Dataset
     estimated: Mapping[str, Any]
     written: Sequence[Path]
-    source: xr.Dataset  # the observations as they were read
+    source: xr.Dataset | None  # the observations as they were read, if there are diagnostics
 
 
 def analyze_files(
@@ -75,17 +75,18 @@ def analyze_files(
         whole = drafts[0].with_name("all.nc") if by_member else drafts[0]
         saved: dict[Path, xr.Dataset | xr.DataTree] = {whole: analysis}
         if paths.diagnostics is None:
-            observations = results.analysis_observations(run, run.observed_by_section())
+            observations = results.analysis_observations(run)
         else:
             saved[drafts[-1]] = tree = results.analysis_tree(run)
             observations = tree["observations"].to_dataset()
         updated, estimated = [layout.name for layout in run.plan.targets], run.plan.estimated
-        del run  # the graph has what it needs of the plan, which may be large
+        source = table if paths.diagnostics else None
+        del run, table  # both may be large, and the graph has what it needs
         observations = _save(saved, observations, client, progress)
         if by_member:
             with scheduler(None):
                 _split(background, updated, whole, paths.backgrounds, drafts[: len(by_member)])
-    return Summary(observations, estimated, outputs, table)
+    return Summary(observations, estimated, outputs, source)
 
 
 def _save(

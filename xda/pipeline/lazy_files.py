@@ -1,6 +1,7 @@
 """Lazy arrays on their way to and from NetCDF and Zarr files."""
 
 import json
+import math
 import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -18,6 +19,7 @@ from xda.state.packing import without_packing
 
 _STORAGE = ("chunks", "shards", "preferred_chunks", "chunksizes", "original_shape", "contiguous")
 _CODECS = ("compressor", "compressors", "filters", "serializer")  # each Zarr format has its own
+_LARGEST_CHUNK = 32_000_000  # bytes
 _OPENING = threading.Lock()  # HDF5 must not open one file while it reads another
 
 
@@ -80,6 +82,9 @@ def _prepared(dataset: xr.Dataset, for_zarr: bool) -> xr.Dataset:
             plain = without_packing(variable)
             variable.attrs, variable.encoding = plain.attrs, plain.encoding
         variable.encoding = _writable(variable)
+        if for_zarr and variable.chunks:
+            variable.data = variable.data.rechunk(variable.data.chunksize)  # it needs even ones
+            variable.encoding["chunks"] = _zarr_chunks(variable.data)
     holders: list[Any] = [] if for_zarr else [dataset, *dataset.variables.values()]
     for holder in holders:
         holder.attrs = {key: _for_netcdf(value) for key, value in holder.attrs.items()}
@@ -105,6 +110,15 @@ def _writable(variable: xr.Variable) -> dict[Any, Any]:
     ):
         encoding.pop("missing_value", None)
     return encoding
+
+
+def _zarr_chunks(array: Any) -> tuple[int, ...]:
+    """Parts of the blocks: compressing a large block whole would take twice its memory again."""
+    lengths = [max(each, 1) for each in array.chunksize]
+    for axis in range(len(lengths) - 2):
+        if math.prod(lengths) * array.itemsize > _LARGEST_CHUNK:
+            lengths[axis] = 1
+    return tuple(lengths)
 
 
 def _can_store_marks(variable: xr.Variable) -> bool:

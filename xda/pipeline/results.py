@@ -13,9 +13,9 @@ import xarray as xr
 
 from xda.arrays import Floats
 from xda.errors import XdaError, listing
-from xda.kernels.members import moments
+from xda.kernels.members import mean_and_spread
 from xda.methods.base import Method
-from xda.observations.operators import Operator
+from xda.observations.operators import ObservationOperator, Operator
 from xda.observations.table import Observations, flag_attributes, is_used
 from xda.pipeline.analysis import Analysis
 from xda.pipeline.plan import Case
@@ -166,10 +166,12 @@ def analysis_state(run: Analysis) -> xr.Dataset:
     return analysed(run.state, run.plan.updated, run.plan.estimated)
 
 
-def analysis_observations(run: Analysis, members: list[Promise]) -> xr.Dataset:
-    """`members` is `run.observed_by_section()`."""
-    after = [run.tasks.add("moments", moments, each) for each in members]
-    moment, column = {"analysis": 0, "analysis_spread": 1}, run.sections.column
+def analysis_observations(run: Analysis, members: list[Promise] | None = None) -> xr.Dataset:
+    """`members` is `run.observed_by_section()`, if that is needed anyway."""
+    size, column = run.plan.background.members, run.sections.column
+    after = [run.tasks.add("moments", mean_and_spread, each, size) for each in members or ()]
+    after = after or run.observed_by_section(ObservationOperator.moments)
+    moment = {"analysis": np.s_[:, 0], "analysis_spread": np.s_[:, 1]}
     columns = {
         key: column(after, moment[key], float)
         if key in moment

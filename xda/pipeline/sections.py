@@ -113,23 +113,23 @@ class Sections:
             return parts[0]
         return self.tasks.add("values", _placed, parts, self._rows)
 
-    def _column(self, parts: list[Promise], key: str | int) -> Promise:
+    def _column(self, parts: list[Promise], key: Any) -> Promise:
         return self.values([self.tasks.add("column", getitem, each, key) for each in parts])
 
-    def column(self, parts: list[Promise], key: str | int, dtype: Any) -> Any:
+    def column(self, parts: list[Promise], key: Any, dtype: Any) -> Any:
         """An entry of each part, as one array along the observations."""
         chunks = ((len(self.plan.observations),),)
         return self.tasks.join({(0,): self._column(parts, key)}, chunks, dtype)
 
     def members(self, parts: list[Promise]) -> Any:
-        """One array (observation, member), in as many chunks as there are sections."""
+        """One array (observation, member), in about as many chunks as there are sections."""
         tasks, count, size = self.tasks, len(self.plan.observations), self.plan.background.members
         if self.is_whole:
             return tasks.join({(0, 0): parts[0]}, ((count,), (size,)), float)
-        ends = np.linspace(0, count, len(parts) + 1).astype(int)
+        ends = np.append(np.arange(0, count, -(-count // len(parts))), count)  # even, as Zarr needs
         blocks: dict[Index, Promise] = {}
         cuts = [np.searchsorted(each.rows, ends) for each in self.each]  # type: ignore[arg-type]
-        for number in range(len(parts)):
+        for number in range(len(ends) - 1):
             spans = [slice(*each[number : number + 2]) for each in cuts]
             values, rows = (
                 [tasks.add("span", _span, *own) for own in zip(each, spans, strict=True)]
