@@ -6,7 +6,18 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import cluster, gains, isolation, large, parts, report, scaling, targets, timings
+from benchmarks import (
+    cluster,
+    gains,
+    isolation,
+    large,
+    parts,
+    report,
+    scaling,
+    targets,
+    threads,
+    timings,
+)
 from benchmarks.report import Row
 
 DEFAULT = [
@@ -16,7 +27,7 @@ DEFAULT = [
     targets.members,
     targets.oi,
     targets.cressman,
-    targets.threads,
+    threads.threads,
     targets.dask,
     targets.estimating,
     targets.startup,

@@ -1,4 +1,4 @@
-"""The headline figures: against the peers, on two threads, on dask, and from a cold start."""
+"""The headline figures: against the peers, on dask, and from a cold start."""
 
 import sys
 import tempfile
@@ -80,12 +80,6 @@ def oi() -> Iterator[Row]:
 
 def cressman() -> Iterator[Row]:
     yield against("MetPy", "cressman", CRESSMAN, 25, 50)
-
-
-def threads() -> Iterator[Row]:
-    for name, workload in {"surface": SURFACE, "volume": VOLUME}.items():
-        row = compare(f"{name}, two threads against one", Variant(workload, cores=2), workload)
-        yield replace(row, must_reach=1.7, aim=1.95)
 
 
 def dask() -> Iterator[Row]:
