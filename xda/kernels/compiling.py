@@ -55,6 +55,11 @@ def step(function: Function) -> Function:
     return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A step that is compiled only as a part of its callers: quicker, if it is short or has one."""
+    return cast(Function, numba.njit(inline="always", **_STEP_OPTIONS)(function))
+
+
 def _load_without_compiler(cache: Any) -> None:
     """Save the second that numba spends loading its compiler before the first look-up.
 

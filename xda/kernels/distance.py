@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from xda.arrays import Floats
-from xda.kernels.compiling import kernel, step
+from xda.kernels.compiling import inlined, kernel, step
 from xda.kernels.lanes import Lanes, load, root, store
 
 
-@step
+@inlined
 def separation(difference: Lanes, period: float) -> Lanes:
     """The distance along one axis, for a number or for lanes."""
     direct = abs(difference)

@@ -6,14 +6,14 @@ It never forms A, and one step costs two products with the tile's S. Each row ha
 import numpy as np
 
 from xda.arrays import Floats
-from xda.kernels.compiling import kernel, step
+from xda.kernels.compiling import inlined, kernel
 from xda.kernels.lanes import Lanes, any_greater, filled, if_greater, load, root, store
 from xda.kernels.products import add_multiple, dot, sandwich, weighted_sum
 from xda.kernels.tridiagonal import first_columns
 from xda.kernels.weights import Local, take_tile
 
 
-@step
+@inlined
 def normalize(x: Floats, chosen: Lanes, out: Floats) -> Lanes:
     """Put x / |x| in `out`, and return |x|. Scaling first keeps tiny units from underflowing."""
     largest = filled(x, 0.0)
@@ -29,7 +29,7 @@ def normalize(x: Floats, chosen: Lanes, out: Floats) -> Lanes:
     return if_greater(length, 0.0, length / scale, 0.0)
 
 
-@step
+@inlined
 def _lanczos(
     S: Floats, W: Floats, tolerance: Lanes, basis: Floats, band: Floats, middle: Floats
 ) -> int:

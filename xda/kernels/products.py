@@ -3,13 +3,13 @@
 import numpy as np
 
 from xda.arrays import Floats
-from xda.kernels.compiling import kernel, step
+from xda.kernels.compiling import inlined, kernel, step
 from xda.kernels.lanes import Lanes, empty_lanes, filled, fused, load, store
 from xda.kernels.matmul import times, times_transposed
 from xda.kernels.weights import Weights, take_rows, take_weights
 
 
-@step
+@inlined
 def weighted_sum(weights: Floats, table: Floats, out: Floats) -> None:
     """out = Σ weight × row, of a table that all lanes share."""
     times(weights, table, out)
@@ -34,7 +34,7 @@ def add_multiple(factor: Lanes, a: Floats, out: Floats, size: int) -> None:
         store(out, i, fused(factor, load(a, i), load(out, i)))
 
 
-@step
+@inlined
 def sandwich(
     left: Floats, weights: Floats, right: Floats, vector: Floats, middle: Floats, out: Floats
 ) -> None:

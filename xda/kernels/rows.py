@@ -3,7 +3,7 @@
 import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
-from xda.kernels.compiling import kernel, step
+from xda.kernels.compiling import inlined, kernel
 from xda.kernels.lanes import empty_lanes, filled, if_greater, load, store
 from xda.kernels.matmul import times
 from xda.kernels.runs import RUN, TOGETHER, move_one, move_together
@@ -12,7 +12,7 @@ from xda.kernels.runs import RUN, TOGETHER, move_one, move_together
 _TILES_AT_ONCE, _ROWS_AT_ONCE = 40, 5
 
 
-@step
+@inlined
 def _is_in_runs(columns: Integers) -> bool:
     """Whether each four lanes are stored side by side."""
     found = True
@@ -21,7 +21,7 @@ def _is_in_runs(columns: Integers) -> bool:
     return found
 
 
-@step
+@inlined
 def _move_singly(line: Floats, columns: Integers, values: Floats, back: bool | np.bool_) -> None:
     for lane in range(len(values)):
         if not back:

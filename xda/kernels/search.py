@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from xda.arrays import Floats, Integers
-from xda.kernels.compiling import kernel, step
+from xda.kernels.compiling import inlined, kernel, step
 from xda.kernels.distance import between, separation
 from xda.kernels.lanes import any_greater, empty_lanes, filled, if_greater, load, root, store
 from xda.kernels.tiles import spatial_order
@@ -119,7 +119,7 @@ def _keep_nearest(
     return kept
 
 
-@step
+@inlined
 def _squared_gap(a: Floats, b: Floats, period: Floats) -> float:
     """Between two boxes, each its centre and its half-widths."""
     total, axes = 0.0, len(period)
@@ -149,7 +149,7 @@ def _leaves_near(boxes: Floats, box: Floats, reach: float, period: Floats, out: 
     return found
 
 
-@step
+@inlined
 def _scan(
     points: Floats,
     leaves: Integers,
@@ -182,7 +182,7 @@ def _scan(
     return count
 
 
-@step
+@inlined
 def _enclose(sites: Floats, box: Floats) -> None:
     for axis in range(len(sites)):
         low = high = sites[axis, 0]

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from xda.arrays import Booleans, Floats, Integers
-from xda.kernels.compiling import kernel, step
+from xda.kernels.compiling import inlined, kernel
 
 
-@step
+@inlined
 def _longest_axis(points: Floats, order: Integers, first: int, stop: int) -> int:
     longest, extent = 0, -1.0
     for axis in range(points.shape[1]):
@@ -20,7 +20,7 @@ def _longest_axis(points: Floats, order: Integers, first: int, stop: int) -> int
     return longest
 
 
-@step
+@inlined
 def _partition(keys: Floats, order: Integers, low: int, middle: int, high: int) -> None:
     """Hoare's selection: afterwards no key before `middle` exceeds one from there to `high`."""
     while low < high:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xda.arrays import Floats
-from xda.kernels.compiling import step
+from xda.kernels.compiling import inlined, step
 from xda.kernels.lanes import (
     Lanes,
     any_greater,
@@ -112,7 +112,7 @@ def factorize(band: Floats, size: int, table: Floats, factors: Floats) -> int:
     return poles
 
 
-@step
+@inlined
 def first_columns(
     band: Floats, size: int, table: Floats, factors: Floats, inverse: Floats, shrink: Floats
 ) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.arrays import Floats, Integers
-from xda.kernels.compiling import step
+from xda.kernels.compiling import inlined, step
 from xda.kernels.lanes import BLOCK, Lanes, copy_row, empty_lanes, load, store
 from xda.kernels.search import Neighbours
 
@@ -66,7 +66,7 @@ class Local(NamedTuple):
         return cls(weights, anomalies, innovation, chosen, S, W, Wd)
 
 
-@step
+@inlined
 def weight_of(shared: Floats, source: Integers, factors: Floats, j: int) -> Lanes:
     """Of entry j, from the last three arrays of `Weights`."""
     if not len(source):
@@ -75,7 +75,7 @@ def weight_of(shared: Floats, source: Integers, factors: Floats, j: int) -> Lane
     return weight * factors[np.uint64(j), 0] if factors.shape[1] == 1 else weight * load(factors, j)
 
 
-@step
+@inlined
 def take_weights(weights: Weights, tile: int, out: Floats) -> int:
     """Multiply out a tile's weights, and count them."""
     starts, _, shared, source, factors = weights
@@ -84,7 +84,7 @@ def take_weights(weights: Weights, tile: int, out: Floats) -> int:
     return starts[tile + 1] - starts[tile]  # type: ignore[no-any-return]
 
 
-@step
+@inlined
 def take_rows(weights: Weights, tile: int, table: Floats, out: Floats) -> None:
     """Copy a tile's observations next to each other. The table is C-contiguous."""
     index = weights.observation[weights.starts[tile] : weights.starts[tile + 1]]
