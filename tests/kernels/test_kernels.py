@@ -9,10 +9,11 @@ from numba import TypingError
 from threadpoolctl import threadpool_info
 
 from tests import oracle, problems
-from xda.kernels.curves import DecayingMatrix
+from xda.kernels.decaying import DecayingMatrix, decayed_sums
 from xda.kernels.dense import one_blas_thread
 from xda.kernels.rows import centre
 from xda.kernels.search import Tree, nearest_points
+from xda.kernels.sparse import SparseRows
 from xda.kernels.sweep import neighbourhoods, sweep
 from xda.kernels.tiles import grid_tiles, spatial_order
 from xda.kernels.tridiagonal import pole_table
@@ -97,16 +98,51 @@ def test_blas_has_one_thread_whichever_thread_comes_first_or_leaves_last():
 @given(st.integers(0, 10**6), st.integers(0, 12), st.integers(0, 27), st.sampled_from([9, np.inf]))
 def test_covariances_of_any_shape_follow_their_formula(seed, rows, columns, period):
     random = np.random.default_rng(seed)
-    points, (factors, x) = 9 * random.random((30, 3)), random.normal(size=(2, 30))
+    points, factors = 9 * random.random((30, 3)), random.normal(size=30)
     i, j = random.permutation(30)[:rows], random.permutation(30)[:columns]
     gaps = np.abs(points[i, None] - points[j])
     r = np.linalg.norm(np.minimum(gaps, period - gaps), axis=2) / 2
     expected = np.outer(factors[i], factors[j]) * (1 + r) * np.exp(-r)
     matrix = DecayingMatrix(points, np.full(3, float(period)), np.array([0.5, 1, 0]), factors)
     np.testing.assert_allclose(matrix(i, j), expected, rtol=1e-13)
-    across, down = matrix.products(i, j, x)
-    np.testing.assert_allclose(across, expected @ x[j], rtol=0, atol=1e-13)
-    np.testing.assert_allclose(down, x[i] @ expected, rtol=0, atol=1e-13)
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 200),
+    st.sampled_from([9, np.inf]),
+    st.sampled_from([1.5, 4, np.inf]),
+)
+def test_sums_of_covariances_in_reach_follow_their_formula(seed, count, period, reach):
+    random, periods = np.random.default_rng(seed), np.full(3, float(period))
+    points, (factors, x) = 9 * random.random((count, 3)), random.random((2, count))
+    sites, table = 9 * random.random((16, 3)), random.normal(size=(count, 3))
+    apart = oracle.euclidean(np.vstack([sites, points]), points, [9] * 3 if period == 9 else None)
+    whole, shape = np.exp(-(apart**2) / 8), np.array([0.5, np.nan, 0])
+    C, tree = (
+        whole * (apart < reach),
+        Tree(points[order := spatial_order(points, 8)], order, periods),
+    )
+    product = DecayingMatrix(points, periods, shape, factors).times(x, tree, reach)
+    least, most = (factors * (each[16:] @ (factors * x)) for each in (C, whole))
+    assert (least - 1e-12 <= product).all() and (product <= most + 1e-12).all()
+    tiles = sites.reshape(2, 8, 3).swapaxes(1, 2).copy()
+    sums, counts = decayed_sums(tree, tiles, reach, shape, table[order])
+    np.testing.assert_allclose(np.vstack(sums.swapaxes(1, 2)), C[:16] @ table, rtol=0, atol=1e-12)
+    np.testing.assert_array_equal(counts.ravel(), (apart[:16] < reach).sum(axis=1))
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 3))
+def test_panels_multiply_as_the_matrix_that_they_make(seed, count, columns):
+    random, panels, rows = np.random.default_rng(seed), [], []
+    for height, width in random.integers(1, 26, (count, 2)):
+        panels.append((random.permutation(30)[:width], random.normal(size=(height, width))))
+        rows.append(panels[-1][1] @ np.eye(30)[panels[-1][0]])
+    U, x = np.vstack(rows), random.normal(size=(30, columns))
+    actual = SparseRows.of(panels).squared_times(x)
+    np.testing.assert_allclose(actual, U.T @ U @ x, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])

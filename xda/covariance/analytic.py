@@ -21,15 +21,13 @@ from xda.covariance.correlations import Correlation, Curve
 from xda.covariance.ensemble import EnsembleCovariance, MatrixCovariance
 from xda.covariance.localization import NO_LOCALIZATION, Localization
 from xda.covariance.roots import Root, check_size, eigenvectors
-from xda.covariance.spreading import Estimate, spread
+from xda.covariance.spreading import spread_control
 from xda.errors import XdaError
 from xda.grids.space import Space
-from xda.kernels.curves import DecayingMatrix
+from xda.kernels.decaying import DecayingMatrix
 from xda.kernels.distance import distances
-from xda.kernels.products import weighted_sums
-from xda.kernels.search import LEAF, Neighbours
+from xda.kernels.search import LEAF
 from xda.kernels.tiles import spatial_order
-from xda.kernels.weights import Weights
 from xda.observations.linearization import check_derivative
 from xda.observations.table import Observations
 from xda.options import FieldOption, check_number, is_auto
@@ -215,6 +213,11 @@ class Covariance(BackgroundCovariance):
             return near
         return near + self.long_share * (curve(distance, self._long(space)) - near)
 
+    def _decay(self, space: Space) -> Floats | None:
+        """How the kernels know the correlation, if they do."""
+        curve = Correlation(self.correlation, self.smoothness)
+        return curve.decay(self._length(space)) if self.long_scale is None else None
+
     def _long(self, space: Space) -> float:
         own = self.length_scale if self.long_scale is None else self.long_scale
         return lengths.horizontal(own, "long_scale", space.has_length_units)
@@ -326,10 +329,7 @@ class Covariance(BackgroundCovariance):
 
     def _entries(self, observations: Observations) -> Entries:
         G, correlations = observations["G"], self._correlations(observations)
-        shape = Correlation(self.correlation, self.smoothness).decay(
-            self._length(observations.space)
-        )
-        if shape is None or self.long_scale is not None or G.shape[1] != 1:
+        if (shape := self._decay(observations.space)) is None or G.shape[1] != 1:
             return lambda i, j: correlations(i, j) * (G[i] @ G[j].T)
         return DecayingMatrix(*self._points(observations), shape, G[:, 0].astype(np.float64))
 
@@ -348,12 +348,7 @@ class Covariance(BackgroundCovariance):
             control = (weight * observations["G"])[:, :, None] * observations["weights"][:, None]
             observations = observations.assign(control=control)
         reach = self._reach(block.space, observations.shared["negligible"])
-        spread(self, block, observations, self._from_control, reach)
-
-    def _from_control(self, near: Neighbours, observations: Observations) -> Estimate:
-        correlation = self._correlate(near.distance, observations.space)
-        increment = weighted_sums(Weights.of(near, correlation), observations["own_control"])
-        return increment, None, observations.shared.get("dfs", np.nan)
+        spread_control(self, block, observations, reach)
 
     def _places(self, space: Space) -> list[str]:
         return list(self._axes(space))

@@ -1,17 +1,13 @@
 """Functions of distance, which NumPy would need many passes for."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from xda.arrays import Floats, Integers
+from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
-from xda.kernels.distance import by_axis, squares_to
 from xda.kernels.lanes import (
     Lanes,
-    empty_lanes,
-    filled,
     fused,
     if_greater,
     load,
@@ -42,7 +38,7 @@ def _falling(r: Lanes) -> Lanes:
 
 
 @step
-def _decay(squares: Floats, groups: int, shape: Floats, out: Floats) -> None:
+def decay_squares(squares: Floats, groups: int, shape: Floats, out: Floats) -> None:
     """From d², with r = d × shape[0]: exp(−r² / 2) if shape[1] is NaN, or else the polynomial
     1 + shape[1] r + shape[2] r² times exp(−r). It takes so many groups of eight.
     """
@@ -60,7 +56,7 @@ def _decays(distance: Floats, shape: Floats, room: Floats, out: Floats) -> None:
         own = distance[first : first + len(room)]
         for i in range(len(own)):
             room[i] = own[i] * own[i]
-        _decay(room, (len(own) + 7) // 8, shape, out[first:])
+        decay_squares(room, (len(own) + 7) // 8, shape, out[first:])
 
 
 def decay(distance: Floats, shape: Floats) -> Floats:
@@ -69,81 +65,6 @@ def decay(distance: Floats, shape: Floats) -> Floats:
     out = np.empty(len(flat) + 8)
     _decays(flat, shape, np.zeros(512), out)
     return out[:-8].reshape(np.shape(distance))
-
-
-@kernel
-def _covariances(
-    first: Floats,
-    second: Floats,
-    period: Floats,
-    shape: Floats,
-    left: Floats,
-    right: Floats,
-    room: Floats,
-    out: Floats,
-) -> None:
-    """A row's last group runs over into the next row, which is written later."""
-    for i in range(len(first)):
-        row = out[i * len(right) :]
-        squares_to(first[i], second, len(room), period, room)
-        _decay(room, len(room), shape, room)
-        for group in range(len(room)):
-            store(row, group, load(room, group) * (left[i] * load(right, group)))
-
-
-@kernel
-def _products(
-    first: Floats,
-    second: Floats,
-    period: Floats,
-    shape: Floats,
-    left: Floats,
-    right: Floats,
-    room: Floats,
-    across: Floats,
-    down: Floats,
-) -> None:
-    """`across` (row, lane) sums to C right, and `down` gains Cᵀ left."""
-    for i in range(len(first)):
-        squares_to(first[i], second, len(room), period, room)
-        _decay(room, len(room), shape, room)
-        total, own = filled(room, 0.0), left[i]
-        for group in range(len(room)):
-            total = fused(load(room, group), load(right, group), total)
-            store(down, group, fused(load(room, group), own, load(down, group)))
-        store(across, i, total)
-
-
-@dataclass(frozen=True)
-class DecayingMatrix:
-    """`decay` of the distances among points (n, axis), times a factor for each of the two."""
-
-    points: Floats
-    period: Floats
-    shape: Floats
-    factors: Floats
-
-    def __call__(self, rows: Integers, columns: Integers) -> Floats:
-        """These entries."""
-        out, factors = np.empty(len(rows) * len(columns) + 8), self.factors
-        first, second, room = self._posed(rows, columns)
-        right = by_axis(factors[columns, None])[0, : len(columns)]
-        _covariances(first, second, self.period, self.shape, factors[rows], right, room, out)
-        return out[:-8].reshape(len(rows), len(columns))
-
-    def products(self, rows: Integers, columns: Integers, x: Floats) -> tuple[Floats, Floats]:
-        """Those entries times x[columns], and their transpose times x[rows]. None is stored."""
-        left, right = self.factors[rows], self.factors[columns]
-        first, second, room = self._posed(rows, columns)
-        across, down = np.empty((len(rows), 8)), np.zeros(room.size)
-        seen = left * x[rows], by_axis((right * x[columns])[:, None])[0]
-        _products(first, second, self.period, self.shape, *seen, room, across, down)
-        return left * across.sum(axis=1), right * down[: len(columns)]
-
-    def _posed(self, rows: Integers, columns: Integers) -> tuple[Floats, Floats, Floats]:
-        """The rows' points, the columns' by axis, and room for one row."""
-        others = by_axis(self.points.take(columns, 0))
-        return self.points.take(rows, 0), others, empty_lanes((others.shape[1] // 8,), np.float64)
 
 
 @kernel

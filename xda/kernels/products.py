@@ -34,7 +34,7 @@ def add_multiple(factor: Lanes, a: Floats, out: Floats, size: int) -> None:
         store(out, i, fused(factor, load(a, i), load(out, i)))
 
 
-@inlined
+@step
 def sandwich(
     left: Floats, weights: Floats, right: Floats, vector: Floats, middle: Floats, out: Floats
 ) -> None:

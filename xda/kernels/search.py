@@ -130,7 +130,7 @@ def _squared_gap(a: Floats, b: Floats, period: Floats) -> float:
 
 
 @kernel
-def _leaves_near(boxes: Floats, box: Floats, reach: float, period: Floats, out: Integers) -> int:
+def leaves_near(boxes: Floats, box: Floats, reach: float, period: Floats, out: Integers) -> int:
     """List the leaves within reach of a box, in order, and count them."""
     first_leaf, node, found = len(boxes) // 2, 1, 0
     while node:
@@ -183,7 +183,8 @@ def _scan(
 
 
 @inlined
-def _enclose(sites: Floats, box: Floats) -> None:
+def enclose(sites: Floats, box: Floats) -> None:
+    """The box of sites (axis, lane)."""
     for axis in range(len(sites)):
         low = high = sites[axis, 0]
         for lane in range(sites.shape[1]):
@@ -207,8 +208,8 @@ def _within(
     """Search tile after tile until there is no more room, and say how many are done."""
     for tile in range(len(sites)):
         first = starts[tile]
-        _enclose(sites[tile], box)
-        found = leaves[: _leaves_near(boxes, box, reach[tile], period, leaves)]
+        enclose(sites[tile], box)
+        found = leaves[: leaves_near(boxes, box, reach[tile], period, leaves)]
         count = _scan(
             points, found, sites[tile], reach[tile], period, index[first:], distance[first:]
         )
@@ -247,7 +248,7 @@ def _enough(
     """For each tile, a distance within which each of its sites has `len(heap)` points."""
     box, previous, known = scratch[0], scratch[1], np.inf
     for tile in range(len(sites)):
-        _enclose(sites[tile], box)
+        enclose(sites[tile], box)
         corner = 0.0  # squared distance from the centre, which the box now shrinks to
         for i in range(len(period), len(box)):
             corner, box[i] = corner + box[i] * box[i], 0.0
@@ -255,7 +256,7 @@ def _enough(
         guess = min(guess, known + between(box, previous, period)) * _SLACK
         for i in range(len(heap)):
             heap[i] = guess
-        for leaf in leaves[: _leaves_near(boxes, box, guess, period, leaves)]:
+        for leaf in leaves[: leaves_near(boxes, box, guess, period, leaves)]:
             for j in range(leaf * LEAF, min(leaf * LEAF + LEAF, len(points))):
                 _push_to_heap(heap, between(points[j], box, period))
         known, box, previous = heap[0], previous, box
@@ -302,7 +303,7 @@ class Tree:
             enough = self._reach_for(np.repeat(centre[None, :, None], _LANES, axis=2), most)
             reach = min(reach, float(enough[0] + np.linalg.norm(half_widths)))
         leaves = self._leaf_list()
-        found = leaves[: _leaves_near(self._boxes, box, reach, self.period, leaves)]
+        found = leaves[: leaves_near(self._boxes, box, reach, self.period, leaves)]
         index = (found[:, None] * LEAF + np.arange(LEAF)).ravel()
         return index[index < len(self.points)]
 
@@ -342,6 +343,10 @@ class Tree:
         is_new = np.append(True, np.diff(self.points[order], axis=0).any(axis=1))
         turns[order] = count - np.maximum.accumulate(count * is_new)
         return turns
+
+    def boxes_of(self, size: int) -> Floats:
+        """For `leaves_near`, with leaves of `size` points: LEAF times a power of 2."""
+        return self._boxes[: max(len(self._boxes) * LEAF // size, 2)]
 
     def _leaf_list(self) -> Integers:
         return np.empty(len(self._boxes) // 2, np.int64)

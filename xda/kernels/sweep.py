@@ -51,12 +51,16 @@ def _batches(tiles: Integers, most: int, threads: int) -> list[Integers]:
     return batches
 
 
+def sites_of(points: Floats, tiles: Integers) -> Floats:
+    """(tile, axis, lane). Spare lanes repeat the first."""
+    return np.ascontiguousarray(points[np.where(tiles >= 0, tiles, tiles[:, :1])].swapaxes(1, 2))
+
+
 def neighbourhoods(
     tree: Tree, points: Floats, tiles: Integers, reach: float, most: int | None = None
 ) -> Iterator[tuple[Integers, Neighbours]]:
     """The tiles with their observations, in as many parts as the search answers in."""
-    filled = np.where(tiles >= 0, tiles, tiles[:, :1])  # spare lanes repeat the first
-    sites = np.ascontiguousarray(points[filled].swapaxes(1, 2))
+    sites = sites_of(points, tiles)
     while len(tiles):
         near = tree.near(sites, reach, most)
         yield tiles[: near.tiles], near

@@ -7,9 +7,10 @@ import numpy as np
 
 from xda.arrays import Entries, Floats, Integers
 from xda.errors import XdaError
-from xda.kernels.curves import DecayingMatrix
+from xda.kernels.decaying import DecayingMatrix
 from xda.kernels.dense import cholesky, last_inverse_rows
 from xda.kernels.search import LEAF, Tree
+from xda.kernels.sparse import SparseRows
 from xda.kernels.tiles import scattered_tiles, spatial_order
 
 MOST_PAIRS = 6e9  # all pairs of 110,000 observations
@@ -83,13 +84,9 @@ class PanelMatrix:
 
     def __call__(self, values: Floats) -> Floats:
         """The product with (n, k)."""
-        out = np.zeros(values.shape)
         if isinstance(self._entries, DecayingMatrix) and not self.keeps and values.shape[1] == 1:
-            for rows, columns, below in self._panels:
-                across, down = self._entries.products(rows, columns, values[:, 0])
-                out[:, 0][rows] += across
-                out[:, 0][columns] += down * below
-            return out
+            return self._entries.times(values[:, 0], self._tree, self._reach)[:, None]
+        out = np.zeros(values.shape)
         for number, (rows, near, below) in enumerate(self._panels):
             columns, factors = self._panel(number, rows, near, below)
             out[rows] += reduce(lambda x, factor: factor @ x, factors[::-1], values[columns])
@@ -124,17 +121,15 @@ class SparseInverse:
 
     def __init__(self, entries: Entries, points: Floats, period: Floats, rough: bool) -> None:
         """A `rough` one takes half the time and memory, and costs some more iterations."""
-        self._panels, share = [], 2 if rough else 1
+        panels, share = [], 2 if rough else 1
         for own, earlier in _conditioning(points, period, _TOGETHER // share, _NEIGHBOURS // share):
             both = np.concatenate([earlier, own])
             factor = cholesky(len(both), entries(both, both).__getitem__)
-            self._panels.append((both, last_inverse_rows(factor, len(own))))
+            panels.append((both, last_inverse_rows(factor, len(own))))
+        self._U = SparseRows.of(panels)
 
     def __call__(self, values: Floats) -> Floats:
-        out = np.zeros(values.shape)
-        for columns, panel in self._panels:
-            out[columns] += panel.T @ (panel @ values[columns])
-        return out
+        return self._U.squared_times(values)
 
 
 def _conditioning(
