@@ -53,5 +53,7 @@ def test_one_level_at_a_time_gives_the_same_bits(monkeypatch, dtype, method, slo
     options = OPTIONS | {"vertical_radius": {"t": 450}, "taper": "gaussian"}
     stacked = prior.xda.assimilate(table, method, **options)
     assert (stacked["analysis"]["q"] != prior["q"]).mean() > 0.9
+    monkeypatch.setattr("xda.methods.ensemble._MOST_FACTORS", 400)  # a tile at a time
+    xr.testing.assert_identical(stacked, prior.xda.assimilate(table, method, **options))
     monkeypatch.setattr("xda.covariance.localization._MOST_STACKED", 1)
     xr.testing.assert_identical(stacked, prior.xda.assimilate(table, method, **options))

@@ -25,9 +25,9 @@ def test_each_column_is_in_one_tile(shape, lanes):
     assert (tiles[:, 0] >= 0).all()  # the search lets spare lanes repeat the first
 
 
-@pytest.mark.parametrize("rows", [5, 6, 7])
-def test_a_thin_band_leaves_no_lane_idle(rows):
-    assert (tiles_of((rows, 48), 16) >= 0).all()
+@pytest.mark.parametrize("shape", [(5, 48), (7, 48), (48, 5), (48, 7)])
+def test_a_thin_band_leaves_no_lane_idle(shape):
+    assert (tiles_of(shape, 16) >= 0).all()
 
 
 @pytest.mark.parametrize(("stored", "worked"), [("f8", "f8"), ("f4", "f4"), ("f4", "f8")])

@@ -78,11 +78,17 @@ def grid_tiles(points: Floats, shape: tuple[int, ...], lanes: int) -> Integers:
     if len(shape) < 2 or shape[-2] < height or shape[-1] < width or not placed.all():
         return scattered_tiles(points, np.flatnonzero(placed), lanes)
     columns = np.arange(len(points)).reshape(-1, *shape[-2:])
-    padded = np.pad(columns, ((0, 0), (0, 0), (0, -shape[-1] % width)), constant_values=-1)
-    runs = padded.reshape(len(padded), shape[-2], -1, width)
-    whole = shape[-2] - shape[-2] % height
-    patches = runs[:, :whole].reshape(-1, height, *runs.shape[2:]).swapaxes(1, 2)
-    # The rows that are left make longer tiles, since a thin block would waste many lanes.
-    left = runs[:, whole:].swapaxes(1, 2).reshape(len(runs), -1)
-    left = np.pad(left, ((0, 0), (0, -left.shape[1] % lanes)), constant_values=-1)
-    return np.concatenate([patches.reshape(-1, lanes), left.reshape(-1, lanes)])
+    rows, runs = shape[-2] - shape[-2] % height, shape[-1] // width
+    main = columns[:, :, : runs * width].reshape(len(columns), shape[-2], runs, width)
+    patches = main[:, :rows].reshape(-1, height, runs, width).swapaxes(1, 2)
+    # The edges that are left make longer tiles, or a small block would have many idle lanes.
+    edges = main[:, rows:].swapaxes(1, 2), columns[:, :, runs * width :]
+    return np.concatenate([patches.reshape(-1, lanes), *(_filled(each, lanes) for each in edges)])
+
+
+def _filled(columns: Integers, lanes: int) -> Integers:
+    """Tiles of (plane, ...) in their order, each within one plane."""
+    count = columns[0].size
+    tiles = np.full((len(columns), count + -count % lanes), -1)
+    tiles[:, :count] = columns.reshape(len(columns), count)
+    return tiles.reshape(-1, lanes)

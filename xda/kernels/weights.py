@@ -1,5 +1,7 @@
 """The weights of each tile's observations, and taking a tile's share of them."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +41,15 @@ class Weights(NamedTuple):
     def widest(self) -> int:
         """The most observations that any tile has."""
         return int((self.starts[1:] - self.starts[:-1]).max(initial=0))
+
+    def parts(self, most: int) -> Iterator[tuple[slice, "Weights"]]:
+        """Runs of tiles with about so many entries. It must have no `source`."""
+        ends = np.searchsorted(self.starts, np.arange(0, self.starts[-1], most)[1:])
+        for first, stop in pairwise(sorted({0, *ends.tolist(), self.tiles})):
+            starts = self.starts[first : stop + 1]
+            own = slice(starts[0], starts[-1])
+            part = self.plain(starts - starts[0], self.observation[own], self.shared[own])
+            yield slice(first, stop), part
 
     def values(self, entries: Integers | slice) -> Floats:
         """(entry, lane)."""

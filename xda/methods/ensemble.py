@@ -42,6 +42,7 @@ from xda.observations.table import Observations
 from xda.options import check_count
 from xda.state.block import Block, Layer, Stack
 
+_MOST_FACTORS = 4_000_000  # of a stack's layers at one time; more would need fresh memory each time
 TABLES = ("anomalies", "strength", "innovation", "targets")
 Posed = TypeVar("Posed", bound=LocalProblem)
 
@@ -258,10 +259,14 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
     ) -> Iterator[tuple[Integers, LocalProblem]]:
         dtype, local = observations["anomalies"].dtype, self._localization
         for tiles, near, weights in local._near(observations, block.points, layer, batch):
-            found = tiles, Weights.of(near, weights.shared.astype(dtype, copy=False))
-            if isinstance(layer, Stack):
-                found = local._by_layer(observations, layer, *found)
-            yield found[0], self._problem(found[1], observations)
+            shared = Weights.of(near, weights.shared.astype(dtype, copy=False))
+            if not isinstance(layer, Stack):
+                yield tiles, self._problem(shared, observations)
+                continue
+            each = layer.places.shape[0] * (tiles.shape[1] if layer.places.shape[1] > 1 else 1)
+            for span, part in shared.parts(max(_MOST_FACTORS // each, 1)):
+                own, stacked = local._by_layer(observations, layer, tiles[span], part)
+                yield own, self._problem(stacked, observations)
 
     def _update_by_stride(self, block: Block, layer: Layer, observations: Observations) -> None:
         if any(place.size > 1 for place in layer.place.values()):

@@ -54,20 +54,23 @@ class Layout:
 
     def arranged(self, variable: xr.Variable) -> Any:
         """A view of the array with these dimensions, of length one where `variable` has none."""
-        dims = (*(dim for dim in self.dims if dim not in variable.dims), *variable.dims)
         data = variable.data if is_lazy(variable) else variable.values
-        widened = data[(None,) * (len(dims) - variable.ndim)]
-        return widened.transpose([dims.index(dim) for dim in self.dims])
+        own = _transposed(data, variable.dims, [dim for dim in self.dims if dim in variable.dims])
+        return own[tuple(slice(None) if dim in variable.dims else None for dim in self.dims)]
 
     @staticmethod
     def labelled(array: Any, dims: tuple[Hashable, ...], order: Iterable[Hashable]) -> xr.Variable:
         """The reverse, for an array with some of these dimensions, to be put in this order."""
         kept = [dim for dim in order if dim in dims]
-        arranged = array.transpose(
-            [*map(dims.index, kept), *(i for i, dim in enumerate(dims) if dim not in kept)]
-        )
+        own = array[(*(slice(None) if dim in kept else 0 for dim in dims), ...)]
+        arranged = _transposed(own, [dim for dim in dims if dim in kept], kept)
         # The fast path skips a check for which xarray would import dask.array, which is slow.
-        return xr.Variable(kept, arranged[(..., *[0] * (len(dims) - len(kept)))], fastpath=True)
+        return xr.Variable(kept, arranged, fastpath=True)
+
+
+def _transposed(array: Any, dims: Sequence[Hashable], order: list[Hashable]) -> Any:
+    """On dask, even a transposition that changes nothing would add a task for each block."""
+    return array if list(dims) == order else array.transpose([*map(dims.index, order)])
 
 
 @dataclass(frozen=True, eq=False)
