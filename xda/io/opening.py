@@ -18,6 +18,7 @@ from xda.state.space import Layout, StateSpace, recognise
 
 NETCDF = (*CLASSIC_NETCDF, b"\x89HDF")  # the first bytes of each version
 _BLOCK_BYTES = 64_000_000  # of all members and variables; a worker holds about three blocks
+_SIEVE_BYTES = 65_536  # HDF5 reads and writes this much for any shorter run
 _LEAST_BLOCKS = 16  # for the cores to share, and for a progress bar to show
 _LEAST_COLUMNS = 20_000
 
@@ -110,10 +111,21 @@ def choose_chunks(background: StateSpace, copies: int = 1) -> dict[Hashable, int
         if blocks > 1 and isinstance(unit, int):
             chunks[dim] = min(max(int(size / blocks / unit), 1) * unit, size)
             blocks *= chunks[dim] / size
+    if total > 16 * _BLOCK_BYTES and not stored:
+        chunks |= _long_runs(dataset.variables[largest.name], chunks)
     for layout in background.layouts.values():  # staggered grids follow
         for own, other in zip(layout.grid.dims, largest.grid.dims, strict=False):
             chunks.setdefault(own, chunks.get(other, -1))
     return chunks
+
+
+def _long_runs(variable: xr.Variable, chunks: Mapping[Hashable, int]) -> dict[Hashable, int]:
+    """A wider band, if that lets a contiguous variable be read in runs that HDF5 does not pad."""
+    if variable.ndim < 2 or variable.dims[-1] in chunks or variable.dims[-2] not in chunks:
+        return {}
+    dim, stored = variable.dims[-2], np.dtype(variable.encoding.get("dtype", variable.dtype))
+    rows = min(_SIEVE_BYTES // (variable.shape[-1] * stored.itemsize) + 1, variable.shape[-2])
+    return {dim: rows} if chunks[dim] < rows <= 2.5 * chunks[dim] else {}
 
 
 def _splittable(layout: Layout, dataset: xr.Dataset, with_levels: bool) -> list[Hashable]:
