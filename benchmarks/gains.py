@@ -52,7 +52,7 @@ def _gain(
     name: str,
     turn: Turn,
     cost: Callable[[Timing], str],
-    rounds: int = 7,
+    rounds: int = 11,
     warm_up: Turn | None = None,
 ) -> Row:
     ours, theirs = isolation.call(_beside, turn, rounds, warm_up)

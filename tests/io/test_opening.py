@@ -12,8 +12,9 @@ from click.testing import CliRunner
 
 import xda
 from xda.cli import main
-from xda.io.opening import open_file
+from xda.io.opening import choose_chunks, open_file
 from xda.io.truncation import check_whole
+from xda.state.space import recognise
 
 CLASSIC = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
 
@@ -166,3 +167,17 @@ def test_either_format_of_zarr_is_analysed(tmp_path, form, output):
     result = CliRunner().invoke(main, words.split())
     assert result.exit_code == 0, result.output
     assert open_file(tmp_path / output)["t"][0, 0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("levels", "stored", "rows"), [(50, {}, 12), (50, {"lat": 1}, 5), (130, {}, 2), (20, {}, 13)]
+)
+def test_a_band_of_a_contiguous_file_is_widened_to_runs_above_64_kilobytes(levels, stored, rows):
+    """A row takes 5,760 bytes. Blocks of 64 MB would have 277 / levels rows, and may grow 2.5×."""
+    axes = {"member": np.arange(40), "height": np.arange(levels) * 1.0}
+    axes |= {"lat": np.linspace(-90, 90, 721), "lon": np.arange(1440) / 4}
+    values = np.broadcast_to(np.float32(0), [len(each) for each in axes.values()])
+    dataset = xr.Dataset(
+        {"t": xr.Variable(list(axes), values, {}, {"preferred_chunks": stored})}, axes
+    )
+    assert choose_chunks(recognise(dataset))["lat"] == rows

@@ -42,7 +42,7 @@ from xda.observations.table import Observations
 from xda.options import check_count
 from xda.state.block import Block, Layer, Stack
 
-_MOST_FACTORS = 4_000_000  # of a stack's layers at one time; more would need fresh memory each time
+_MOST_FACTORS = 2_000_000  # of a stack's layers at one time; more would need fresh memory each time
 TABLES = ("anomalies", "strength", "innovation", "targets")
 Posed = TypeVar("Posed", bound=LocalProblem)
 
