@@ -10,7 +10,8 @@ from xda.kernels.lanes import empty_lanes
 from xda.kernels.weights import Weights
 
 SOLVERS = ["_iterate", "_iterate_pairs", "_reduce", "_reduce_few"]
-SHAPES = st.integers(0, 10**6), st.integers(2, 33), st.integers(1, 45), st.integers(1, 17)
+COUNTS = st.integers(1, 45) | st.integers(90, 220)  # the larger are summed in several turns
+SHAPES = st.integers(0, 10**6), st.integers(2, 47), COUNTS, st.integers(1, 20)
 
 
 def posed(seed, members, count, rows, error=1.0):

@@ -19,6 +19,7 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import kernel
 from xda.kernels.dense import MANY_MEMBERS, ensemble_dfs, one_blas_thread
 from xda.kernels.few_observations import empty_room, solve_among_observations
+from xda.kernels.gram import GramRoom
 from xda.kernels.householder import empty_matrices
 from xda.kernels.lanczos import solve_by_lanczos
 from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lane_count, store
@@ -161,9 +162,9 @@ class CompiledProblem(LocalProblem):
         if self.anomalies.shape[1] > MANY_MEMBERS:
             return self._by_singular_vectors(rows, wanted)
         stiff = wanted & (self.trace > _STIFF)
-        out = rows if rows.flags.writeable and not stiff.any() else self.copy_of(rows)
         solvers = self._solvers(load, are_units=not rows.flags.writeable)
         cheapest = np.argmin([cost for cost, _ in solvers], axis=0)
+        out = rows if rows.flags.writeable and not stiff.any() else self.copy_of(rows)
         if (left := ~wanted | stiff).any():
             tile, lane = np.nonzero(left)
             out[tile, :, :, lane], cheapest[left] = 0, -1
@@ -230,7 +231,7 @@ class CompiledProblem(LocalProblem):
     def _iterate_pairs(self, rows: Floats, chosen: Booleans) -> None:
         N, given = rows.shape[2], (self._local(chosen), self._tolerance, self.targets is None)
         late = np.zeros((*rows.shape[:2], rows.shape[3]), self.dtype)
-        work = *empty_pairs(N, self.dtype), self._scaled(), empty_matrices(N, self.dtype)[0]
+        work = *empty_pairs(N, self.dtype), self._gram_room()
         solve_in_pairs(*given, rows, late, *self._poles(), *work)
         if late.any():
             self._reduce(again := self.copy_of(rows), late.sum(axis=1) > 0)
@@ -245,13 +246,17 @@ class CompiledProblem(LocalProblem):
         return dfs
 
     def _reduce_units(self, rows: Floats, chosen: Booleans) -> None:
-        given = self._local(chosen), self.targets is None
-        transform_among_members(*given, rows, *self._room_to_reduce(rows))
+        given, F = (
+            (self._local(chosen), self.targets is None),
+            empty_matrices(rows.shape[2], self.dtype)[0],
+        )
+        F[:] = 0
+        transform_among_members(*given, rows, *self._room_to_reduce(rows[:, :0]), F)
 
-    def _room_to_reduce(self, rows: Floats) -> tuple[Floats, ...]:
+    def _room_to_reduce(self, rows: Floats) -> tuple[Any, ...]:
         (_, count, N, _), dtype = rows.shape, self.dtype
         work = empty_lanes((2, count + 1, N | 1), dtype)
-        return *self._poles(), work, self._scaled(), empty_matrices(N, dtype)
+        return *self._poles(), work, self._gram_room(), empty_matrices(N, dtype)
 
     def _reduce_few(self, rows: Floats, chosen: Booleans) -> None:
         size = int(self.count[chosen].max())
@@ -261,8 +266,8 @@ class CompiledProblem(LocalProblem):
     def _local(self, chosen: Booleans) -> Local:
         return Local.of(self.weights, self.anomalies, self.innovation, chosen.astype(self.dtype))
 
-    def _scaled(self) -> Floats:
-        return empty_lanes((self.weights.widest, BLOCK), self.dtype)
+    def _gram_room(self) -> GramRoom:
+        return GramRoom.of(self.weights.widest, self.anomalies.shape[1], self.dtype)
 
     def _poles(self) -> tuple[Floats, Floats]:
         return pole_table(self.dtype), empty_factors(self.anomalies.shape[1], self.dtype)

@@ -91,7 +91,7 @@ def _fill(room: Room, entries: int, size: int) -> None:
     groups = (entries + lanes - 1) // lanes
     times_transposed(room.across[:groups], room.local, room.by_group[:groups, :entries])
     for a in range(size + -size % BLOCK):
-        for b in range(a - a % BLOCK + BLOCK):
+        for b in range(a + 1):
             for lane in range(lanes):
                 product = room.products[np.uint64(own[a, lane]), np.uint64(own[b, lane])]
                 C[a, b, lane] = product * (roots[a, lane] * roots[b, lane])

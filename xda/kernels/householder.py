@@ -1,6 +1,6 @@
 """Householder reduction of a matrix G = Q (T − I) Qᵀ, and functions of I + G applied to rows.
 
-G   symmetric. Its blocks on and below the diagonal are held, and zeros fill the last of them.
+G   symmetric. Its lower triangle is held, and rows of zeros fill its last block.
 V   a row v for each of the reflections I + c v vᵀ, whose product is Q
 C   for each block of them, their products with each other, and c on the diagonal
 
@@ -13,59 +13,38 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xda.arrays import Floats
-from xda.kernels.compiling import step
+from xda.kernels.compiling import inlined, step
 from xda.kernels.lanes import (
     BLOCK,
+    Lanes,
     any_greater,
     empty_lanes,
-    filled,
     fused,
     if_greater,
     load,
-    load_block,
     root,
     store,
-    store_block,
 )
-from xda.kernels.matmul import reflect, times_transposed
+from xda.kernels.matmul import ROWS, reflect, times_transposed
 from xda.kernels.products import dot
+from xda.kernels.symmetric import update_and_multiply
 
 _NEGLIGIBLE = 1e-28  # a squared entry of G that cannot matter beside I
-ROWS_AT_ONCE = 3 * BLOCK  # which stay in the cache while all reflections pass
+ROWS_AT_ONCE = 15 if ROWS == 5 else 18  # which stay in the cache while all reflections pass
 
 
 def empty_matrices(size: int, dtype: DTypeLike) -> Floats:
     """Rows of odd length do not compete for the same places in the cache."""
     size += -size % BLOCK
-    return empty_lanes((2, size + 3, size | 1), dtype)
+    return empty_lanes((2, size + 3, (size + 1) | 1), dtype)
 
 
-@step
-def _reflect_and_multiply(G: Floats, v: Floats, w: Floats, x: Floats, size: int, y: Floats) -> None:
-    """G ← G − v wᵀ − w vᵀ and then y = G x, on the leading block and in one pass over it."""
-    for a in range(0, size, BLOCK):
-        g0, g1, g2, g3, g4 = G[a], G[a + 1], G[a + 2], G[a + 3], G[a + 4]
-        v0, v1, v2, v3, v4 = load_block(v, a)
-        w0, w1, w2, w3, w4 = load_block(w, a)
-        x0, x1, x2, x3, x4 = load_block(x, a)
-        s0 = s1 = s2 = s3 = s4 = filled(y, 0.0)
-        for b in range(a + BLOCK):
-            vb, wb, xb = -load(v, b), -load(w, b), load(x, b)
-            e0 = fused(w0, vb, fused(v0, wb, load(g0, b)))
-            e1 = fused(w1, vb, fused(v1, wb, load(g1, b)))
-            e2 = fused(w2, vb, fused(v2, wb, load(g2, b)))
-            e3 = fused(w3, vb, fused(v3, wb, load(g3, b)))
-            e4 = fused(w4, vb, fused(v4, wb, load(g4, b)))
-            s0, s1, s2 = fused(e0, xb, s0), fused(e1, xb, s1), fused(e2, xb, s2)
-            s3, s4 = fused(e3, xb, s3), fused(e4, xb, s4)
-            total = fused(e2, x2, fused(e1, x1, fused(e0, x0, load(y, b))))
-            store(y, b, fused(e4, x4, fused(e3, x3, total)))
-            store(g0, b, e0)
-            store(g1, b, e1)
-            store(g2, b, e2)
-            store(g3, b, e3)
-            store(g4, b, e4)
-        store_block(y, a, (s0, s1, s2, s3, s4))
+@inlined
+def _pair_with(x: Floats, y: Floats, factor: Lanes, size: int, w: Floats) -> None:
+    """From y = G x, the w with which I − factor x xᵀ on both sides gives G − x wᵀ − w xᵀ."""
+    along = factor * dot(x, y, size) * -0.5
+    for b in range(size):
+        store(w, b, factor * fused(along, load(x, b), load(y, b)))
 
 
 @step
@@ -85,7 +64,7 @@ def reduce(matrices: Floats, size: int) -> int:
         for b in range(i + 1):
             store(x, b, fused(wi, load(v, b), fused(vi, load(w, b), load(row, b))))
         store(band[0], i, load(x, i) + 1.0)
-        for b in range(i, i - i % BLOCK + BLOCK):
+        for b in range(i, min(i + 2 * BLOCK + 1, len(x))):  # as far as the next block may read
             store(x, b, 0.0)
         square, last = dot(x, x, i), load(x, max(i - 1, 0))
         beside = if_greater(square, _NEGLIGIBLE, root(square), 0.0)
@@ -97,10 +76,8 @@ def reduce(matrices: Floats, size: int) -> int:
         if any_greater(square, _NEGLIGIBLE):
             lowest = i
         if lowest <= i + 1:
-            _reflect_and_multiply(G, v, w, x, i, y)
-            along = factor * dot(x, y, i) * -0.5
-            for b in range(i):
-                store(w, b, factor * fused(along, load(x, b), load(y, b)))
+            update_and_multiply(G, v, w, x[:i], y)
+            _pair_with(x, y, factor, i, w)
         v = x
     for a in range(lowest - lowest % BLOCK, size, BLOCK):
         own = V[a : a + BLOCK, : a + BLOCK]
@@ -108,6 +85,12 @@ def reduce(matrices: Floats, size: int) -> int:
         for i in range(a, a + BLOCK):
             store(G[i], i, load(factors, i))
     return lowest
+
+
+@step
+def _reflect_block(matrices: Floats, first: int, order: int, rows: Floats) -> None:
+    V, own = matrices[1, first : first + BLOCK], slice(first, first + BLOCK)
+    reflect(V[::order], matrices[0, own, own][::order, ::order], rows)
 
 
 @step
@@ -119,6 +102,26 @@ def rotate(
     for top in range(0, len(rows), ROWS_AT_ONCE):
         for turn in range(blocks):
             a = BLOCK * (lowest // BLOCK + (blocks - 1 - turn if forward else turn))
-            V, C = matrices[1, a : a + BLOCK], matrices[0, a : a + BLOCK, a : a + BLOCK]
             x = rows[top : top + ROWS_AT_ONCE, : min(a + BLOCK, size) - 1]
-            reflect(V[::order], C[::order, ::order], x)
+            _reflect_block(matrices, a, order, x)
+
+
+@step
+def rotate_both_sides(matrices: Floats, size: int, lowest: int, F: Floats) -> None:
+    """F ← Q F Qᵀ on the lower triangle, in half the work of rotating its rows and its columns.
+
+    F has the shape of G, with zeros after `size`. A block of reflections meets the rows below it on
+    one side alone.
+    """
+    V, factors = matrices[1], matrices[0, -3]
+    v, w, y = V[-1], V[-2], V[-3]
+    for b in range(len(w)):
+        store(w, b, 0.0)
+    for a in range(lowest - lowest % BLOCK, size, BLOCK):
+        end = min(a + BLOCK, size)
+        _reflect_block(matrices, a, np.int64(1), F[end:size, : end - 1])
+        for i in range(max(a, lowest), end):
+            update_and_multiply(F, v, w, V[i, :end], y)
+            _pair_with(V[i], y, -load(factors, i), end, w)
+            v = V[i]
+    update_and_multiply(F, v, w, v[:size], y)

@@ -22,29 +22,29 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import DTypeLike
 
 from xda.arrays import Floats
+from xda.kernels.registers import LANE_BYTES
 
 Lanes: TypeAlias = Any
-BLOCK = 5  # rows worked on together: 5 × 5 sums and their factors fill the registers of AVX-512
-_BYTES = 64
+BLOCK = 5  # rows or members that are worked on together
 
 
 def lane_count(dtype: DTypeLike) -> int:
     """Columns in a tile."""
-    return _BYTES // np.dtype(dtype).itemsize
+    return LANE_BYTES // np.dtype(dtype).itemsize
 
 
 def empty_lanes(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
     """An array (*shape, lanes) in which no value straddles two cache lines."""
-    raw = np.empty(_BYTES * (math.prod(shape) + 1), np.uint8)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _BYTES
+    raw = np.empty(LANE_BYTES * (math.prod(shape) + 1), np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % LANE_BYTES
     return np.ndarray((*shape, lane_count(dtype)), dtype, raw, start)
 
 
 class LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.count = 8 * _BYTES // dtype.bitwidth
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, parts: int = 1) -> None:
+        self.dtype, self.size = dtype, LANE_BYTES // parts
+        self.count = 8 * self.size // dtype.bitwidth
+        super().__init__(f"Lanes({dtype}, {self.count})")
 
 
 @register_model(LanesType)
@@ -76,17 +76,6 @@ def _load(_: Any, array: Any, index: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
     return (LanesType(array.dtype)(array, index), emit) if array.layout == "C" else None
-
-
-def _load_block(_: Any, array: Any, index: Any) -> Any:
-    kind = types.UniTuple(LanesType(array.dtype), BLOCK)
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = _address(context, builder, signature, arguments)
-        places = (builder.gep(first, [cgutils.intp_t(offset)]) for offset in range(BLOCK))
-        return context.make_tuple(builder, kind, [builder.load(each, align=4) for each in places])
-
-    return (kind(array, index), emit) if array.layout == "C" else None
 
 
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
@@ -129,8 +118,7 @@ def _filled(_: Any, array: Any, value: Any) -> Any:
 # load(array, i) and store(array, i, value) count in whole lanes from the start of the array.
 load: Callable[[Floats, int], Lanes] = intrinsic(_load)
 store: Callable[[Floats, int, Lanes], None] = intrinsic(_store)
-# load_block(array, i) and store_block(array, i, values) do the same for a tuple of BLOCK lanes.
-load_block: Callable[[Floats, int], tuple[Lanes, ...]] = intrinsic(_load_block)
+# store_block(array, i, values) does the same for a tuple of lanes.
 store_block: Callable[[Floats, int, tuple[Lanes, ...]], None] = intrinsic(_store_block)
 # copy_row(source, target) copies all of a contiguous array to the start of another.
 copy_row: Callable[[Floats, Floats], None] = intrinsic(_copy_row)
@@ -198,13 +186,19 @@ def _emit_choice(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any
     return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
 
 
+def _emit_fenced_choice(builder: Any, *values: Any) -> Any:
+    """Without the fence, LLVM makes masked stores of some, which are very slow on AMD's AVX2."""
+    return instruction("arithmetic.fence")(builder, _emit_choice(builder, *values))
+
+
 def _emit_power(builder: Any, a: Any) -> Any:
     whole = ir.VectorType(ir.IntType(64), a.type.count)
     exponent = builder.add(builder.bitcast(a, whole), whole(1023))
     return builder.bitcast(builder.shl(exponent, whole(52)), a.type)
 
 
-def _emit_any(builder: Any, a: Any, b: Any) -> Any:
+def emit_any(builder: Any, a: Any, b: Any) -> Any:
+    """Of `any_greater`."""
     bits = builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(a.type.count))
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
@@ -219,5 +213,5 @@ _define(two_to_the, 1, _emit_power)
 _define(fused, 3, instruction("fmuladd"))
 _define(max, 2, lambda builder, a, b: _emit_choice(builder, a, b, a, b))
 _define(min, 2, lambda builder, a, b: _emit_choice(builder, a, b, b, a))
-_define(if_greater, 4, _emit_choice)
-_define(any_greater, 2, _emit_any, types.boolean)
+_define(if_greater, 4, _emit_fenced_choice)
+_define(any_greater, 2, emit_any, types.boolean)

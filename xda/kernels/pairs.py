@@ -8,10 +8,9 @@ from numpy.typing import DTypeLike
 
 from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
-from xda.kernels.gram import gram_and_pull, symmetric_products
+from xda.kernels.gram import GramRoom, gram_and_pull
 from xda.kernels.lanczos import normalize
 from xda.kernels.lanes import (
-    BLOCK,
     Lanes,
     any_greater,
     empty_lanes,
@@ -24,6 +23,7 @@ from xda.kernels.lanes import (
 )
 from xda.kernels.matmul import times
 from xda.kernels.products import dot
+from xda.kernels.symmetric import SYMMETRIC_ROWS, symmetric_products
 from xda.kernels.tridiagonal import first_columns
 from xda.kernels.weights import Local
 
@@ -32,11 +32,13 @@ _DIAGONAL, _BESIDE, _LENGTH, _SCALE, _PROGRESS = range(5)
 _PIVOT, _RESIDUAL = range(2)
 
 
-def empty_pairs(members: int, dtype: DTypeLike) -> tuple[Floats, Floats, Floats]:
-    """Room for the bases (step, 2, N, lane), for what is kept of each row, and for the work."""
-    bases = empty_lanes((members + 2, 2, members + -members % BLOCK), dtype)
+def empty_pairs(members: int, dtype: DTypeLike) -> tuple[Floats, ...]:
+    """Room for the bases (step, 2, N, lane), what is kept of each row, the work, and G."""
+    size = members + -members % SYMMETRIC_ROWS
+    bases = empty_lanes((members + 2, 2, size), dtype)
     bases[:, :, members:] = 0
-    return bases, empty_lanes((2, 5, members + 1), dtype), empty_lanes((5, members), dtype)
+    shapes = (2, 5, members + 1), (5, members), (size, size | 1)
+    return bases, *(empty_lanes(shape, dtype) for shape in shapes)
 
 
 @step
@@ -116,8 +118,8 @@ def solve_in_pairs(
     bases: Floats,
     kept: Floats,
     work: Floats,
-    scaled: Floats,
     G: Floats,
+    room: GramRoom,
 ) -> None:
     """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
 
@@ -129,7 +131,7 @@ def solve_in_pairs(
         wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        gram_and_pull(local, tile, scaled, G, SWd)
+        gram_and_pull(local, tile, room, G, SWd)
         for top in range(0, count, 2):
             for row in range(2):
                 x = rows[tile, min(top + row, count - 1)]

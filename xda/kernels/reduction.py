@@ -7,12 +7,12 @@ import numpy as np
 
 from xda.arrays import Floats
 from xda.kernels.compiling import kernel
-from xda.kernels.gram import gram
-from xda.kernels.householder import reduce, rotate
+from xda.kernels.gram import GramRoom, gram_then_pull
+from xda.kernels.householder import reduce, rotate, rotate_both_sides
 from xda.kernels.lanes import any_greater, if_greater, load, store
-from xda.kernels.products import dot, weighted_sum
+from xda.kernels.products import dot
 from xda.kernels.tridiagonal import add_solutions, factorize, signal_degrees, sum_of_inverses
-from xda.kernels.weights import Local, take_tile
+from xda.kernels.weights import Local
 
 
 @kernel
@@ -24,12 +24,12 @@ def solve_among_members(
     table: Floats,
     factors: Floats,
     work: Floats,
-    scaled: Floats,
+    room: GramRoom,
     matrices: Floats,
 ) -> None:
     """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
 
-    `work` is (2, row + 1, N, lane), and `scaled` (entry, BLOCK, lane).
+    `work` is (2, row + 1, N, lane).
     """
     count, members = rows.shape[1], rows.shape[2]
     given, found, band = work[0], work[1], matrices[0, -2:]  # their last row is Sᵀ W d
@@ -37,13 +37,11 @@ def solve_among_members(
         wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        entries = take_tile(local, tile)
-        gram(local.S, local.W[:entries], scaled, matrices[0])
+        gram_then_pull(local, tile, room, matrices[0, :-3], given[count])
         lowest = reduce(matrices, members)
         if not count:
             store(dfs, tile, signal_degrees(band, members, found))
             continue
-        weighted_sum(local.Wd[:entries], local.S, given[count, :members])
         for row in range(count):
             for m in range(members):
                 store(given[row], m, load(rows[tile, row], m))
@@ -71,33 +69,33 @@ def transform_among_members(
     table: Floats,
     factors: Floats,
     work: Floats,
-    scaled: Floats,
+    room: GramRoom,
     matrices: Floats,
+    F: Floats,
 ) -> None:
-    """The same for N unit rows, as Q f(T) Qᵀ: the chosen columns of `out` (tile, N, N, lane)."""
-    members, first, second, band = out.shape[1], work[0], work[1], matrices[0, -2:]
+    """The same for N unit rows, as Q f(T) Qᵀ: the chosen columns of `out` (tile, N, N, lane).
+
+    `work` is (2, 1, N, lane), and F is zeros in the shape of one of the `matrices`.
+    """
+    members, pull, mean, band = out.shape[1], work[0], work[1], matrices[0, -2:]
     for tile in range(len(out)):
         wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        entries = take_tile(local, tile)
-        gram(local.S, local.W[:entries], scaled, matrices[0])
+        gram_then_pull(local, tile, room, matrices[0, :-3], pull[0])
         lowest = reduce(matrices, members)
         poles = factorize(band, members, table, factors)
-        weighted_sum(local.Wd[:entries], local.S, second[members, :members])
-        rotate(matrices, members, lowest, np.bool_(True), second[members:])
+        rotate(matrices, members, lowest, np.bool_(True), pull)
         for m in range(members):
-            store(first[members], m, 0.0)
-        add_solutions(factors, members, range(1), second[members:], first[members:])
-        sum_of_inverses(factors, members, range(1, poles) if square_root else range(1), first)
+            store(mean[0], m, 0.0)
+        add_solutions(factors, members, range(1), pull, mean)
+        rotate(matrices, members, lowest, np.bool_(False), mean)
+        sum_of_inverses(factors, members, range(1, poles) if square_root else range(1), F)
         for m in range(members * square_root):
-            store(first[m], m, load(first[m], m) - 1.0)
-        rotate(matrices, members, lowest, np.bool_(False), first)
+            store(F[m], m, load(F[m], m) - 1.0)
+        rotate_both_sides(matrices, members, lowest, F)
         for row in range(members):
+            G, shift = out[tile, row], load(mean[0], row) * square_root
             for m in range(members):
-                store(second[row], m, load(first[m], row))
-        rotate(matrices, members, lowest, np.bool_(False), second[:members])
-        for row in range(members):
-            G, shift = out[tile, row], load(first[members], row) * square_root
-            for m in range(members):
-                store(G, m, if_greater(wanted, 0.0, load(second[row], m) + shift, load(G, m)))
+                entry = load(F[max(row, m)], min(row, m))
+                store(G, m, if_greater(wanted, 0.0, entry + shift, load(G, m)))

@@ -5,11 +5,11 @@ import numpy as np
 from xda.arrays import Booleans, Floats, Integers
 from xda.kernels.compiling import inlined, kernel
 from xda.kernels.lanes import empty_lanes, filled, if_greater, load, store
-from xda.kernels.matmul import times
+from xda.kernels.matmul import ROWS, times
 from xda.kernels.runs import RUN, TOGETHER, move_one, move_together
 
 # Memory is read in long runs, and these rows are still in the cache when they are written.
-_TILES_AT_ONCE, _ROWS_AT_ONCE = 40, 5
+_TILES_AT_ONCE, _ROWS_AT_ONCE = 40, 5 if ROWS == 5 else 9
 
 
 @inlined

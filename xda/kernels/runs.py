@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from xda.arrays import Floats, Integers
+from xda.kernels.emitting import prefetch
 from xda.kernels.lanes import LanesType
 
 Move: TypeAlias = Callable[[Floats, int, int, Integers, Floats, int, Any], None]
@@ -21,24 +22,15 @@ RUN = 4  # columns
 TOGETHER = 4  # members
 
 
-def _prefetch(builder: Any, address: Any) -> None:
-    """Beyond an array it does no harm."""
-    flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]  # to read, into all caches, data
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *flags])
-
-
 def _move_run(builder: Any, origin: Any, goal: Any, add: bool) -> None:
-    """Copy a run, or add those of its numbers that are not 0. The precisions may differ."""
+    """Copy a run, or add it. The precisions may differ."""
     given, kind = (ir.VectorType(each.type.pointee, RUN) for each in (origin, goal))
     wide = given if isinstance(given.element, ir.DoubleType) else kind
     origin, goal = (builder.bitcast(e, k.as_pointer()) for e, k in ((origin, given), (goal, kind)))
     value = builder.fpext(builder.load(origin, align=4), wide)
     if add:
         old = builder.fpext(builder.load(goal, align=4), wide)
-        changes = builder.fcmp_unordered("!=", value, wide(None))
-        value = builder.select(changes, builder.fadd(old, value), old)
+        value = builder.fsub(old, builder.fsub(wide(None), value))  # adding 0 would change −0
     builder.store(builder.fptrunc(value, kind), goal, 4)
 
 
@@ -61,7 +53,7 @@ def _mover(members: int) -> Move:
                         offset = builder.add(starts[first], builder.mul(stride, index(m)))
                         there = builder.gep(field.data, [offset])
                         here = builder.gep(lanes.data, [builder.add(at, index(m * width + first))])
-                        _prefetch(builder, builder.gep(there, [ahead]))
+                        prefetch(builder, builder.gep(there, [ahead]))
                         _move_run(builder, *((here, there) if add else (there, here)), add)
         return context.get_dummy_value()
 

@@ -172,29 +172,28 @@ def add_solutions(factors: Floats, size: int, poles: range, rows: Floats, out: F
 
 @step
 def sum_of_inverses(factors: Floats, size: int, poles: range, out: Floats) -> None:
-    """out = Σ weight (T + s)⁻¹ over these poles.
+    """The lower triangle of Σ weight (T + s)⁻¹ over these poles.
 
-    Above the diagonal, each row of an inverse is a multiple of the next. So the entries decay, and
-    adding a speck keeps them from the slow range near underflow.
+    Below the diagonal, each column of an inverse is a multiple of the next. So the entries decay,
+    and adding a speck keeps them from the slow range near underflow.
     """
-    speck = filled(out, float(np.finfo(out.dtype).tiny) * 1e8)
+    speck, column = filled(out, float(np.finfo(out.dtype).tiny) * 1e8), factors[3, 2]
     for i in range(size - 1, -1, -1):
-        row = out[i]
         for j in range(i, size):
-            store(row, j, 0.0)
+            store(column, j, 0.0)
         for pole in poles:
             own, m = factors[2, pole], load(factors[1, pole], i + 1)
             for j in range(i + 1, size):
                 entry = fused(m, load(own, j), speck)
                 store(own, j, entry)
-                store(row, j, load(row, j) + entry)
+                store(column, j, load(column, j) + entry)
             entry = load(factors[3, 1], pole) * load(factors[0, pole], i)
             if i + 1 < size:
                 entry += m * load(own, i + 1)
             store(own, i, entry)
-            store(row, i, load(row, i) + entry)
-        for j in range(i + 1, size):
-            store(out[j], i, load(row, j))
+            store(column, i, load(column, i) + entry)
+        for j in range(i, size):
+            store(out[j], i, load(column, j))
 
 
 @step

@@ -8,7 +8,7 @@ import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.compiling import inlined, step
-from xda.kernels.lanes import BLOCK, Lanes, copy_row, empty_lanes, load, store
+from xda.kernels.lanes import Lanes, copy_row, empty_lanes, load, store
 from xda.kernels.search import Neighbours
 
 
@@ -65,15 +65,15 @@ class Local(NamedTuple):
     anomalies: Floats  # (observation, N)
     innovation: Floats  # (observation,)
     chosen: Floats  # (tile, lane): 1 in the columns to solve
-    # Room for one tile. Columns of zeros fill the last block of S.
-    S: Floats  # (entry, N or more)
+    # Room for one tile.
+    S: Floats  # (entry, N)
     W: Floats  # (entry, lane)
     Wd: Floats  # (entry, lane)
 
     @classmethod
     def of(cls, weights: Weights, anomalies: Floats, innovation: Floats, chosen: Floats) -> "Local":
         entries, N, dtype = weights.widest, anomalies.shape[1], anomalies.dtype
-        S, (W, Wd) = np.zeros((entries, N + -N % BLOCK), dtype), empty_lanes((2, entries), dtype)
+        S, (W, Wd) = np.empty((entries, N), dtype), empty_lanes((2, entries), dtype)
         return cls(weights, anomalies, innovation, chosen, S, W, Wd)
 
 
