@@ -1,4 +1,4 @@
-# Each target sets up its own environment first. PYTHON must be 3.11 or later.
+# Each target sets up its own environment first. PYTHON must be 3.14 or later.
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4

@@ -45,7 +45,9 @@ def _beside(turn: Turn, rounds: int, warm_up: Turn | None) -> tuple[Timing, Timi
         peaks = [each.submit(peak_bytes).result() for each in both]
     times = np.array([[seconds for seconds, _ in each] for each in found])
     seconds = np.median(times[:, 0]) * np.median(times / times[:, :1], axis=0)
-    return tuple(map(Timing, seconds.tolist(), peaks, (result for _, result in found[0])))
+    return tuple(
+        map(Timing, seconds.tolist(), peaks, (result for _, result in found[0]), strict=True)
+    )
 
 
 def _gain(

@@ -9,12 +9,10 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 ROOT = Path(__file__).parents[1]
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-Result = TypeVar("Result")
 
 
 class Failure(Exception):
@@ -57,7 +55,7 @@ def command(
     return Finished(*seconds, usage.ru_maxrss * 1024, output)
 
 
-def call(
+def call[Result](
     function: Callable[..., Result], *arguments: Any, cores: int = 1, **options: Any
 ) -> Result:
     with tempfile.TemporaryDirectory() as folder:

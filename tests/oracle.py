@@ -166,7 +166,9 @@ def interpolate(grid, field, table):
     names = [name for name in (*grid.axes, *VERTICALS) if name in field.dims]
     values = field.transpose(*names, ...).to_numpy().astype(float)
     total, total_weight = 0, 0
-    for corner in itertools.product(*map(grid.bracket, names, table[names].to_numpy(float).T)):
+    for corner in itertools.product(
+        *map(grid.bracket, names, table[names].to_numpy(float).T, strict=True)
+    ):
         indices, weights = zip(*corner, strict=True)
         members = values[indices].reshape(len(table), field.sizes.get("member", 1))
         weight = (np.prod(weights, axis=0) * np.isfinite(members).all(-1))[:, None]

@@ -1,7 +1,7 @@
 """`ds.xda`: the way in from xarray. What a plain analysis does not need is imported when used."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -21,10 +21,8 @@ from xda.tuning.estimation import advised, tune
 if TYPE_CHECKING:
     from xda.tuning.folds import Folds
 
-Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
-
-class Accessor(Generic[Labelled]):
+class Accessor[Labelled: (xr.Dataset, xr.DataArray)]:
     """Data assimilation on a Dataset or a DataArray."""
 
     def __init__(self, background: Labelled) -> None:

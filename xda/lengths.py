@@ -4,15 +4,14 @@ import datetime
 import math
 import numbers
 import re
-from typing import TypeAlias
 
 import numpy as np
 
 from xda import units
 from xda.errors import XdaError
 
-Length: TypeAlias = float | str
-Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
+type Length = float | str
+type Duration = float | str | datetime.timedelta | np.timedelta64
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]\w*|°)?\s*")
 

@@ -4,15 +4,15 @@ import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields
-from typing import Any, TypeAlias
+from typing import Any
 
 import xarray as xr
 
 from xda.errors import XdaError, suggestion
 
-ObsError: TypeAlias = float | str | Mapping[str, float | str] | None
+type ObsError = float | str | Mapping[str, float | str] | None
 # A number, a field, the name of a variable that holds one, or one of these for each variable.
-FieldOption: TypeAlias = float | str | xr.DataArray | Mapping[str, float | str | xr.DataArray]
+type FieldOption = float | str | xr.DataArray | Mapping[str, float | str | xr.DataArray]
 AUTO = "auto"
 
 
@@ -50,7 +50,7 @@ def is_adaptive(inflation: object) -> bool:
     return isinstance(inflation, str) and inflation == "adaptive"
 
 
-Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+type Limits = Mapping[str, tuple[float | None, float | None]]
 
 
 def checked_limits(limits: object, option: str) -> dict[str, tuple[float, float]]:
@@ -63,7 +63,7 @@ def checked_limits(limits: object, option: str) -> dict[str, tuple[float, float]
             )
             for name, (low, high) in limits.items()  # type: ignore[attr-defined]
         }
-    except (AttributeError, TypeError, ValueError):
+    except AttributeError, TypeError, ValueError:
         pairs = {"": (math.nan, math.nan)}
     if not all(low <= high for low, high in pairs.values()):
         raise XdaError(

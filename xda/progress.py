@@ -7,9 +7,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import TextIO, TypeVar
-
-Item = TypeVar("Item")
+from typing import TextIO
 
 _PATIENCE = 2.0  # seconds before anything is shown
 _INTERVAL = 0.5
@@ -93,7 +91,7 @@ def step(words: str) -> Iterator[Callable[[str], None]]:
         del parts[at:]
 
 
-def counted(items: Collection[Item], name: str = "step") -> Iterator[Item]:
+def counted[Item](items: Collection[Item], name: str = "step") -> Iterator[Item]:
     with step(name) as reword:
         for number, item in enumerate(items, 1):
             reword(f"{name} {number:,} of {len(items):,}")

@@ -291,7 +291,7 @@ def _ask_pint(word: str) -> _Unit | None:
     try:
         unit = registry.Unit(registry.get_name(word))
         zero, one = (registry.Quantity(each, unit).to_base_units() for each in (0.0, 1.0))
-    except (AttributeError, TypeError, ValueError, KeyError):  # the bases of pint's own errors
+    except AttributeError, TypeError, ValueError, KeyError:  # the bases of pint's own errors
         return None
     powers = dict(one.unit_items())
     if zero.magnitude != 0 or any(power != int(power) for power in powers.values()):

@@ -20,7 +20,7 @@ class Sites(NamedTuple):
     background: np.ndarray
     value: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Sites":
+    def take(self, rows: np.ndarray | slice) -> Sites:
         return Sites(*(each[rows] for each in self))
 
 

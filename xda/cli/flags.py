@@ -13,7 +13,7 @@ from xda.io.opening import open_background
 from xda.methods.base import option_names, registered
 from xda.methods.families import AnalysisMethod
 
-Command = Callable[..., Any]
+type Command = Callable[..., Any]
 PATH = click.Path(path_type=Path)
 
 METHODS = [kind for kind in registered("analyze") if issubclass(kind, AnalysisMethod)]

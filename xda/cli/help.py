@@ -11,7 +11,7 @@ from xda.cli import flags
 from xda.methods.base import Method, option_names
 from xda.methods.docstrings import parameters
 
-Row = tuple[str, str]
+type Row = tuple[str, str]
 
 
 class Command(click.Command):

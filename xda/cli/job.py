@@ -28,7 +28,7 @@ class Job:
     explain: bool
 
     @classmethod
-    def of(cls, backgrounds: Sequence[Path], given: dict[str, Any]) -> "Job":
+    def of(cls, backgrounds: Sequence[Path], given: dict[str, Any]) -> Job:
         """`given` are the values of `flags.with_job_flags`."""
         obs, path, reading = given.pop("obs"), given.pop("config"), flags.pop_reading(given)
         explain = reading.pop("explain")

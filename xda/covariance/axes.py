@@ -5,7 +5,7 @@ Each adds the square of a separation to r², so the correlation stays positive d
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,7 @@ from xda.grids.space import Space
 from xda.observations.table import Observations
 from xda.options import check_number
 
-CovariateScale: TypeAlias = float | Mapping[str, float] | str | None
+type CovariateScale = float | Mapping[str, float] | str | None
 ACROSS = "across"
 
 
@@ -59,10 +59,10 @@ class Anisotropy(NamedTuple):
     lon: float | None = None
 
     @classmethod
-    def of(cls, option: object) -> "Anisotropy":
+    def of(cls, option: object) -> Anisotropy:
         try:
             found = cls(**{key: float(each) for key, each in option.items()})  # type: ignore[attr-defined]
-        except (AttributeError, TypeError, ValueError):
+        except AttributeError, TypeError, ValueError:
             found = cls(math.nan, math.nan)
         if not (found.ratio >= 1 and all(math.isfinite(each or 0.0) for each in found)):
             raise XdaError(

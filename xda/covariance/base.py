@@ -30,20 +30,20 @@ class BackgroundCovariance(ABC):
 
     __array_ufunc__ = None  # so that a NumPy number times this comes to `__rmul__`
 
-    def __mul__(self, weight: float) -> "Sum":
+    def __mul__(self, weight: float) -> Sum:
         if not (isinstance(weight, Real) and 0 <= weight < math.inf):
             raise XdaError(f"A covariance's weight must be a number from 0 up; got {weight!r}.")
         return Sum(tuple((float(weight) * own, term) for own, term in self._terms))
 
     __rmul__ = __mul__
 
-    def __add__(self, other: "BackgroundCovariance") -> "Sum":
+    def __add__(self, other: BackgroundCovariance) -> Sum:
         if not isinstance(other, BackgroundCovariance):
             raise XdaError(f"Only another xda.Covariance can be added to one; got {other!r}.")
         return Sum((*self._terms, *other._terms))
 
     @property
-    def _terms(self) -> tuple[tuple[float, "BackgroundCovariance"], ...]:
+    def _terms(self) -> tuple[tuple[float, BackgroundCovariance], ...]:
         return ((1.0, self),)
 
     # On a vector
@@ -112,7 +112,7 @@ class BackgroundCovariance(ABC):
         """H B (observation, row or 1, column) for a variable, over each value's own deviation."""
 
     @property
-    def _guide(self) -> "BackgroundCovariance":
+    def _guide(self) -> BackgroundCovariance:
         """The term whose distance tells best which observations are near."""
         return self
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from xda.arrays import Floats
 from xda.errors import XdaError, suggestion
 from xda.kernels import curves
 
-Curve: TypeAlias = Callable[[Floats], Floats]
+type Curve = Callable[[Floats], Floats]
 
 
 def gaspari_cohn(distance: Floats, half_width: float = 1.0) -> Floats:

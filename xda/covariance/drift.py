@@ -11,7 +11,7 @@ the whole increment fades with the distance from them.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from xda.options import check_number
 from xda.state.block import Field
 from xda.state.fields import OWN_MEAN, Needs
 
-DriftOption: TypeAlias = Mapping[str, Any] | Sequence[str] | str | None
-Sizes: TypeAlias = Mapping[str, float | None]  # by term
+type DriftOption = Mapping[str, Any] | Sequence[str] | str | None
+type Sizes = Mapping[str, float | None]  # by term
 BIAS, BACKGROUND = "bias", "background"
 # β comes from so many observations at most, in groups that are taken to be independent.
 _MOST, _GROUP = 4000, 2000
@@ -57,7 +57,7 @@ class Drift:
     sizes: Mapping[str | None, Sizes]
 
     @classmethod
-    def of(cls, option: DriftOption) -> "Drift":
+    def of(cls, option: DriftOption) -> Drift:
         values = option.values() if isinstance(option, Mapping) else ()
         if values and all(isinstance(each, Mapping | list | tuple) for each in values):
             assert isinstance(option, Mapping)
@@ -99,7 +99,7 @@ class Drift:
 
     def fitted(
         self, table: Observations, D: Floats, entries: Entries
-    ) -> tuple[Floats, dict[str, "Trend"]]:
+    ) -> tuple[Floats, dict[str, Trend]]:
         """What is left of the innovations D (observation, member), and each variable's trend.
 
         The table is in spatial order, and `entries` gives those of A.
@@ -161,11 +161,11 @@ class Reach:
     full: float
 
     @classmethod
-    def around(cls, points: Floats, period: Sequence[float]) -> "Reach":
+    def around(cls, points: Floats, period: Sequence[float]) -> Reach:
         from scipy.spatial import KDTree
 
         places = np.unique(points, axis=0)
-        tree = KDTree(places, boxsize=period if any(period) else None)  # type: ignore[arg-type]
+        tree = KDTree(places, boxsize=period if any(period) else None)
         rank = min(max(round(_SHARE * len(places)), _FEWEST) + 1, len(places))
         spacing = np.median(tree.query(places, [rank])[0]) if len(places) > _FEWEST else 0.0
         return cls(tree, float(spacing))

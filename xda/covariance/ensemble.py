@@ -84,7 +84,7 @@ class EnsembleCovariance(BackgroundCovariance):
         self.localization._reach(space)
 
     def _variance(self, observations: Observations) -> Floats:
-        return observations.ensemble.var(axis=1, ddof=1)  # type: ignore[no-any-return]
+        return observations.ensemble.var(axis=1, ddof=1)
 
     def _prepare(self, observations: Observations) -> Observations:
         placed = self.localization._placed(observations, on_covariance=True)

@@ -13,6 +13,7 @@ from xda.arrays import Array, Floats
 from xda.errors import XdaError, listing
 from xda.kernels.dense import check_members
 from xda.kernels.members import add_anomalies, anomaly_lengths, mix_anomalies, pull_anomalies
+from xda.labelled import Variable
 from xda.options import FieldOption, check_choice, check_field, check_number, is_adaptive, is_auto
 from xda.state.copies import across_members, is_lazy, restate
 from xda.state.fields import Needs, check_not_negative, resolve_field
@@ -78,7 +79,7 @@ class Inflation:
 
     def factors(
         self, background: StateSpace, names: Iterable[Hashable]
-    ) -> dict[Hashable, xr.Variable]:
+    ) -> dict[Hashable, Variable]:
         """For each variable that has one. It is 1 where the field is NaN or the variable masked."""
         factors = {}
         for name in (
@@ -150,7 +151,7 @@ class Inflation:
             arrays[name] = (new.chunk(variable.chunksizes) if is_lazy(variable) else new).data
         return restate(state, arrays) if arrays else state
 
-    def _perturbations(self, background: StateSpace, name: Hashable) -> xr.Variable | None:
+    def _perturbations(self, background: StateSpace, name: Hashable) -> Variable | None:
         additive: Any = self.additive
         if not _applies(additive, background, name) or (
             isinstance(additive, Mapping) and name not in additive
@@ -171,19 +172,19 @@ class Inflation:
         fields = [
             resolve_field("additive", each, background, name, signed=True) for each in members
         ]
-        joined: xr.Variable = xr.Variable.concat(fields, background.member)
+        joined: Variable = xr.Variable.concat(fields, background.member)  # type: ignore[no-untyped-call]
         return joined
 
-    def _white(self, background: StateSpace, name: Hashable) -> xr.Variable:
+    def _white(self, background: StateSpace, name: Hashable) -> Variable:
         variable, layout = background.dataset.variables[name], background.layouts.get(name)
         index: Any = 0
         for dim in (dim for dim in (layout or variable).dims if dim in variable.dims):
-            along = xr.Variable(dim, np.arange(variable.sizes[dim]))
+            along = xr.Variable([dim], np.arange(variable.sizes[dim]))
             along = along.chunk({dim: variable.chunksizes[dim]}) if is_lazy(variable) else along
             index = index * variable.sizes[dim] + along
         sequence = np.random.SeedSequence([self.seed, zlib.crc32(str(name).encode())])
         key = {"key": int(sequence.generate_state(1, np.uint64)[0])}
-        noise: xr.Variable = xr.apply_ufunc(
+        noise: Variable = xr.apply_ufunc(
             white_noise, index, kwargs=key, dask="parallelized", output_dtypes=[float]
         )
         return noise
@@ -214,7 +215,7 @@ class Inflation:
         if not self.rtps:
             return after
         prior, own = (np.linalg.norm(each, axis=1, keepdims=True) for each in (before, after))
-        return after * (1 + self.rtps * (prior - own) / np.where(own > 0, own, np.inf))  # type: ignore[no-any-return]
+        return after * (1 + self.rtps * (prior - own) / np.where(own > 0, own, np.inf))
 
     def relaxed(self, before: Floats, after: Floats) -> Floats:
         """A copy of the analysis's members (member, value), relaxed and rotated."""
@@ -278,7 +279,7 @@ def rotation(members: int, seed: int) -> Floats:
     basis = _centred_basis(members)
     random = np.random.default_rng([seed, 1]).standard_normal((members - 1, members - 1))
     Q, R = np.linalg.qr(random)
-    return basis @ (Q * np.sign(np.diag(R))) @ basis.T + 1 / members  # type: ignore[no-any-return]
+    return basis @ (Q * np.sign(np.diag(R))) @ basis.T + 1 / members
 
 
 @lru_cache(maxsize=4)

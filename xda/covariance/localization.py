@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,10 +32,10 @@ from xda.state.vector import StateVector
 
 SEPARATIONS = ("vertical_radius", "time_radius")
 _MOST_STACKED = 20  # layers, whose weights are held together
-Radius: TypeAlias = lengths.Length | Mapping[str, lengths.Length] | xr.DataArray | None
-VerticalRadius: TypeAlias = lengths.Length | Mapping[str, Any] | None
-Influence: TypeAlias = Mapping[str, str | Sequence[str]] | str | None
-Places: TypeAlias = Mapping[str, Array]  # of observations or of values: each broadcasts to distance
+type Radius = lengths.Length | Mapping[str, lengths.Length] | xr.DataArray | None
+type VerticalRadius = lengths.Length | Mapping[str, Any] | None
+type Influence = Mapping[str, str | Sequence[str]] | str | None
+type Places = Mapping[str, Array]  # of observations or of values: each broadcasts to distance
 
 
 def _reach_in(entry: Any) -> Any:

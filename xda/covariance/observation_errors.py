@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -74,7 +74,7 @@ class ErrorCorrelation:
             )
 
 
-ObsCorrelation: TypeAlias = ErrorCorrelation | Mapping[str, Any] | ArrayLike | None
+type ObsCorrelation = ErrorCorrelation | Mapping[str, Any] | ArrayLike | None
 
 
 def checked_correlation(option: ObsCorrelation) -> ErrorCorrelation | Floats | None:
@@ -92,7 +92,7 @@ def checked_correlation(option: ObsCorrelation) -> ErrorCorrelation | Floats | N
 def _checked_matrix(option: ArrayLike) -> Floats:
     try:
         matrix = np.asarray(option, dtype=np.float64)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         matrix = np.empty(0)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise XdaError(

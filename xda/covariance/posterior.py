@@ -39,7 +39,7 @@ class Posterior:
     @classmethod
     def estimated(
         cls, B: BackgroundCovariance, table: Observations, R: ObservationErrors
-    ) -> "Posterior":
+    ) -> Posterior:
         if R.correlation is not None:
             return cls(B, table, R)
         points, precision, entries = B._guide._points(table)[0], R.error**-2.0, B._entries(table)

@@ -12,6 +12,7 @@ import xarray as xr
 from xda.arrays import Floats
 from xda.errors import XdaError, suggestion
 from xda.kernels.dense import one_blas_thread
+from xda.labelled import Variable
 from xda.state.fields import resolve_field
 from xda.state.space import StateSpace
 from xda.state.vector import StateVector
@@ -137,7 +138,7 @@ def eigenvectors(C: Floats, slack: float) -> Floats | None:
     return vectors[:, kept] * np.sqrt(values[kept])  # type: ignore[no-any-return]
 
 
-def _deviation(given: Any, option: str, name: Hashable, background: StateSpace) -> xr.Variable:
+def _deviation(given: Any, option: str, name: Hashable, background: StateSpace) -> Variable:
     if isinstance(given, Mapping):
         if name not in given and option != "model_error":
             raise XdaError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,14 +21,14 @@ if TYPE_CHECKING:
 
 # For tiles of columns, from their observations and the variable's number: the increment per unit of
 # background error (tile, member, lane), the share of the variance explained if known, and DFS.
-Estimate: TypeAlias = tuple[Floats, Floats | None, Floats | float]
-Estimator: TypeAlias = Callable[[Neighbours, Observations], Estimate]
+type Estimate = tuple[Floats, Floats | None, Floats | float]
+type Estimator = Callable[[Neighbours, Observations], Estimate]
 # From a layer, its points, its variable's observations with their tree, and some tiles.
-_Adder: TypeAlias = Callable[[Layer, Floats, Observations, Tree, Integers], None]
+type _Adder = Callable[[Layer, Floats, Observations, Tree, Integers], None]
 
 
 def spread(
-    B: "Covariance",
+    B: Covariance,
     block: Block,
     observations: Observations,
     estimate: Estimator,
@@ -44,7 +44,7 @@ def spread(
     _by_layer(B, block, observations, add, nearest=most is not None)
 
 
-def spread_control(B: "Covariance", block: Block, observations: Observations, reach: float) -> None:
+def spread_control(B: Covariance, block: Block, observations: Observations, reach: float) -> None:
     """The same for the correlation times the "control" of all observations in reach."""
     shape, dfs = B._decay(block.space), observations.shared.get("dfs", np.nan)
 
@@ -64,7 +64,7 @@ def spread_control(B: "Covariance", block: Block, observations: Observations, re
 
 
 def _by_layer(
-    B: "Covariance", block: Block, observations: Observations, add: _Adder, nearest: bool
+    B: Covariance, block: Block, observations: Observations, add: _Adder, nearest: bool
 ) -> None:
     axes, names, trees = B._axes(block.space), observations.shared["variables"], {}
     for layer in (each for each in block.layers(list(axes), apart=True) if each.name in names):
@@ -76,7 +76,7 @@ def _by_layer(
 
 
 def _for_variable(
-    B: "Covariance", observations: Observations, number: int, nearest: bool
+    B: Covariance, observations: Observations, number: int, nearest: bool
 ) -> tuple[Observations, Tree]:
     if nearest:  # observations that have nothing to do with the variable must not take a place
         reads = observations["reads"]

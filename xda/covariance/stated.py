@@ -1,6 +1,6 @@
 """The forms in which users state `background_error` and `model_error`."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from xda.options import FieldOption
 from xda.state.space import recognise
 from xda.state.vector import StateVector
 
-Uncertainty: TypeAlias = FieldOption | Floats | xr.Dataset | BackgroundCovariance
+type Uncertainty = FieldOption | Floats | xr.Dataset | BackgroundCovariance
 
 
 def is_whole(value: object) -> bool:

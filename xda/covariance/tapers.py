@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import TypeAlias
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from xda.covariance.correlations import Curve, call_curve, gaspari_cohn
 from xda.errors import XdaError
 from xda.kernels import curves
 
-Taper: TypeAlias = str | Curve
+type Taper = str | Curve
 TAPERS = ("gaspari_cohn", "gaussian", "boxcar", "cressman")
 # The Gaussian with this radius-to-sigma ratio has the curvature of Gaspari-Cohn at zero.
 SIGMAS_IN_RADIUS = 2 * math.sqrt(10 / 3)

@@ -15,6 +15,7 @@ from xda.cycling.retuning import Retuning
 from xda.cycling.statistics import check_collapse, check_runaway
 from xda.cycling.stops import fed_gradually, observed_on_the_way
 from xda.kernels.members import moments
+from xda.labelled import Variable
 from xda.methods.families import AnalysisMethod
 from xda.methods.in_time import Report, Step
 from xda.observations.table import Observations, Status
@@ -34,7 +35,7 @@ FIT = ("status", "error", "background", "background_spread", "analysis", "analys
 class Analyses:
     """The `Pipeline` of `xda.methods.in_time`."""
 
-    def __init__(self, run: "CycleProblem") -> None:
+    def __init__(self, run: CycleProblem) -> None:
         self._run, self.frame, self.initial = run, run.frame, run.initial
         self.run_model = run.model.run  # a smoother's store puts its own in, to save forecasts
         # Of the latest forecast: its start and end, and H at the observations' own times.
@@ -111,7 +112,7 @@ class Analyses:
         method: AnalysisMethod,
         state: xr.Dataset,
         step: Step,
-        earlier: Mapping[Hashable, xr.Variable] | None = None,
+        earlier: Mapping[Hashable, Variable] | None = None,
     ) -> Report:
         """`earlier` is as in `Plan`."""
         if not len(step.rows):

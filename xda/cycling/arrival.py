@@ -16,6 +16,7 @@ from xda.cycling.statistics import DivergenceWatch
 from xda.cycling.store import Store
 from xda.cycling.summary import diagnostics_of, history
 from xda.errors import XdaError
+from xda.labelled import Variable
 from xda.methods.in_time import Report, Step
 from xda.observations.plausibility import report_dropped
 from xda.observations.table import Status
@@ -38,7 +39,7 @@ class DatedProblem(CycleProblem):
                 self.frame, self._files.around(latest, latest), self.asked._shown, reading
             )
             since = timing.since_start(last.table)
-            latest = since[np.isfinite(since)].max(initial=latest)
+            latest = float(since[np.isfinite(since)].max(initial=latest))
         table = [(*each, np.arange(0)) for each in timing.regular(latest)]
         first = min(int(self._files.first // timing.every), len(table) - 1)
         self._read(first, [])
@@ -82,6 +83,6 @@ class DatedRecorder(Recorder):
     def _observations(self) -> xr.Dataset:
         return self._store.observations(self.count - 1)
 
-    def _innovations(self, advise: bool) -> tuple[dict[str, xr.Variable], Sequence[str]]:
+    def _innovations(self, advise: bool) -> tuple[dict[str, Variable], Sequence[str]]:
         past = history(self._store.summaries[: self.count])
         return diagnostics_of(past), list(past["variable"].values)

@@ -7,14 +7,14 @@ axis does. So a few states are first tried both together and alone.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.arrays import Floats
 from xda.errors import XdaError
 
-OnVectors: TypeAlias = Callable[[Floats], Floats]  # (n,) to (m,); perhaps (member, n) too
+type OnVectors = Callable[[Floats], Floats]  # (n,) to (m,); perhaps (member, n) too
 
 # The cube root of the precision suits central differences.
 _DOUBLE_STEP, _SINGLE_STEP = 6e-6, 5e-3
@@ -81,7 +81,7 @@ def _behaviour(function: OnVectors, trials: Floats, knows_members: bool) -> Beha
     behaviour = Behaviour(knows_members, _agree(again, alone[0], alone))
     try:
         together = knows_members or _agree(function(trials), alone, alone)
-    except (XdaError, ValueError, IndexError):
+    except XdaError, ValueError, IndexError:
         together = False
     return behaviour._replace(takes_members=together, step=_SINGLE_STEP if single else _DOUBLE_STEP)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from xda.arrays import Floats
 from xda.cycling.differences import Caller
 from xda.cycling.external.ensemble import Members
 from xda.errors import ModelFailure, XdaError, listing, warn
+from xda.labelled import Variable
 from xda.methods.in_time import Dynamics, Step
 from xda.models.base import FieldModel
 from xda.state.copies import is_lazy, restate, same, settled
@@ -20,7 +21,7 @@ _MISMATCH = 1e-3  # central differences in float64 are good to about 1e-9
 _DIRECTIONS = 2
 
 
-ModelFunction: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
+type ModelFunction = Callable[[xr.Dataset, Any, Any], xr.Dataset]
 
 
 class Model:
@@ -74,7 +75,7 @@ class Model:
                 break
         return None
 
-    def _check_finite(self, name: Hashable, old: xr.Variable, new: xr.Variable, step: Step) -> None:
+    def _check_finite(self, name: Hashable, old: Variable, new: Variable, step: Step) -> None:
         if new.dtype.kind != "f" or np.isfinite(new.data).all():
             return
         lost: Any = np.isfinite(old) & ~np.isfinite(new)
@@ -269,7 +270,7 @@ def _conformed(answer: xr.Dataset, state: xr.Dataset, step: Step) -> xr.Dataset:
     return restate(state, values | moved, step.time)
 
 
-def _stored_like(new: xr.Variable, old: xr.Variable) -> Any:
+def _stored_like(new: Variable, old: Variable) -> Any:
     if not is_lazy(old):
         return np.array(new.values, old.dtype)  # a copy: the model may use its array again
     return new.astype(old.dtype).chunk(dict(old.chunksizes)).data

@@ -76,7 +76,7 @@ class Forward:
         labelled = ours is not None and theirs is not None and theirs.is_unique and ours.is_unique
         if labelled and theirs.isin(ours).all():  # type: ignore[union-attr]
             order = theirs.get_indexer(ours)  # type: ignore[union-attr]
-            ran = xr.Variable(self.member, order >= 0)  # one that is left out has failed
+            ran = xr.Variable([self.member], order >= 0)  # one that is left out has failed
             result = result.isel({self.member: order}).where(ran)
         for dim in (dim for dim in result.dims if dim != self.member and dim in result.indexes):
             column = self.table.get("reported_obs" if dim == "obs" else dim)

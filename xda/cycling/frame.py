@@ -12,6 +12,7 @@ import xarray as xr
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.io.collect import Source, collect_observations
 from xda.io.request import expected_by
+from xda.labelled import Variable
 from xda.observations.identified import id_column
 from xda.observations.operators import Operator
 from xda.state.catalogue import ROLE
@@ -49,7 +50,7 @@ class Frame:
         if self.placed:
             return state
         along = self._dim or _AXIS
-        axis = xr.Variable(along, np.arange(float(state.sizes.get(along, 1))), {ROLE: "x"})
+        axis = xr.Variable([along], np.arange(float(state.sizes.get(along, 1))), {ROLE: "x"})
         if self._dim is not None:
             return state.assign_coords({_AXIS: axis})
         variables = state.variables
@@ -61,7 +62,7 @@ class Frame:
         coords = {name: each for name, each in variables.items() if name not in widened}
         return xr.Dataset(widened, {**coords, _AXIS: axis}, state.attrs)
 
-    def lowered(self, variable: xr.Variable) -> Any:
+    def lowered(self, variable: Variable) -> Any:
         """The data of a lifted state's variable, in the shape that it had before."""
         return variable.data[..., 0] if _AXIS in variable.dims else variable.data
 

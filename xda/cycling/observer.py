@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,7 +29,6 @@ _PLACING = ("lat", "lon", "x", "y", "z", "pressure", "depth", "height", "level")
 _KEPT = 16  # networks
 
 _PLACED = ("status", "points", "elapsed", "slot")  # the columns that placing adds
-Made = TypeVar("Made")
 
 
 class Observer:
@@ -72,7 +71,7 @@ class Observer:
     def network(self, rows: Integers) -> bytes:
         return self.sites[rows].tobytes() + self.table.status[rows].tobytes()
 
-    def remembered(
+    def remembered[Made](
         self,
         purpose: str,
         kind: StateSpace,

@@ -26,8 +26,9 @@ from xda.cycling.observer import Observer
 from xda.cycling.timetable import Timing, in_whole_numbers, steps_through
 from xda.errors import XdaError, listing, warn
 from xda.io.collect import Source
+from xda.labelled import Variable
 from xda.methods.base import option_names
-from xda.methods.in_time import Dynamics, Kept, Memory, Pair, Report, Step, TimeMethod
+from xda.methods.in_time import Dynamics, Memory, Pair, Report, Step, TimeMethod
 from xda.methods.misfit import Misfit, VectorOperator, on_scales
 from xda.observations.linearization import as_matrix
 from xda.observations.matching import check_errors, with_errors, without_errors
@@ -131,7 +132,7 @@ class CycleProblem:
         table = self.observer.table.take(rows)
         check_errors(table, without_errors(self.observer.table) if estimable else self.lacking)
 
-    def once(self, key: object, make: Callable[[], Kept]) -> Kept:
+    def once[Kept](self, key: object, make: Callable[[], Kept]) -> Kept:
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]  # type: ignore[no-any-return]
@@ -352,7 +353,7 @@ class CycleProblem:
 
     def _errors(
         self, kind: str, stage: str, x: Floats, root: Floats | None
-    ) -> dict[Hashable, xr.Variable]:
+    ) -> dict[Hashable, Variable]:
         if root is None:
             return {}
         own = self.vector.fields(self.vector.spreads(x, np.linalg.norm(root, axis=1)))

@@ -10,6 +10,7 @@ from xda.arrays import Array
 from xda.cycling.analyses import FIT
 from xda.cycling.problem import CycleProblem
 from xda.cycling.statistics import DivergenceWatch, by_time, check_first_fit, whiteness
+from xda.labelled import Variable
 from xda.methods.in_time import Report, Step
 from xda.observations.plausibility import report_dropped
 from xda.observations.table import Observations, Status
@@ -147,7 +148,7 @@ class Recorder:
         observations = observation_table(self.table, columns, before="forecast")
         return observations if self._problem.frame.placed else observations.drop_vars("x")
 
-    def _innovations(self, advise: bool) -> tuple[dict[str, xr.Variable], Sequence[str]]:
+    def _innovations(self, advise: bool) -> tuple[dict[str, Variable], Sequence[str]]:
         """Their figures, and the variables along which those lie."""
         seen, sites = (self.table, self.table["cycle"]), self._problem.observer.sites
         colour = {"innovation_autocorrelation": whiteness(*seen, sites, advise)}
@@ -166,7 +167,7 @@ class Recorder:
         return xr.Dataset({**figures, **errors.variables}, coords)  # type: ignore[dict-item, unused-ignore]
 
 
-def _stacked(figures: Sequence[Mapping[str, float | Array]]) -> dict[str, xr.Variable]:
+def _stacked(figures: Sequence[Mapping[str, float | Array]]) -> dict[str, Variable]:
     """Numbers along time, and histories along (time, iteration); NaN where there are none."""
     names = {name: np.ndim(value) for each in figures for name, value in each.items()}
     longest = max((np.size(v) for each in figures for v in each.values() if np.ndim(v)), default=0)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda.kernels.members import centred
+from xda.labelled import Variable
 from xda.methods.dual import EXTENSIONS
 from xda.methods.in_time import Step
 from xda.observations.placement import with_nearest
@@ -36,7 +37,7 @@ _ROUGH = "exponential"
 
 
 class Retuning:
-    def __init__(self, run: "CycleProblem") -> None:
+    def __init__(self, run: CycleProblem) -> None:
         self._run, self._learning, self._asked = run, run.learning, run.method._shown
         self.frame, self.initial = run.frame, run.initial
         # Of the latest analysis: what was left to be estimated, and its largest inflation.
@@ -44,7 +45,7 @@ class Retuning:
         self._without_errors: Sequence[str] = ()
         self._factor = math.nan
 
-    def __call__(self, step: Step, earlier: Mapping[Hashable, xr.Variable], plan: Plan) -> Plan:
+    def __call__(self, step: Step, earlier: Mapping[Hashable, Variable], plan: Plan) -> Plan:
         run, learning = self._run, self._learning
         # What a smoother bars of a variable it would have to bar of its past too.
         unasked = ["influence"] * (run.use == "smooth")

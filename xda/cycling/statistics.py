@@ -13,6 +13,7 @@ import xarray as xr
 from xda.arrays import Floats, Integers
 from xda.cycling.learning import Learning
 from xda.errors import warn
+from xda.labelled import Variable
 from xda.methods.base import Method
 from xda.methods.in_time import Step
 from xda.observations.plausibility import lacks_spread, units_advice
@@ -111,9 +112,9 @@ def check_collapse(method: Method, fit: Observations) -> None:
 def check_runaway(
     name: Hashable,
     member: Hashable,
-    first: xr.Variable,
-    forecast: xr.Variable,
-    analysis: xr.Variable,
+    first: Variable,
+    forecast: Variable,
+    analysis: Variable,
 ) -> None:
     """One factor for all also widens what no observation narrows again."""
     with warnings.catch_warnings():
@@ -131,7 +132,7 @@ def check_runaway(
             )
 
 
-def by_time(fit: Observations, cycle: Integers, count: int) -> dict[str, xr.Variable]:
+def by_time(fit: Observations, cycle: Integers, count: int) -> dict[str, Variable]:
     """`cycle` is each row's place along time."""
     used, names = is_used(fit.status) & (cycle >= 0), max(len(fit.names), 1)
     cell, departure = (cycle * names + fit.variable)[used], (fit.value - fit.background)[used]
@@ -157,7 +158,7 @@ def by_time(fit: Observations, cycle: Integers, count: int) -> dict[str, xr.Vari
     }
 
 
-def whiteness(fit: Observations, cycle: Integers, sites: Integers, advise: bool) -> xr.Variable:
+def whiteness(fit: Observations, cycle: Integers, sites: Integers, advise: bool) -> Variable:
     """The correlation of each innovation with the one before it at the same site.
 
     An optimal filter's is zero (Kailath 1968). No mean is removed, so a bias shows too.

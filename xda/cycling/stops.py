@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def observed_on_the_way(
-    run: "CycleProblem", state: xr.Dataset, step: Step
+    run: CycleProblem, state: xr.Dataset, step: Step
 ) -> tuple[xr.Dataset, Floats]:
     """The forecast, and H (row, member) at each row's own time: linear between two stops."""
     parts, table = run.timing.stops, run.observer.table.take(step.rows)
@@ -32,14 +32,14 @@ def observed_on_the_way(
     return now, values
 
 
-def _states(run: "CycleProblem", state: xr.Dataset, step: Step, parts: int) -> Iterator[xr.Dataset]:
+def _states(run: CycleProblem, state: xr.Dataset, step: Step, parts: int) -> Iterator[xr.Dataset]:
     yield state
     for leg in legs(step, parts):
         yield (state := run.model.run(state, leg))
 
 
 def fed_gradually(
-    run: "CycleProblem",
+    run: CycleProblem,
     start: xr.Dataset,
     forecast: xr.Dataset,
     done: Report,

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda.arrays import Array, Floats
 from xda.cycling.statistics import standardized
+from xda.labelled import Variable
 from xda.observations.table import Observations, Status
 from xda.pipeline.results import deviation_field
 from xda.state.angles import find_angles, nearest_to, unwrapped
@@ -101,7 +102,7 @@ def history(summaries: Sequence[Mapping[str, Array]]) -> xr.Dataset:
     return xr.Dataset(figures, {"time": times, "variable": np.array(names, dtype=str)})
 
 
-def diagnostics_of(past: xr.Dataset) -> dict[str, xr.Variable]:
+def diagnostics_of(past: xr.Dataset) -> dict[str, Variable]:
     """The figures of `statistics.by_time`."""
     count = past["used"].sum("variable")
     ratio = (past["innovation_ratio"] * past["used"]).sum("variable", min_count=1) / count

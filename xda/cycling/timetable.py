@@ -95,7 +95,7 @@ def as_times(given: Any, option: str) -> Array:
 
 
 def _irregular(
-    timing: "Timing", table: Observations, window: lengths.Duration | None
+    timing: Timing, table: Observations, window: lengths.Duration | None
 ) -> list[tuple[Any, float, Integers]]:
     origin, at, until, clock = timing.origin, timing.at, timing.until, timing._clock
     observed, since = table.reported("time"), timing.since_start(table)
@@ -189,7 +189,7 @@ class Timing:
     shares: int = 0  # parts of a window, after each of which a share of the increment is added
 
     @classmethod
-    def of(cls, origin: Array, at: Any, until: Any, **durations: Any) -> "Timing":
+    def of(cls, origin: Array, at: Any, until: Any, **durations: Any) -> Timing:
         """`durations` are every, observe_every and increment_every."""
         given = {
             name: lengths.duration(value, name, origin.dtype != float)
@@ -246,7 +246,7 @@ class Timing:
         if not self.every:
             return _irregular(self, table, window)
         since = self.since_start(table)
-        times = self.regular(since[np.isfinite(since)].max(initial=0))
+        times = self.regular(float(since[np.isfinite(since)].max(initial=0)))
         rows = _rows_by_slot(self.slots(table, window), len(times))
         return [(*each, own) for each, own in zip(times, rows, strict=True)]
 

@@ -155,7 +155,7 @@ def _index(dataset: xr.Dataset, dim: Hashable, label: Any) -> int:
 def _shares(point: Point, used: Observations) -> tuple[Floats, float]:
     """For each row of the whole table; and the increment."""
     method, solved = point.plan.method, point.solved(used)
-    linear, increment = point.changes(solved, point.scaled).mean(), point.increment(solved)
+    linear, increment = float(point.changes(solved, point.scaled).mean()), point.increment(solved)
     used, rows = _bearing(point, used, solved, linear)
     is_slow = method._ensemble and (method._solves_at_once or len(used) > len(rows))
     if len(rows) > (most := _MOST_SOLVES if is_slow else _MOST):

@@ -20,7 +20,7 @@ def shores(span: float) -> tuple[Floats, Floats]:
     resolution = "c" if span > 9000 else "l" if span > 2000 else "i"
     try:
         polygons, points = _read(_PACKAGE, resolution)
-    except (ImportError, OSError):
+    except ImportError, OSError:
         return np.empty(0), np.empty(0)
     level, area = polygons[:, 0], polygons[:, 1]
     shown = np.isin(level, (_LAND, _ANTARCTICA)) & (area > (span / 300) ** 2)

@@ -73,7 +73,7 @@ def _draw_graticule(axes: "Axes", view: View) -> None:
     for each in MaxNLocator(6, steps=_ROUND).tick_values(lon.min(), lon.max()):
         x, y = _dotted(axes, view, south + (north - south) * steps, each * same)
         across |= dict.fromkeys(_crossings(y - bottom, x, left, right), _angle(each, "EW"))
-    for each in MaxNLocator(6, steps=_ROUND).tick_values(lat.min(), lat.max()):
+    for each in MaxNLocator(6, steps=_ROUND).tick_values(float(lat.min()), float(lat.max())):
         if abs(each) < 90:
             x, y = _dotted(axes, view, each * same, west + (east - west) * steps)
             up |= dict.fromkeys(_crossings(x - left, y, bottom, top), _angle(each, "NS"))
@@ -82,7 +82,7 @@ def _draw_graticule(axes: "Axes", view: View) -> None:
 
 
 def _widened(values: Floats) -> tuple[float, float]:
-    return values.min() - np.ptp(values) / 2, values.max() + np.ptp(values) / 2
+    return float(values.min() - np.ptp(values) / 2), float(values.max() + np.ptp(values) / 2)
 
 
 def _dotted(axes: "Axes", view: View, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:

@@ -225,7 +225,7 @@ def _draw_response(
 
 def _sequential(field: Floats) -> dict[str, Any]:
     known = field[np.isfinite(field)]
-    low, high = (known.min(), known.max()) if known.size else (0, 1)
+    low, high = (float(known.min()), float(known.max())) if known.size else (0, 1)
     margin = 0 if high > low else abs(high) / 100 or 1
     return {"cmap": "viridis", "vmin": low - margin, "vmax": high + margin}
 

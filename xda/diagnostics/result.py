@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from xda.methods.base import Method, option_names, registered
 from xda.pipeline.results import FORMAT_VERSION
 from xda.state.catalogue import text
 
-ResultLike: TypeAlias = xr.DataTree | xr.Dataset | str | os.PathLike[str]
+type ResultLike = xr.DataTree | xr.Dataset | str | os.PathLike[str]
 
 _NEEDED = ("value", "background", "analysis")
 _RECORDS = ("xda_format_version", "xda_method", "xda_options")

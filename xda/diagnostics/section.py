@@ -10,13 +10,14 @@ from xda.arrays import Booleans, Floats, Integers
 from xda.diagnostics.result import Result
 from xda.errors import XdaError, suggestion
 from xda.grids.grid import Geometry
+from xda.labelled import Variable
 from xda.observations.identified import nodes_by_id, position_of
 from xda.observations.positions import horizontal_position, schedule, vertical_position
 from xda.observations.table import Observations
 from xda.state.catalogue import text
 from xda.state.space import Layout, StateSpace, recognise
 
-Place = dict[Hashable, int]  # an index along each dimension that a map lacks
+type Place = dict[Hashable, int]  # an index along each dimension that a map lacks
 _ANYWHERE, _NOWHERE = -1, -2
 
 
@@ -133,7 +134,7 @@ def _asked(
     return place
 
 
-def _most_changed(layout: Layout, increment: xr.Variable) -> Place:
+def _most_changed(layout: Layout, increment: Variable) -> Place:
     flat = layout.grid.dims[len(layout.grid.axes) == 3 :]
     others = [dim for dim in increment.dims if dim not in flat]
     if all(increment.sizes[dim] == 1 for dim in others):
@@ -157,7 +158,7 @@ def _label(background: StateSpace, dim: Hashable, at: int) -> str:
     return f"{dim} index {at}"
 
 
-def _changes(result: Result, layout: Layout, place: Place) -> dict[str, xr.Variable]:
+def _changes(result: Result, layout: Layout, place: Place) -> dict[str, Variable]:
     """The "increment", and as far as they are known the "error" and the "background_error"."""
     diagnostics, name = result.tree["diagnostics"].variables, layout.name
     found = {

@@ -84,8 +84,8 @@ def from_result(result: Result) -> Withheld:
         return Withheld(None, _CURE)
     scored = result.used[rows]
     before, size = result.column("background")[rows], np.abs(result.misfit("background")[rows])
-    tolerance = {"rtol": 1e-6, "atol": 1e-3 * size[scored].mean()}
-    if not np.allclose(table["background"][scored], before[scored], **tolerance):
+    tolerance = 1e-3 * size[scored].mean()
+    if not np.allclose(table["background"][scored], before[scored], rtol=1e-6, atol=tolerance):
         return Withheld(None, _CURE)
     sites = np.zeros(len(predicted), np.int64)
     predicted[rows], sites[rows] = table["analysis"].values, table["site"].values

@@ -1,7 +1,7 @@
 """Find the node, or else the cell, that holds a point, among cells of any size and shape."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 
 # From corners (n, corners, axes) and points (n, axes) to weights (n, corners) that are not
 # negative and sum to one. Outside the cell they must still be so, and then miss the point.
-Weigher: TypeAlias = Callable[[Floats, Floats], Floats]
+type Weigher = Callable[[Floats, Floats], Floats]
 
 # What float32 degrees or radians can lose, on the unit sphere: about 4 m.
 ROUNDING_ON_EARTH = 6e-7
 _BATCH = 1 << 15  # pairs of a point and a cell at a time, to stay in cache
 
 
-def tree_of(points: Floats) -> "KDTree":
+def tree_of(points: Floats) -> KDTree:
     from scipy.spatial import KDTree
 
     return KDTree(points, balanced_tree=False, compact_nodes=False)
@@ -53,7 +53,7 @@ class _SizeClass(NamedTuple):
     """Cells within a factor of two in size, so that one search radius suits them all."""
 
     cells: Integers
-    centres: "KDTree"
+    centres: KDTree
     reach: float
 
 

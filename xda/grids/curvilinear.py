@@ -148,7 +148,7 @@ def originals(points: Floats, shape: tuple[int, ...], rounding: float) -> Intege
         distance, nearest = map(np.asarray, tree_of(points[inner]).query(points[rim], k=[1, 2]))
         # The second nearest gives the spacing, which on a fine grid is itself near rounding.
         repeats = (distance[:, 0] <= rounding) & (distance[:, 0] <= 0.05 * distance[:, 1])
-        original[rim[repeats]] = inner[nearest[repeats, 0]]
+        original[rim[repeats]] = inner[nearest[repeats, 0].astype(int)]
     return original
 
 

@@ -60,7 +60,7 @@ def _tangent(points: _Points, nodes: Integers, up: Floats, axis: int) -> Floats:
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
-    return (first * second).sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
+    return (first * second).sum(axis=1, keepdims=True)
 
 
 def _unit(vectors: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from xda.arrays import Floats, Integers
 from xda.grids.space import Space
 
-Axes = tuple[tuple[str, Hashable], ...]  # each axis of the space, with its coordinate's name
+type Axes = tuple[tuple[str, Hashable], ...]  # each axis of the space, with its coordinate's name
 
 
 class Corners(NamedTuple):

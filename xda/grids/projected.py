@@ -192,7 +192,7 @@ class Projected:
         return Corners(corners.node, corners.weight / np.where(total > 0, total, 1.0))
 
 
-def _crs(mapping: Mapping[str, Any], units: str) -> "CRS":
+def _crs(mapping: Mapping[str, Any], units: str) -> CRS:
     from pyproj import CRS
 
     whole = _whole(mapping)

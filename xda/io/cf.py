@@ -13,6 +13,7 @@ from xda.io.names import usual_role
 from xda.io.products import product_parts
 from xda.io.request import Request
 from xda.io.table import Column, Table, as_text
+from xda.labelled import Variable
 from xda.state.packing import decoded_observations
 
 
@@ -55,14 +56,14 @@ def _with_track_on_time(dataset: xr.Dataset) -> xr.Dataset:
     moved = {}
     for name, variable in dataset.variables.items():
         if own.intersection(variable.dims) and variable.size == dataset.sizes[dims["time"]]:
-            moved[name] = xr.Variable(dims["time"], variable.values, variable.attrs)
+            moved[name] = xr.Variable([dims["time"]], variable.values, variable.attrs)
         elif own.intersection(variable.dims) and variable.size == 1:
             moved[name] = xr.Variable((), variable.values[0], variable.attrs)
     declared = [name for name in moved if name in dataset.coords]
     return dataset.drop_vars(moved).assign(moved).set_coords(declared)
 
 
-def decoded_values(variable: xr.Variable) -> Array:
+def decoded_values(variable: Variable) -> Array:
     """The values, with CF times as dates wherever they can be read."""
     values, units = variable.values, str(variable.attrs.get("units", ""))
     if values.dtype.kind == "S":
@@ -172,5 +173,5 @@ def _from_index(dataset: xr.Dataset, pointer: str, label: str) -> xr.Dataset:
             "zero: subtract one if the file counts from one."
         )
     dataset = dataset.drop_vars(pointer).isel({sample: written}, missing_dims="ignore")
-    owner = xr.Variable(sample, index[written].astype(int))
+    owner = xr.Variable([sample], index[written].astype(int))
     return dataset.isel({instance: owner}, missing_dims="ignore")

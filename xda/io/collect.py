@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,11 @@ from xda.io.sources import read_source
 from xda.io.table import Column, Table, as_text, dimension_sizes, is_blank, relabel
 from xda.units import convert, factor, is_difference
 
-_Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
-Source: TypeAlias = _Single | Sequence[_Single]
+type _Single = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
+type Source = _Single | Sequence[_Single]
 
 _Form = dict[str, Column]
-_Marks: TypeAlias = str | float | Iterable[str | float]
+type _Marks = str | float | Iterable[str | float]
 
 
 def read_observations(

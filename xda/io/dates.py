@@ -99,7 +99,7 @@ def parse_iso(texts: Array) -> Array | None:
         try:
             with warnings.catch_warnings(action="error"):  # NumPy's word on a zone
                 times[start : start + 20_000] = piece[:, :width].view(f"S{width}")[:, 0]
-        except (ValueError, Warning):
+        except ValueError, Warning:
             return None
     return times
 
@@ -295,7 +295,7 @@ def decode_cf_times(values: Array, units: str, calendar: str) -> Array | None:
         # Its warnings are about the precision and the type that it chose, which are settled later.
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
             dates = coder.decode(xr.Variable("obs", exact, attrs)).values
-    except (ValueError, OverflowError, TypeError):
+    except ValueError, OverflowError, TypeError:
         return None
     times = np.full(values.shape, "NaT" if dates.dtype.kind == "M" else np.nan, dtype=dates.dtype)
     times[present] = dates

@@ -139,7 +139,7 @@ def _quick_type(place: int, body: Body, layout: Layout) -> str:
 def _holds_dates(place: int, layout: Layout, cells: Array) -> bool:
     """Whether these bytes are times, which are read faster as they are."""
     header = layout.headers[place] if place < len(layout.headers) else ""
-    return (
+    return bool(
         usual_role(split_header(header)[0])[0] in ("time", "date")
         and all(map(_DATE.fullmatch, set(_cells(place, layout))))
         and np.ascontiguousarray(cells).view(np.uint8).max(initial=0) < 128

@@ -32,7 +32,7 @@ def with_points(table: Table, request: Request) -> Table:
     for row in np.flatnonzero(~is_blank(column.values)):
         try:
             points[row] = _coordinates(column.values[row])
-        except (ValueError, TypeError, LookupError, OverflowError, struct.error):
+        except ValueError, TypeError, LookupError, OverflowError, struct.error:
             raise XdaError(
                 f"Row {row + 1} of the column {name!r} of {table.label} is not a point. Choose one "
                 "for each shape, as GeoDataFrame.representative_point does."

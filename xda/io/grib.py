@@ -11,6 +11,7 @@ import xarray as xr
 from xda.errors import require
 from xda.io.names import unused_name
 from xda.io.truncation import cut_short
+from xda.labelled import Variable
 
 _SHARED = ("number", "time", "step")  # a field that lacks some of these is NaN there
 
@@ -42,7 +43,7 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     """Where names clash, the fields with most levels keep theirs."""
     parts = sorted(parts, key=lambda part: -max(each.size for each in part.data_vars.values()))
     varying = [name for name in _SHARED if _differs(name, parts)]
-    taken: dict[Hashable, xr.Variable] = {}
+    taken: dict[Hashable, Variable] = {}
     renamed = []
     for part in parts:
         part = part.rename(_free_names(part, taken))
@@ -64,7 +65,7 @@ def _differs(name: str, parts: list[xr.Dataset]) -> bool:
     return not all(each.equals(own[0]) for each in own)
 
 
-def _free_names(part: xr.Dataset, taken: dict[Hashable, xr.Variable]) -> dict[Hashable, str]:
+def _free_names(part: xr.Dataset, taken: dict[Hashable, Variable]) -> dict[Hashable, str]:
     """As "t_surface" beside "t", and "heightAboveGround_2" for a second height."""
     used, names = {*map(str, taken), *map(str, part.variables)}, {}
     for name, field in part.data_vars.items():
@@ -82,6 +83,6 @@ def _free_names(part: xr.Dataset, taken: dict[Hashable, xr.Variable]) -> dict[Ha
     return names
 
 
-def _is_free(name: str, variable: xr.Variable, taken: dict[Hashable, xr.Variable]) -> bool:
+def _is_free(name: str, variable: Variable, taken: dict[Hashable, Variable]) -> bool:
     held = taken.get(name, variable)
     return held.shape == variable.shape and bool((held.values == variable.values).all())

@@ -21,7 +21,7 @@ from xda.units import is_known
 
 WHITESPACE = " "
 COMMENT_MARKS = ("#", "%", "//", "!")
-Row = list[str]
+type Row = list[str]
 
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 _MARK = re.compile(r'\s*(?:#+|%+(?=\s*\w)|//+(?=[^/])|!+(?=\s*\w)|(?="# ))[ ]*')

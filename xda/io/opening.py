@@ -12,6 +12,7 @@ import xarray as xr
 from xda.errors import XdaError, listing, require
 from xda.io.grib import open_grib
 from xda.io.truncation import CLASSIC_NETCDF, check_sources, check_whole, is_grib
+from xda.labelled import Variable
 from xda.state.assignment import Periodic, assign_roles
 from xda.state.packing import decoded_background
 from xda.state.space import Layout, StateSpace, recognise
@@ -34,7 +35,7 @@ def open_file(path: Path) -> xr.Dataset:
                 return open_dataset(path)
             except XdaError:
                 raise
-            except (ValueError, OverflowError):
+            except ValueError, OverflowError:
                 return open_dataset(path, decode_times=False)
     except XdaError:
         raise
@@ -119,7 +120,7 @@ def choose_chunks(background: StateSpace, copies: int = 1) -> dict[Hashable, int
     return chunks
 
 
-def _long_runs(variable: xr.Variable, chunks: Mapping[Hashable, int]) -> dict[Hashable, int]:
+def _long_runs(variable: Variable, chunks: Mapping[Hashable, int]) -> dict[Hashable, int]:
     """A wider band, if that lets a contiguous variable be read in runs that HDF5 does not pad."""
     if variable.ndim < 2 or variable.dims[-1] in chunks or variable.dims[-2] not in chunks:
         return {}

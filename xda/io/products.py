@@ -12,6 +12,7 @@ from xda.grids.projected import Projected, Projection, is_mapping
 from xda.io.names import usual_role
 from xda.io.request import STANDARD, Request, is_sounding_of_surface, match
 from xda.io.table import renamed
+from xda.labelled import Variable
 from xda.state.catalogue import Basis, Catalogue, role_of, stated, text
 from xda.state.horizontal import coordinate_names, in_degrees
 from xda.state.levels import FORMULA, Levels
@@ -135,7 +136,7 @@ def _competing(space: StateSpace, layout: Layout) -> set[Hashable]:
     return names - set(own)
 
 
-def _implied(space: StateSpace, layout: Layout) -> Iterator[tuple[Hashable, xr.Variable]]:
+def _implied(space: StateSpace, layout: Layout) -> Iterator[tuple[Hashable, Variable]]:
     grid, catalogue = layout.grid, space.catalogue
     if space.times and space.times.name not in space.dataset.variables and space.times.has_dates:
         yield "time", catalogue.variables[space.times.name]

@@ -250,7 +250,7 @@ def _names(paths: list[_Path]) -> dict[_Path, str]:
     return names
 
 
-def _series(cells: list[Any]) -> "pd.Series[Any]":
+def _series(cells: list[Any]) -> pd.Series[Any]:
     values = np.empty(len(cells), dtype=object)
     for row, cell in enumerate(cells):
         as_text = isinstance(cell, str) or (type(cell) is int and abs(cell) >= 2**63)
@@ -262,5 +262,5 @@ def _crs(document: Any) -> str:
     """GeoJSON from before its standard may name another coordinate system."""
     try:
         return str(document["crs"]["properties"]["name"])
-    except (LookupError, TypeError):
+    except LookupError, TypeError:
         return ""

@@ -81,7 +81,7 @@ class Column:
         codes, texts = pd.factorize(cells)
         return codes, [str(text) for text in texts]
 
-    def holding(self, values: Array) -> "Column":
+    def holding(self, values: Array) -> Column:
         return replace(self, values=values, dims=("obs",))
 
 
@@ -102,7 +102,7 @@ class Table:
     # What the source says of itself: global attributes, or the entries above a header.
     attrs: Mapping[str, Any] = field(default_factory=dict)
     # The rest of a source whose fields lie on several grids or kinds of level.
-    others: Sequence["Table"] = ()
+    others: Sequence[Table] = ()
 
     @cached_property
     def by_key(self) -> dict[str, list[str]]:
@@ -317,7 +317,7 @@ def without_empty_rows(table: Table) -> Table:
     return replace(table, columns={k: v.holding(np.delete(v.values, empty)) for k, v in columns})
 
 
-def plain_array(cells: "pd.Series[Any] | pd.Index[Any]") -> Array:
+def plain_array(cells: pd.Series[Any] | pd.Index[Any]) -> Array:
     """The cells in one of NumPy's own types, with times in UTC."""
     dtype = cells.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
@@ -332,7 +332,7 @@ def plain_array(cells: "pd.Series[Any] | pd.Index[Any]") -> Array:
     return _from_objects(np.where(pd.isna(values), np.nan, values))
 
 
-def _column(cells: "pd.Series[Any] | pd.Index[Any]") -> Column:
+def _column(cells: pd.Series[Any] | pd.Index[Any]) -> Column:
     attrs: dict[str, Any] = {ZONED: 1} if isinstance(cells.dtype, pd.DatetimeTZDtype) else {}
     if cells.dtype.name == "geometry":  # of geopandas
         attrs[CRS] = getattr(cells.array, "crs", None)

@@ -38,7 +38,7 @@ def _check_chunks(description: Path) -> None:
     """A Blosc chunk states its size in bytes 12 to 15. A plain one has that of its values."""
     try:
         codec, size = _last_codec(json.loads(description.read_bytes()))
-    except (ValueError, LookupError, TypeError):  # a group, or one for Zarr itself to refuse
+    except ValueError, LookupError, TypeError:  # a group, or one for Zarr itself to refuse
         return
     for chunk in description.parent.rglob("[0-9c]*") if codec in ("blosc", "bytes") else ():
         if chunk.is_file() and not chunk.name.strip("c.0123456789"):
@@ -88,7 +88,7 @@ def _classic_fault(file: BinaryIO, version: int) -> str:
     header = _Header(file, version)
     try:
         needed = header.data_end()
-    except (EOFError, LookupError):
+    except EOFError, LookupError:
         return "its header is incomplete"
     return f"it has {header.size:,} bytes of {needed:,}" if header.size < needed else ""
 

@@ -121,5 +121,5 @@ def _is_definite(zone: str) -> bool:
 def _rules(zone: str) -> zoneinfo.ZoneInfo | None:
     try:
         return zoneinfo.ZoneInfo(zone)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+    except zoneinfo.ZoneInfoNotFoundError, ValueError, OSError:
         return None

@@ -49,12 +49,12 @@ def _sheets(data: bytes, label: str) -> dict[str, list[list[Any]]]:
         _check_extent(data, label)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = {
-            each.name: _cells(book.get_sheet_by_name(each.name))
+            each.name: _cells(_sheet(book, each.name))
             for each in book.sheets_metadata
             if each.visible == calamine.SheetVisibleEnum.Visible
             and each.typ == calamine.SheetTypeEnum.WorkSheet
         }
-    except (XdaError, KeyboardInterrupt, SystemExit):
+    except XdaError, KeyboardInterrupt, SystemExit:
         raise
     except BaseException as error:  # a panic in Rust is no Exception
         raise XdaError(
@@ -78,6 +78,15 @@ def _check_extent(data: bytes, label: str) -> None:
                 columns = sum((each - 64) * 26**place for place, each in enumerate(letters[::-1]))
                 rows = max((int(each) for _, each in cells), default=0)
                 check_size(rows, columns, label, filled=len(cells) + 500_000)
+
+
+def _sheet(book: Any, name: str) -> Any:
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:  # in OpenDocument files
+        return book.get_sheet_by_name(name, load_merged_cells=False)
 
 
 def _cells(sheet: Any) -> list[list[Any]]:

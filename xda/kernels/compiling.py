@@ -6,12 +6,10 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 from numba.core import event
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # There is no fastmath, so the order of every sum is the one written.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
@@ -37,7 +35,7 @@ _KERNEL_OPTIONS = _OPTIONS | _known_options(_nrt=False, no_cfunc_wrapper=True)
 _STEP_OPTIONS = _KERNEL_OPTIONS | _known_options(no_cpython_wrapper=True)
 
 
-def kernel(function: Function) -> Function:
+def kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_FINGERPRINT}"
     try:
@@ -50,12 +48,12 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def step(function: Function) -> Function:
+def step[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile a function that only kernels call."""
     return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
 
 
-def inlined(function: Function) -> Function:
+def inlined[Function: Callable[..., Any]](function: Function) -> Function:
     """A step that is compiled only as a part of its callers: quicker, if it is short or has one."""
     return cast(Function, numba.njit(inline="always", **_STEP_OPTIONS)(function))
 
@@ -71,7 +69,7 @@ def _load_without_compiler(cache: Any) -> None:
     def load(*arguments: Any, **keywords: Any) -> Any:
         try:
             return short(*arguments, **keywords)
-        except (AttributeError, OSError, TypeError):
+        except AttributeError, OSError, TypeError:
             return usual(*arguments, **keywords)
 
     cache.load_overload = load

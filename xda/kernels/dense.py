@@ -73,7 +73,7 @@ def kalman_gain(S: Floats, D: Floats) -> Floats:
     """(I + Sᵀ S)⁻¹ Sᵀ D, for D (observation, k). The SVD of S does not square its condition."""
     with one_blas_thread():
         U, s, Vt = np.linalg.svd(S, full_matrices=False)
-        return (Vt.T * (s / (1 + s * s))) @ (U.T @ D)  # type: ignore[no-any-return]
+        return (Vt.T * (s / (1 + s * s))) @ (U.T @ D)
 
 
 def ensemble_dfs(S: Floats) -> float:
@@ -140,7 +140,7 @@ def solve_lower(factor: Floats, values: Floats, transposed: bool = False) -> Flo
 def explained_variance(factor: Floats, covariances: Floats) -> Floats:
     """cᵀ (L Lᵀ)⁻¹ c for each c along the first axis."""
     whitened = solve_lower(factor, covariances.reshape(len(factor), -1))
-    return (whitened**2).sum(axis=0).reshape(covariances.shape[1:])  # type: ignore[no-any-return]
+    return (whitened**2).sum(axis=0).reshape(covariances.shape[1:])
 
 
 def solve_factored(factor: Floats, values: Floats) -> Floats:
@@ -156,7 +156,7 @@ def inverse_diagonal(factor: Floats) -> Floats:
     from scipy.linalg.lapack import dtrtri
 
     with one_blas_thread():
-        inverse, _ = dtrtri(factor, lower=1)
+        inverse, _ = dtrtri(np.asarray(factor, np.float64), lower=1)
     return np.einsum("ij,ij->j", inverse, inverse)  # type: ignore[no-any-return]
 
 
@@ -166,4 +166,4 @@ def last_inverse_rows(factor: Floats, count: int) -> Floats:
 
     ends = np.eye(count, len(factor), len(factor) - count, order="F")
     with one_blas_thread():
-        return dtrsm(1.0, factor, ends, side=1, lower=1, overwrite_b=1)
+        return dtrsm(1.0, np.asarray(factor, np.float64), ends, side=1, lower=1, overwrite_b=1)

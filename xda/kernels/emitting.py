@@ -45,7 +45,7 @@ class Matrix:
     def zero(self) -> Any:
         return self._context.get_value_type(self._lanes)(None)
 
-    def part(self, number: Any) -> "Matrix":
+    def part(self, number: Any) -> Matrix:
         """Those of its lanes that fill one register."""
         own = copy(self)
         own._lanes = LanesType(self._lanes.dtype, PARTS)
@@ -55,13 +55,13 @@ class Matrix:
             )
         return own
 
-    def packed(self, columns: int) -> "Matrix":
+    def packed(self, columns: int) -> Matrix:
         """Its memory as rows of so many values, with no room between them for other parts."""
         own = copy(self)
         own._strides = [index(columns * self._lanes.size), index(self._lanes.size)]
         return own
 
-    def transposed(self) -> "Matrix":
+    def transposed(self) -> Matrix:
         own = copy(self)
         own.shape, own._strides = self.shape[::-1], self._strides[::-1]
         return own

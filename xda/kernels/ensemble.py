@@ -11,7 +11,7 @@ x   (N,) anomalies of one row of the state: one variable at one level
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from xda.kernels.reduction import solve_among_members, transform_among_members
 from xda.kernels.tridiagonal import empty_factors, pole_table
 from xda.kernels.weights import Local, Weights, weight_of
 
-Solver: TypeAlias = Callable[[Floats, Booleans], object]  # changes the rows of chosen columns
+type Solver = Callable[[Floats, Booleans], object]  # changes the rows of chosen columns
 
 # Guaranteed bound on the iteration's error in any member, as a share of the spread.
 _TOLERANCE = {np.dtype(np.float64): 5e-7, np.dtype(np.float32): 5e-5}
@@ -231,8 +231,8 @@ class CompiledProblem(LocalProblem):
     def _iterate_pairs(self, rows: Floats, chosen: Booleans) -> None:
         N, given = rows.shape[2], (self._local(chosen), self._tolerance, self.targets is None)
         late = np.zeros((*rows.shape[:2], rows.shape[3]), self.dtype)
-        work = *empty_pairs(N, self.dtype), self._gram_room()
-        solve_in_pairs(*given, rows, late, *self._poles(), *work)
+        work = *self._poles(), *empty_pairs(N, self.dtype)
+        solve_in_pairs(*given, rows, late, *work, self._gram_room())
         if late.any():
             self._reduce(again := self.copy_of(rows), late.sum(axis=1) > 0)
             np.copyto(rows, again, where=late[:, :, None] > 0)
@@ -242,21 +242,21 @@ class CompiledProblem(LocalProblem):
             (self._local(chosen), self.targets is None),
             empty_lanes((len(rows),), self.dtype),
         )
-        solve_among_members(*given, rows, dfs, *self._room_to_reduce(rows))
+        solve_among_members(*given, rows, dfs, *self._room_to_reduce(rows), self._gram_room())
         return dfs
 
     def _reduce_units(self, rows: Floats, chosen: Booleans) -> None:
-        given, F = (
-            (self._local(chosen), self.targets is None),
-            empty_matrices(rows.shape[2], self.dtype)[0],
-        )
+        given = self._local(chosen), self.targets is None
+        F = empty_matrices(rows.shape[2], self.dtype)[0]
         F[:] = 0
-        transform_among_members(*given, rows, *self._room_to_reduce(rows[:, :0]), F)
+        transform_among_members(
+            *given, rows, *self._room_to_reduce(rows[:, :0]), F, self._gram_room()
+        )
 
-    def _room_to_reduce(self, rows: Floats) -> tuple[Any, ...]:
+    def _room_to_reduce(self, rows: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         (_, count, N, _), dtype = rows.shape, self.dtype
         work = empty_lanes((2, count + 1, N | 1), dtype)
-        return *self._poles(), work, self._gram_room(), empty_matrices(N, dtype)
+        return *self._poles(), work, empty_matrices(N, dtype)
 
     def _reduce_few(self, rows: Floats, chosen: Booleans) -> None:
         size = int(self.count[chosen].max())

@@ -29,7 +29,7 @@ class GramRoom(NamedTuple):
     listed: Integers
 
     @classmethod
-    def of(cls, entries: int, members: int, dtype: DTypeLike) -> "GramRoom":
+    def of(cls, entries: int, members: int, dtype: DTypeLike) -> GramRoom:
         # Rows of an odd number of lines do not compete for the same places in the cache.
         St = empty_lanes((members, (entries // lane_count(dtype) + 1) | 1), dtype)
         scaled = empty_lanes((TERMS_AT_ONCE, HEIGHT), dtype)

@@ -88,7 +88,7 @@ def reduce(matrices: Floats, size: int) -> int:
 
 
 @step
-def _reflect_block(matrices: Floats, first: int, order: int, rows: Floats) -> None:
+def _reflect_block(matrices: Floats, first: int, order: int | np.int64, rows: Floats) -> None:
     V, own = matrices[1, first : first + BLOCK], slice(first, first + BLOCK)
     reflect(V[::order], matrices[0, own, own][::order, ::order], rows)
 

@@ -12,7 +12,7 @@ import ctypes
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -24,7 +24,7 @@ from numpy.typing import DTypeLike
 from xda.arrays import Floats
 from xda.kernels.registers import LANE_BYTES
 
-Lanes: TypeAlias = Any
+type Lanes = Any
 BLOCK = 5  # rows or members that are worked on together
 
 

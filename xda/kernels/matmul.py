@@ -8,14 +8,14 @@ the processor's registers nor the other rows.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 from xda.arrays import Floats
 from xda.kernels.emitting import Matrix, Sum, declared, index, indices, matrices, multiply_add, runs
 from xda.kernels.lanes import BLOCK
 from xda.kernels.registers import PARTS, REGISTERS
 
-Product: TypeAlias = Callable[[Floats, Floats, Floats], None]
+type Product = Callable[[Floats, Floats, Floats], None]
 ROWS = REGISTERS.block[0]  # a product wastes nothing on a multiple of these
 _REFLECTED = (REGISTERS.number - 2) // (BLOCK + 1)  # rows, each with a share for each reflection
 

@@ -32,13 +32,13 @@ _DIAGONAL, _BESIDE, _LENGTH, _SCALE, _PROGRESS = range(5)
 _PIVOT, _RESIDUAL = range(2)
 
 
-def empty_pairs(members: int, dtype: DTypeLike) -> tuple[Floats, ...]:
+def empty_pairs(members: int, dtype: DTypeLike) -> tuple[Floats, Floats, Floats, Floats]:
     """Room for the bases (step, 2, N, lane), what is kept of each row, the work, and G."""
     size = members + -members % SYMMETRIC_ROWS
     bases = empty_lanes((members + 2, 2, size), dtype)
     bases[:, :, members:] = 0
-    shapes = (2, 5, members + 1), (5, members), (size, size | 1)
-    return bases, *(empty_lanes(shape, dtype) for shape in shapes)
+    kept, work = empty_lanes((2, 5, members + 1), dtype), empty_lanes((5, members), dtype)
+    return bases, kept, work, empty_lanes((size, size | 1), dtype)
 
 
 @step

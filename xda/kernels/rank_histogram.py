@@ -91,7 +91,7 @@ class RankHistogram:
 
         def log_density(z: Floats) -> Floats:
             own = -(z**2 + ((self.values(z) - value) / error) ** 2) / 2
-            return own - own.max(axis=0)  # type: ignore[no-any-return]
+            return own - own.max(axis=0)
 
         rows = np.arange(len(value))
         last = 8 + np.abs(value - self.mean) / np.where(self.spread > 0, self.spread, np.inf)

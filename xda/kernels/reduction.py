@@ -24,8 +24,8 @@ def solve_among_members(
     table: Floats,
     factors: Floats,
     work: Floats,
-    room: GramRoom,
     matrices: Floats,
+    room: GramRoom,
 ) -> None:
     """Replace each chosen x by the ETKF's increment, or by A⁻¹ x.
 
@@ -69,9 +69,9 @@ def transform_among_members(
     table: Floats,
     factors: Floats,
     work: Floats,
-    room: GramRoom,
     matrices: Floats,
     F: Floats,
+    room: GramRoom,
 ) -> None:
     """The same for N unit rows, as Q f(T) Qᵀ: the chosen columns of `out` (tile, N, N, lane).
 

@@ -17,7 +17,7 @@ class Registers(NamedTuple):
     number: int
 
     @classmethod
-    def of(cls, features: str) -> "Registers":
+    def of(cls, features: str) -> Registers:
         """From LLVM's list, such as "+avx,-avx512f"."""
         known = {"+avx512f": cls(64, 32), "+avx": cls(32, 16), "+neon": cls(16, 32)}
         return next(

@@ -6,7 +6,7 @@ member, and the processor would lose the pattern by which it reads ahead.
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -17,7 +17,7 @@ from xda.arrays import Floats, Integers
 from xda.kernels.emitting import prefetch
 from xda.kernels.lanes import LanesType
 
-Move: TypeAlias = Callable[[Floats, int, int, Integers, Floats, int, Any], None]
+type Move = Callable[[Floats, int, int, Integers, Floats, int, Any], None]
 RUN = 4  # columns
 TOGETHER = 4  # members
 

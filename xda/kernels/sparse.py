@@ -18,7 +18,7 @@ class SparseRows(NamedTuple):
     values: Floats  # (group of 8 in a row, lane)
 
     @classmethod
-    def of(cls, panels: list[tuple[Integers, Floats]]) -> "SparseRows":
+    def of(cls, panels: list[tuple[Integers, Floats]]) -> SparseRows:
         """It takes the panels out of the list, so that they are not held twice."""
         shapes = np.array([panel.shape for _, panel in panels], np.int64)
         columns, widths = np.concatenate([own for own, _ in panels]), -(-shapes[:, 1] // 8)

@@ -4,14 +4,11 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import numpy as np
 
 from xda.arrays import Floats, Integers
 from xda.kernels.search import Neighbours, Tree
-
-Job = TypeVar("Job")
 
 # A batch is large enough to hide Python's share, and small enough to stay in the cache.
 _MOST_TILES = 384
@@ -19,7 +16,7 @@ _LEAST_TILES = 8  # fewer would read the state in runs too short for the memory
 _MOST_VECTORS = 65_536  # of 64 bytes
 
 
-def in_parallel(work: Callable[[Job], object], jobs: Sequence[Job], threads: int) -> None:
+def in_parallel[Job](work: Callable[[Job], object], jobs: Sequence[Job], threads: int) -> None:
     if threads < 2 or len(jobs) < 2:
         for job in jobs:
             work(job)

@@ -6,7 +6,7 @@ the inner index. The rows come in blocks of `SYMMETRIC_ROWS`: zeros must fill th
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any
 
 from xda.arrays import Floats
 from xda.kernels.emitting import (
@@ -23,7 +23,7 @@ from xda.kernels.lanes import BLOCK
 from xda.kernels.registers import PARTS, REGISTERS
 
 SYMMETRIC_ROWS = BLOCK if REGISTERS.number >= 32 else 2  # each takes four registers
-_Column: TypeAlias = Callable[[Any, int], list[Any]]  # at an index, the block's rows from one on
+type _Column = Callable[[Any, int], list[Any]]  # at an index, the block's rows from one on
 
 
 @contextmanager

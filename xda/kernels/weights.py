@@ -26,11 +26,11 @@ class Weights(NamedTuple):
     factors: Floats  # (entry or 0, lane or 1)
 
     @classmethod
-    def of(cls, near: Neighbours, values: Floats) -> "Weights":
+    def of(cls, near: Neighbours, values: Floats) -> Weights:
         return cls.plain(near.starts, near.index, values)
 
     @classmethod
-    def plain(cls, starts: Integers, index: Integers, values: Floats) -> "Weights":
+    def plain(cls, starts: Integers, index: Integers, values: Floats) -> Weights:
         return cls(starts, index, values, index[:0], values[:0])
 
     @property
@@ -42,7 +42,7 @@ class Weights(NamedTuple):
         """The most observations that any tile has."""
         return int((self.starts[1:] - self.starts[:-1]).max(initial=0))
 
-    def parts(self, most: int) -> Iterator[tuple[slice, "Weights"]]:
+    def parts(self, most: int) -> Iterator[tuple[slice, Weights]]:
         """Runs of tiles with about so many entries. It must have no `source`."""
         ends = np.searchsorted(self.starts, np.arange(0, self.starts[-1], most)[1:])
         for first, stop in pairwise(sorted({0, *ends.tolist(), self.tiles})):
@@ -71,7 +71,7 @@ class Local(NamedTuple):
     Wd: Floats  # (entry, lane)
 
     @classmethod
-    def of(cls, weights: Weights, anomalies: Floats, innovation: Floats, chosen: Floats) -> "Local":
+    def of(cls, weights: Weights, anomalies: Floats, innovation: Floats, chosen: Floats) -> Local:
         entries, N, dtype = weights.widest, anomalies.shape[1], anomalies.dtype
         S, (W, Wd) = np.empty((entries, N), dtype), empty_lanes((2, entries), dtype)
         return cls(weights, anomalies, innovation, chosen, S, W, Wd)

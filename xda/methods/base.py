@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ from xda.state.fields import Needs
 from xda.state.space import StateSpace
 from xda.state.transforms import chosen_transforms
 
-_REGISTRY: dict[tuple[str, str], type["Method"]] = {}  # by name and use
+_REGISTRY: dict[tuple[str, str], type[Method]] = {}  # by name and use
 _STAND_INS = {"correlation": "gaussian", "ensemble_weight": 0.5} | dict.fromkeys(
     (
         *("vertical_length_scale", "time_scale", "vertical_radius", "time_radius", "influence"),
@@ -212,7 +212,7 @@ class Method:
         object.__setattr__(self, "_given", frozenset(given))
         return self
 
-    def _as(self, kind: type["Kind"], **options: Any) -> "Kind":
+    def _as[Kind: Method](self, kind: type[Kind], **options: Any) -> Kind:
         """Another method, with the options that the two share."""
         shared = {
             name: each for name, each in self._options().items() if name in option_names(kind)
@@ -311,7 +311,6 @@ class Method:
 
 
 Method.__new__.__signature__ = inspect.signature(Method.__init__)  # type: ignore[attr-defined]
-Kind = TypeVar("Kind", bound=Method)
 
 
 def option_names(method: type[Method]) -> tuple[str, ...]:

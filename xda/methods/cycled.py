@@ -37,7 +37,7 @@ class Cycled(Filter):
     inner: AnalysisMethod
 
     @classmethod
-    def of(cls, inner: AnalysisMethod, model_error: Any) -> "Cycled":
+    def of(cls, inner: AnalysisMethod, model_error: Any) -> Cycled:
         if inner.times != "separate":
             raise XdaError("times does not apply to cycle, which analyses one time after another.")
         shared = {
@@ -54,7 +54,7 @@ class Cycled(Filter):
 
     def _bounded(
         self, background: StateSpace, names: Iterable[Hashable]
-    ) -> tuple["Cycled", dict[str, Any]]:
+    ) -> tuple[Cycled, dict[str, Any]]:
         inner, record = self.inner._bounded(background, names)
         return Cycled.of(inner, self.model_error), record
 

@@ -112,7 +112,7 @@ def _last_alike(table: Observations, ensemble: Floats) -> Integers:
     if labels.max(initial=-1) + 1 < len(table):
         labels = label(labels, *ensemble.T)
     order = np.lexsort((table.row, labels))
-    return order[np.bincount(labels).cumsum() - 1][labels]  # type: ignore[no-any-return]
+    return order[np.bincount(labels).cumsum() - 1][labels]
 
 
 @dataclass(frozen=True)

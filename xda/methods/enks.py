@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from xda.labelled import Variable
 from xda.methods.families import AnalysisMethod, Inflated, Localized, Weighted
 from xda.methods.in_time import Memory, Problem, Report, Step, TimeMethod
 from xda.methods.letkf import LETKF
@@ -168,7 +169,7 @@ def _with_past(method: AnalysisMethod, past: Mapping[str, str]) -> AnalysisMetho
     return method._with(**options, influence=influence or None)
 
 
-def _stacked(states: list[xr.Dataset], name: Hashable) -> xr.Variable:
+def _stacked(states: list[xr.Dataset], name: Hashable) -> Variable:
     first = states[0].variables[name]
     data = np.stack([state.variables[name].data for state in states])
     return xr.Variable((_LAG, *first.dims), data, first.attrs, first.encoding)

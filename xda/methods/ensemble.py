@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -44,7 +44,6 @@ from xda.state.block import Block, Layer, Stack
 
 _MOST_FACTORS = 2_000_000  # of a stack's layers at one time; more would need fresh memory each time
 TABLES = ("anomalies", "strength", "innovation", "targets")
-Posed = TypeVar("Posed", bound=LocalProblem)
 
 
 def solver_tables(S: Floats, D: Floats) -> dict[str, Array]:
@@ -170,7 +169,7 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
     def _problem(self, weights: Weights, observations: Observations) -> LocalProblem:
         return self._posed(LocalProblem, weights, observations)
 
-    def _posed(
+    def _posed[Posed: LocalProblem](
         self, kind: type[Posed], weights: Weights, observations: Observations, *own: Any
     ) -> Posed:
         S, strength, innovation = (observations[key] for key in TABLES[:3])
@@ -383,6 +382,6 @@ class EnsembleFilter(Localized, EnsembleMethod):
     def _transform(self, S: Floats, d: Floats) -> Floats:
         return self.transform(S, d)
 
-    def _keeps(self, kind: type["EnsembleFilter"]) -> bool:
+    def _keeps(self, kind: type[EnsembleFilter]) -> bool:
         """Whether the algebra is that of this class, and the errors are independent."""
         return type(self).transform is kind.transform and self.obs_correlation is None

@@ -95,7 +95,7 @@ def _increment(A: Floats, S: Floats, D: Floats) -> Floats:
     """Through a matrix no larger than the smaller of N × N and N × observations."""
     if len(S) >= S.shape[1]:
         return A @ kalman_gain(S, D)
-    return np.linalg.multi_dot([A, kalman_gain(S, np.eye(len(S))), D])  # type: ignore[no-any-return]
+    return np.linalg.multi_dot([A, kalman_gain(S, np.eye(len(S))), D])
 
 
 def _note(history: History, R: Floats) -> None:

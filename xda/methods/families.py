@@ -240,7 +240,7 @@ class AnalysisMethod(Method, ABC):
         if self._covariance is not None:
             self._covariance._check(background.space)
 
-    def _passes(self) -> Sequence["AnalysisMethod"]:
+    def _passes(self) -> Sequence[AnalysisMethod]:
         """Methods to run in turn, each on the result of the one before."""
         return [self]
 

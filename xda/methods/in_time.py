@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from xda.covariance.inflation import Inflation
 from xda.covariance.roots import Root
 from xda.covariance.stated import Uncertainty
 from xda.errors import XdaError
+from xda.labelled import Variable
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
 from xda.methods.misfit import Misfit
@@ -21,9 +22,8 @@ from xda.observations.table import Observations
 from xda.state.vector import StateVector
 
 # All that changes from cycle to cycle. To be stored, its values must be arrays or Datasets.
-Memory: TypeAlias = dict[str, Any]
-Pair: TypeAlias = tuple[Floats | None, Floats | None]  # of the forecast, and of the analysis
-Kept = TypeVar("Kept")
+type Memory = dict[str, Any]
+type Pair = tuple[Floats | None, Floats | None]  # of the forecast, and of the analysis
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Report:
     analysis: xr.Dataset
     fit: Observations | None = None  # the step's rows with their verdicts, if it has any
     figures: Mapping[str, float | Array] = field(default_factory=dict)
-    errors: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    errors: Mapping[Hashable, Variable] = field(default_factory=dict)
 
 
 class Dynamics(Protocol):
@@ -74,7 +74,7 @@ class Pipeline(Protocol):
         method: AnalysisMethod,
         state: xr.Dataset,
         step: Step,
-        earlier: Mapping[Hashable, xr.Variable] | None = None,
+        earlier: Mapping[Hashable, Variable] | None = None,
     ) -> Report: ...
 
     def analyse_together(
@@ -93,7 +93,7 @@ class Problem(Protocol):
     initial: xr.Dataset
     steps: list[Step]
 
-    def once(self, key: object, make: Callable[[], Kept]) -> Kept: ...
+    def once[Kept](self, key: object, make: Callable[[], Kept]) -> Kept: ...
 
     def duration(self, value: lengths.Duration, option: str) -> float: ...
 

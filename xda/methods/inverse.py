@@ -43,7 +43,7 @@ class InverseProblem:
     members: Integers  # positions in the prior
     random: np.random.Generator
     # With it, correlated errors are whitened for each place, and R is only scaled.
-    local: "LocalUpdate | None" = None
+    local: LocalUpdate | None = None
 
     def perturbations(self, members: int) -> Floats:
         """Of the observations, centred, in the units of R."""
@@ -150,7 +150,7 @@ class Subspace:
     start: Floats  # (rank, N)
 
     @classmethod
-    def of(cls, X: Floats) -> "Subspace":
+    def of(cls, X: Floats) -> Subspace:
         A, N = centred(X), X.shape[1]
         triangle: Any = np.empty((0, N))
         for first in range(0, len(A), _ROWS_AT_ONCE):

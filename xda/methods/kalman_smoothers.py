@@ -68,7 +68,9 @@ class KalmanSmoother(Gaussian):
 
     def _filtered(self, problem: Problem, memory: Memory, step: Step) -> Filtered:
         x, L = memory["mean"], memory["root"]
-        turn, rest, figures = np.eye(L.shape[1]), np.empty((L.shape[1], 0)), {}
+        turn: Floats = np.eye(L.shape[1])
+        rest: Floats = np.empty((L.shape[1], 0))
+        figures = {}
         if step.moves:
             x, moved = self._propagated(problem, x, L, step)
             Q, R = np.linalg.qr(self._with_model_error(problem, moved).T, mode="complete")

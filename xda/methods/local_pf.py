@@ -67,7 +67,7 @@ class LocalPF(Localized, EnsembleMethod):
     def _transform(self, S: Floats, d: Floats) -> Floats:
         raise AssertionError("each value has a transport of its own")
 
-    def _problem(self, weights: Weights, observations: Observations) -> "_Weighing":
+    def _problem(self, weights: Weights, observations: Observations) -> _Weighing:
         return self._posed(_Weighing, weights, observations, self.obs_correlation is not None)
 
     def _prepare(self, observations: Observations) -> Observations:

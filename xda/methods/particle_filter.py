@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,7 +20,7 @@ from xda.options import check_choice, check_number
 _COLLAPSED = 3.0  # effective size
 
 # From H(x) (member, obs) and the table's rows to log densities, on (member, obs) or (member).
-Likelihood: TypeAlias = Callable[[xr.DataArray, xr.Dataset], Any]
+type Likelihood = Callable[[xr.DataArray, xr.Dataset], Any]
 
 
 class Proposal(NamedTuple):
@@ -169,7 +169,7 @@ def _called(
             f"likelihood must give log densities on ({member}, obs) or on ({member}), of the shape "
             f"{predicted.shape} or {predicted.shape[:1]}; got {values.shape}."
         )
-    return values.reshape(len(predicted), -1).sum(axis=1, dtype=np.float64)  # type: ignore[no-any-return]
+    return values.reshape(len(predicted), -1).sum(axis=1, dtype=np.float64)
 
 
 def _weighted_root(x: Floats, weights: Floats) -> Floats:

@@ -177,7 +177,7 @@ class _Cloud:
             self.spread_evenly()
             self.beta = self.next_stage(0.0)
 
-    def linearize(self) -> Linearization["_Cloud"]:
+    def linearize(self) -> Linearization[_Cloud]:
         move, cost = self.newton(self.beta), float(np.sum(self.Z**2) + np.sum(self.R**2))
         is_settled = move.is_settled(self.tolerance, len(self.centres))
 
@@ -191,7 +191,7 @@ class _Cloud:
             partial(self._take, move, is_settled),
         )
 
-    def _take(self, move: _Move, is_settled: bool) -> "_Cloud":
+    def _take(self, move: _Move, is_settled: bool) -> _Cloud:
         if self.beta < 1 and (is_settled or len(self.velocities) == _STEPS_IN_A_STAGE):
             self.beta, self.length, self.velocities = self.next_stage(self.beta), 1.0, []
             return self
@@ -294,7 +294,7 @@ class _Features:
     gradients: Floats  # (feature, rank, N); without bumps, one column serves all particles
 
     @classmethod
-    def at(cls, Z: Floats, centres: Integers) -> "_Features":
+    def at(cls, Z: Floats, centres: Integers) -> _Features:
         (W, V), (rank, N) = _whitening(Z), Z.shape
         values = np.vstack([np.ones(N), V])
         gradients = np.vstack([np.zeros(rank), W])[:, :, None]

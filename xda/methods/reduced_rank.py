@@ -86,7 +86,7 @@ class SEEK(ReducedRank):
             return L
         units = self._units(problem)
         U, within = np.linalg.qr(L / units)
-        return units * U @ compressed(np.hstack([within, noise.transposed((U / units).T)]))  # type: ignore[no-any-return]
+        return units * U @ compressed(np.hstack([within, noise.transposed((U / units).T)]))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
 import numpy as np
 
@@ -94,7 +94,7 @@ class Var3D(DualMethod):
         return alpha, G, solution._replace(cost=histories[0], gradient_norm=histories[1])
 
 
-_Point: TypeAlias = tuple[Floats, Floats]  # α, and the shift C α
+type _Point = tuple[Floats, Floats]  # α, and the shift C α
 
 
 @dataclass

@@ -299,4 +299,4 @@ class EnVar4D(Variational):
 
 def _centred(draws: Floats) -> Floats:
     """So that the mean carries no sampling error. The sample covariance is the same."""
-    return draws - draws.mean(axis=0)  # type: ignore[no-any-return]
+    return draws - draws.mean(axis=0)

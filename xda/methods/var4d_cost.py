@@ -114,7 +114,7 @@ class WindowCost:
     def size(self) -> int:
         return sum(map(len, self.observed.values()))
 
-    def at(self, v: Floats, states: list[Floats] | None = None) -> "Control":
+    def at(self, v: Floats, states: list[Floats] | None = None) -> Control:
         states = states or self.trajectories.states(v)
         parts = [
             np.atleast_2d(misfit(alone(states[index + 1])))
@@ -134,7 +134,7 @@ class Control:
 
     @cached_property
     def cost(self) -> Floats:
-        return 0.5 * (np.sum(self.v**2, axis=1) + np.sum(self.r**2, axis=1))  # type: ignore[no-any-return]
+        return 0.5 * (np.sum(self.v**2, axis=1) + np.sum(self.r**2, axis=1))
 
     @cached_property
     def _jacobians(self) -> dict[int, Any]:

@@ -5,7 +5,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -27,7 +27,7 @@ from xda.models.noise import Spread, perturb
 from xda.options import check_number
 from xda.state.assignment import assign_roles
 
-Values: TypeAlias = Mapping[Hashable, Floats]
+type Values = Mapping[Hashable, Floats]
 
 
 def check_finite(value: object, option: str) -> None:

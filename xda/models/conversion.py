@@ -11,6 +11,7 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Array, Floats
 from xda.errors import XdaError, listing
+from xda.labelled import Variable
 
 _ROUNDING = 1e-6  # of a step: times that are sums of steps miss whole multiples by less
 
@@ -42,7 +43,7 @@ def aligned(dataset: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Fl
     return widened.transpose([order.index(dim) for dim in dims])
 
 
-def restored(array: Floats, dims: Sequence[Hashable], like: xr.Variable) -> Floats:
+def restored(array: Floats, dims: Sequence[Hashable], like: Variable) -> Floats:
     """The transpose of `aligned`: it sums where that broadcasts."""
     kept = [dim for dim in dims if dim in like.dims]
     if len(kept) < len(dims):

@@ -24,7 +24,7 @@ from xda.models.noise import stream
 from xda.options import check_number
 from xda.state.catalogue import Catalogue
 
-Arrays = dict[Any, Any]
+type Arrays = dict[Any, Any]
 
 _SIZES = 10.0 ** -np.arange(1, 11)
 _TAYLOR = 1e-5  # a one-sided difference in float64 gets to about 1e-8

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,13 +11,14 @@ import xarray as xr
 from xda import lengths
 from xda.arrays import Floats
 from xda.errors import XdaError, suggestion
+from xda.labelled import Variable
 from xda.models.conversion import aligned, check_dataset, floating, replaced, scalar_time
 from xda.options import check_count, check_number
 from xda.state.catalogue import Catalogue
 from xda.state.space import Layout, recognise
 
-Model: TypeAlias = Callable[[xr.Dataset, Any, Any], xr.Dataset]
-Spread: TypeAlias = float | xr.DataArray | Mapping[str, float | xr.DataArray]
+type Model = Callable[[xr.Dataset, Any, Any], xr.Dataset]
+type Spread = float | xr.DataArray | Mapping[str, float | xr.DataArray]
 _WAVES = 1024  # the correlation is off by about 1 / √(2 K) = 0.02 at most distances
 _POINTS_AT_ONCE = 2048
 
@@ -208,7 +209,7 @@ def _add_noise(
 
 def _correlated(
     layout: Layout,
-    variable: xr.Variable,
+    variable: Variable,
     length_scale: lengths.Length | None,
     level_correlation: float,
     random: np.random.Generator,

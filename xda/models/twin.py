@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ from xda.pipeline.analysis import predict
 from xda.state.catalogue import Catalogue
 from xda.state.space import Layout, recognise
 
-Network: TypeAlias = int | pd.DataFrame | Mapping[str, ArrayLike] | None
-Columns: TypeAlias = dict[str, Array]
+type Network = int | pd.DataFrame | Mapping[str, ArrayLike] | None
+type Columns = dict[str, Array]
 
 
 class Twin:
@@ -132,7 +132,7 @@ def _checked_times(initial: xr.Dataset, times: ArrayLike) -> Array:
         if isinstance(start, np.datetime64) and moments.dtype.kind in "MUO":
             moments = moments.astype("M8[ns]")
         ordered = moments.ndim == 1 and moments[0] >= start and (moments[1:] > moments[:-1]).all()
-    except (TypeError, ValueError, IndexError):
+    except TypeError, ValueError, IndexError:
         ordered = False
     if not ordered:
         raise XdaError(f"times must be a list that rises from the initial time, {start}, on.")

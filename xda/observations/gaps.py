@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.labelled import Variable
 from xda.state.copies import is_lazy
 
 
 def with_gaps(
-    result: xr.Variable,
+    result: Variable,
     state: xr.Dataset,
     read: Sequence[Hashable],
     function: Callable[[xr.Dataset], xr.DataArray],
-) -> xr.Variable:
+) -> Variable:
     """`function` gave `result` of the variables `read`. It is NaN where it made up a value.
 
     That is where none of them has one, or where it took an empty profile for zeros.
@@ -34,7 +35,7 @@ def with_gaps(
     return masked
 
 
-def _empty(variable: xr.Variable, result: xr.Variable) -> Any:
+def _empty(variable: Variable, result: Variable) -> Any:
     """Where the variable has no value at all, on the result's dimensions. None for nowhere."""
     if variable.dtype.kind != "f" or not (is_lazy(variable) or np.isnan(variable.values).any()):
         return None
@@ -44,9 +45,9 @@ def _empty(variable: xr.Variable, result: xr.Variable) -> Any:
 def _filled(
     state: xr.Dataset,
     name: Hashable,
-    empty: xr.Variable,
+    empty: Variable,
     value: float,
     function: Callable[[xr.Dataset], xr.DataArray],
-) -> xr.Variable:
+) -> Variable:
     with np.errstate(all="ignore"):
         return function(state.assign({name: state.variables[name].where(~empty, value)})).variable

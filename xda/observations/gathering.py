@@ -7,19 +7,19 @@ the result has the same bits for every chunking.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.kernels.interpolation import between_levels, interpolate
+from xda.labelled import Variable
 from xda.observations.stencils import Stencil
 from xda.state.levels import onto_end_levels, scaled
 from xda.state.space import Layout
 from xda.state.tasks import Blocks, Chunks, Index, Promise, Tasks, alongside, joined
 
-Summary: TypeAlias = Callable[[Floats], Floats]  # of each row of (observation, member)
+type Summary = Callable[[Floats], Floats]  # of each row of (observation, member)
 
 _MEMBERS_AT_ONCE = 8
 _COLUMNS_AT_ONCE = 4096
@@ -40,7 +40,7 @@ def gather(
     tasks: Tasks,
     stencil: Stencil,
     layout: Layout,
-    variable: xr.Variable,
+    variable: Variable,
     summary: Summary = np.asarray,
 ) -> Promise:
     """H (observation, member), or its summary, which each block makes so that less is held."""

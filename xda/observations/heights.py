@@ -5,7 +5,6 @@ import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,7 @@ from xda.state.catalogue import text
 from xda.state.space import StateSpace
 from xda.state.tasks import Promise
 
-LapseRate: TypeAlias = float | Mapping[str, float] | str | None
+type LapseRate = float | Mapping[str, float] | str | None
 _SITE = r"(station|stations|stn|sta|site|ground|surface|terrain)"
 _HEIGHT = r"(elevation|elev|altitude|alt|höhe|hoehe|altitud|quota)"
 _ABOVE_SEA = r"(m|ft|msl|a?m?sl|masl|mamsl|abovesealevel|abovemeansealevel)?"

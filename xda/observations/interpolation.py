@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats, Integers
+from xda.labelled import Variable
 from xda.observations.gathering import Summary, gather
 from xda.observations.stencils import Stencil
 from xda.state.space import Layout
@@ -27,7 +28,7 @@ class Sampler:
     def members(self) -> int:
         return self.state.sizes.get(self.member, 1)
 
-    def interpolate(self, stencil: Stencil, layout: Layout, variable: xr.Variable) -> Promise:
+    def interpolate(self, stencil: Stencil, layout: Layout, variable: Variable) -> Promise:
         """(observation, member or 1), of a variable that broadcasts against the layout's."""
         member = self.member if self.member in variable.dims else None
         sizes = self.state.sizes
@@ -76,7 +77,7 @@ class Interpolation:
         return self.stencil.rows
 
     @property
-    def inputs(self) -> Sequence["Interpolation"]:
+    def inputs(self) -> Sequence[Interpolation]:
         """The interpolation of each variable that it reads."""
         return [self]
 
@@ -89,5 +90,5 @@ class Interpolation:
         """H (row, member)."""
         return self.sample(sampler, sampler.state.variables[self.layout.name])
 
-    def sample(self, sampler: Sampler, variable: xr.Variable) -> Promise:
+    def sample(self, sampler: Sampler, variable: Variable) -> Promise:
         return sampler.interpolate(self.stencil, self.layout, variable)

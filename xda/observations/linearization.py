@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError
+from xda.labelled import Variable
 from xda.observations.interpolation import Interpolation, Sampler
 from xda.observations.operators import (
     AtObservations,
@@ -57,7 +58,7 @@ class LocalOperator:
         cls,
         H: ObservationOperator,
         sampler: Sampler,
-        errors: Mapping[Hashable, xr.Variable],
+        errors: Mapping[Hashable, Variable],
         transforms: Mapping[Hashable, Transform],
     ) -> Promise:
         parts = []
@@ -87,7 +88,7 @@ class LocalOperator:
             reads[part.rows] = [name in part.errors for name in self.variables]
         return reads
 
-    def take(self, rows: Integers) -> "LocalOperator":
+    def take(self, rows: Integers) -> LocalOperator:
         place, parts = np.full(self.size, -1), []
         place[rows] = np.arange(len(rows))
         for part in self.parts:
@@ -99,7 +100,7 @@ class LocalOperator:
             parts.append(_Inputs(place[part.rows[kept["obs"]]], part.name, part.operator, *own))
         return replace(self, parts=parts, size=len(rows))
 
-    def about(self, member: int | None) -> "LocalOperator":
+    def about(self, member: int | None) -> LocalOperator:
         """For one member, or for the mean."""
 
         def single(state: xr.Dataset) -> xr.Dataset:
@@ -250,7 +251,7 @@ def _turned_entries(part: Turned, vector: StateVector) -> tuple[Integers, Intege
 
 def _entries(part: Interpolation, vector: StateVector) -> tuple[Integers, Integers, Floats]:
     """The weights of the corners that have a value are scaled to sum to one."""
-    places: xr.Variable = vector.places(part.layout.name)
+    places: Variable = vector.places(part.layout.name)
     array = part.layout.arranged(places)[0]
     levels = array.shape[1] if part.layout.rows else 1
     time, level, node, weight = part.stencil.terms()

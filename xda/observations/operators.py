@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from xda.arrays import Booleans, Floats, Integers
 from xda.errors import XdaError, listing
 from xda.kernels.members import mean_and_spread
+from xda.labelled import Variable
 from xda.observations.gaps import with_gaps
 from xda.observations.interpolation import Interpolation, Sampler
 from xda.observations.turning import Frames, Turned
@@ -21,7 +22,7 @@ from xda.state.copies import labels_along
 from xda.state.space import Layout
 from xda.state.tasks import Promise, Tasks
 
-Function: TypeAlias = Callable[[xr.Dataset], Any]  # of the state, giving a field or H(x) itself
+type Function = Callable[[xr.Dataset], Any]  # of the state, giving a field or H(x) itself
 _NUDGE = 1e-4  # of a perturbation, for central differences
 
 
@@ -223,7 +224,7 @@ class AtObservations:
     profiles: Mapping[Hashable, Hashable] = field(default_factory=dict)
     parameters: Sequence[Hashable] = ()  # read too, and with no position
 
-    def part(self, numbers: Integers) -> "AtObservations":
+    def part(self, numbers: Integers) -> AtObservations:
         """As in `Stencil.part`."""
         rows, inputs = numbers[self.rows], [each.part(numbers) for each in self.inputs]
         inputs = [each for each in inputs if len(each.rows)]
@@ -233,7 +234,7 @@ class AtObservations:
         labels = self.name, self.operator, self.obs, sampler.member
         return sampler.tasks.add("derive", apply_operator, *labels, self.state(sampler))
 
-    def state(self, sampler: Sampler, fields: Mapping[Any, xr.Variable] | None = None) -> Promise:
+    def state(self, sampler: Sampler, fields: Mapping[Any, Variable] | None = None) -> Promise:
         """The Dataset that the operator is given; or one of other `fields` for its variables."""
         variables = sampler.state.variables
         read = {each.layout.name: each.layout for each in self.inputs}
@@ -248,7 +249,7 @@ class AtObservations:
         labels = labels_along(sampler.state, sampler.member, *self.profiles.values())
         return sampler.tasks.add("inputs", _as_dataset, (*own, *self.parameters), parts, labels)
 
-    def _sampled(self, sampler: Sampler, name: Hashable, variable: xr.Variable) -> Promise:
+    def _sampled(self, sampler: Sampler, name: Hashable, variable: Variable) -> Promise:
         """Of something that lies like the variable of this name."""
         dim, rows, parts = self.profiles.get(name), [], []
         levels = sampler.state.sizes.get(dim, 1)
@@ -267,17 +268,17 @@ class AtObservations:
         )
 
 
-def _whole(tasks: Tasks, variable: xr.Variable) -> Promise:
+def _whole(tasks: Tasks, variable: Variable) -> Promise:
     block = tasks.cut(variable.data.reshape(-1), ((variable.size,),)).at((0,))
     return tasks.add("label", _labelled, tuple(variable.sizes.items()), block)
 
 
-def _labelled(sizes: tuple[tuple[Hashable, int], ...], values: Floats) -> xr.Variable:
+def _labelled(sizes: tuple[tuple[Hashable, int], ...], values: Floats) -> Variable:
     return xr.Variable([dim for dim, _ in sizes], values.reshape([size for _, size in sizes]))
 
 
 def _as_dataset(
-    names: tuple[Hashable, ...], parts: list[xr.Variable], labels: xr.Coordinates
+    names: tuple[Hashable, ...], parts: list[Variable], labels: xr.Coordinates
 ) -> xr.Dataset:
     dims = {dim for each in parts for dim in each.dims}
     others = [key for key, each in labels.items() if key in names or each.dims[0] not in dims]
@@ -309,7 +310,7 @@ class Supplied:
     values: Floats
     inputs: Sequence[Interpolation] = ()
 
-    def part(self, numbers: Integers) -> "Supplied":
+    def part(self, numbers: Integers) -> Supplied:
         """As in `Stencil.part`."""
         rows = numbers[self.rows]
         return Supplied(rows[rows >= 0], self.values[rows >= 0])
@@ -318,7 +319,7 @@ class Supplied:
         return sampler.tasks.add("supplied", np.copy, self.values)
 
 
-Part: TypeAlias = Interpolation | Turned | AtObservations | Supplied
+type Part = Interpolation | Turned | AtObservations | Supplied
 
 
 @dataclass(frozen=True)
@@ -347,17 +348,17 @@ class ObservationOperator:
         ]
         return sampler.collect([part.rows for part in self.parts], values, (self.size, 2))
 
-    def only(self, wanted: Callable[[Part], bool]) -> "ObservationOperator":
+    def only(self, wanted: Callable[[Part], bool]) -> ObservationOperator:
         return replace(self, parts=list(filter(wanted, self.parts)))
 
-    def part(self, rows: Integers) -> "ObservationOperator":
+    def part(self, rows: Integers) -> ObservationOperator:
         """H of a table of these rows alone, which are in order."""
         numbers = np.full(self.size, -1, np.int32)
         numbers[rows] = np.arange(len(rows))
         parts = (each.part(numbers) for each in self.parts)
         return ObservationOperator([each for each in parts if len(each.rows)], len(rows))
 
-    def at(self, rows: Booleans) -> "ObservationOperator":
+    def at(self, rows: Booleans) -> ObservationOperator:
         """Without the interpolations that these rows of the table do not need."""
         parts = [
             replace(each, stencil=each.stencil.take(np.flatnonzero(rows[each.rows])))

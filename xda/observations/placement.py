@@ -340,7 +340,7 @@ def _supplied_values(
         given = given.transpose(background.member, ...)
     try:
         values = np.atleast_2d(np.asarray(given, dtype=np.float64))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         values = np.empty((0, 0))
     if values.shape not in ((background.members, len(rows)), (background.members, table_rows)):
         raise XdaError(

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,8 @@ from xda.observations.table import Observations, Status, label
 from xda.state.catalogue import text
 
 # The background's variance at the observations, or None if nothing states one.
-Variance: TypeAlias = Callable[[Observations], Floats | None]
-Checks: TypeAlias = bool | str | Sequence[str | Mapping[str, Any]] | Mapping[str, Any] | None
+type Variance = Callable[[Observations], Floats | None]
+type Checks = bool | str | Sequence[str | Mapping[str, Any]] | Mapping[str, Any] | None
 # In the order in which they run, each with its default setting.
 _DEFAULTS: dict[str, Any] = {
     "range": {},

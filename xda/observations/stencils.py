@@ -34,7 +34,7 @@ class Stencil:
         """Its terms by block, as `gather` remembers them for each chunking."""
         return {}
 
-    def take(self, index: Integers) -> "Stencil":
+    def take(self, index: Integers) -> Stencil:
         if len(index) == len(self.rows) and (np.diff(index) > 0).all():
             return self
         time, level, place = (
@@ -44,12 +44,12 @@ class Stencil:
         target = None if self.target is None else self.target[index]
         return Stencil(self.rows[index], time, level, place, self.levels, target)
 
-    def part(self, numbers: Integers) -> "Stencil":
+    def part(self, numbers: Integers) -> Stencil:
         """For a table of some rows, which have these new numbers. The others have −1."""
         own = self.take(np.flatnonzero(numbers[self.rows] >= 0))
         return replace(own, rows=numbers[own.rows].astype(np.int64))
 
-    def on_every_level(self, count: int) -> "Stencil":
+    def on_every_level(self, count: int) -> Stencil:
         """Each observation once for each of so many levels."""
         whole = self.take(np.arange(len(self.rows)).repeat(count))
         node = np.tile(np.arange(count), len(self.rows))[:, None]

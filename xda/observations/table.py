@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,6 @@ from xda.grids.space import Space
 from xda.kernels.search import LEAF, Tree
 from xda.kernels.tiles import is_placed, spatial_order
 from xda.state.catalogue import text
-
-Values = TypeVar("Values")
 
 
 class Status(IntEnum):
@@ -67,11 +65,11 @@ def reasons(status: Integers) -> dict[str, int]:
     }
 
 
-class _Column(Generic[Values]):
+class _Column[Values]:
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, table: "Observations", owner: type) -> Values:
+    def __get__(self, table: Observations, owner: type) -> Values:
         return table.columns[self._name]  # type: ignore[return-value]
 
 
@@ -123,31 +121,31 @@ class Observations:
     def __contains__(self, name: str) -> bool:
         return name in self.columns
 
-    def assign(self, **columns: Array) -> "Observations":
+    def assign(self, **columns: Array) -> Observations:
         return Observations(
             {**self.columns, **columns}, self.names, self.space, self.source, self.shared
         )
 
-    def sharing(self, **facts: Any) -> "Observations":
+    def sharing(self, **facts: Any) -> Observations:
         return replace(self, shared={**self.shared, **facts})
 
-    def only(self, *names: str) -> "Observations":
+    def only(self, *names: str) -> Observations:
         """With these columns, as far as it has them, and those that say which row is which."""
         kept = {name: self[name] for name in ("row", "variable", "points", *names) if name in self}
         return Observations(kept, self.names, self.space, None, self.shared)
 
-    def take(self, index: Integers) -> "Observations":
+    def take(self, index: Integers) -> Observations:
         columns = {name: values[index] for name, values in self.columns.items()}
         return Observations(columns, self.names, self.space, self.source, self.shared)
 
-    def where(self, wanted: Booleans) -> "Observations":
+    def where(self, wanted: Booleans) -> Observations:
         return self if wanted.all() else self.take(np.flatnonzero(wanted))
 
-    def part(self, rows: Integers) -> "Observations":
+    def part(self, rows: Integers) -> Observations:
         """Some rows, as those of an analysis of their own."""
         return self.take(rows).assign(row=np.arange(len(rows)))
 
-    def in_spatial_order(self, rows: Integers | None = None) -> "Observations":
+    def in_spatial_order(self, rows: Integers | None = None) -> Observations:
         """All rows, or these. Sums over observations follow this order, whatever the chunks."""
         rows = np.arange(len(self)) if rows is None else rows
         groups = [rows]
@@ -197,7 +195,7 @@ class Observations:
     @property
     def departure(self) -> Floats:
         """Observed minus the background's mean."""
-        return self.value - self.predicted.mean(axis=1)  # type: ignore[no-any-return]
+        return self.value - self.predicted.mean(axis=1)
 
     @property
     def ensemble(self) -> Floats:
@@ -209,7 +207,7 @@ class Observations:
         """For searches, once the rows are in spatial order."""
         return Tree(self.points, self.row, self.space.wrap)
 
-    def around(self, points: Floats, reach: float, most: int | None = None) -> "Observations":
+    def around(self, points: Floats, reach: float, most: int | None = None) -> Observations:
         """At least the observations that count for any of these points."""
         placed = is_placed(points)
         points = points if placed.all() else points[placed]
@@ -224,13 +222,13 @@ class Observations:
         return self.where(wanted)
 
     @classmethod
-    def at(cls, points: Floats, space: Space, name: str = "") -> "Observations":
+    def at(cls, points: Floats, space: Space, name: str = "") -> Observations:
         """Bare places, of one variable."""
         rows = np.arange(len(points))
         return cls({"row": rows, "variable": 0 * rows, "points": points}, (name,), space)
 
     @classmethod
-    def none(cls, space: Space) -> "Observations":
+    def none(cls, space: Space) -> Observations:
         return cls.at(np.empty((0, 3)), space)
 
 

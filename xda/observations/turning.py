@@ -72,7 +72,7 @@ class Turned:
     def inputs(self) -> Sequence[Interpolation]:
         return [each.whole for each in self.terms]
 
-    def part(self, numbers: Integers) -> "Turned":
+    def part(self, numbers: Integers) -> Turned:
         """As in `Stencil.part`."""
         terms = [
             Term(whole.part(numbers), corners.part(numbers), weight[own], share[own])
@@ -111,7 +111,7 @@ def _summed(
         valid = np.isfinite(own).all(axis=1)
         np.add.at(sums[side], place[valid], (weight * share)[valid, None] * own[valid])
         np.add.at(totals[side], place[valid], weight[valid])
-    return (sums / np.where(totals > 1e-9, totals, np.nan)[:, :, None]).sum(axis=0)  # type: ignore[no-any-return]
+    return (sums / np.where(totals > 1e-9, totals, np.nan)[:, :, None]).sum(axis=0)
 
 
 @dataclass
@@ -164,7 +164,7 @@ class VectorPlacer:
             _warn_of_frame(vector, unsure)
         return parts
 
-    def _judged(self, vector: Vector, own: Component, part: Interpolation) -> "_Judged":
+    def _judged(self, vector: Vector, own: Component, part: Interpolation) -> _Judged:
         lat, lon = (each[part.rows] for each in self.position)
         true = east_and_north(lat, lon)[own.number]
         weight, at_corners = _at_corners(own, part)
@@ -194,7 +194,7 @@ class VectorPlacer:
         return stated
 
     def _parts(
-        self, vector: Vector, own: Component, part: Interpolation, judged: "_Judged"
+        self, vector: Vector, own: Component, part: Interpolation, judged: _Judged
     ) -> list[Interpolation | Turned]:
         if len(vector.components) == 1 or not judged.wanted.any():
             return [part]

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from xda.arrays import Floats
 from xda.io.collect import Source, collect_observations
 from xda.io.opening import as_background
 from xda.io.request import expected_by
+from xda.labelled import Variable
 from xda.methods.base import Method
 from xda.methods.families import AnalysisMethod
 from xda.observations.heights import LapseRate, check_lapse_rate, reducible, with_lapse_rate
@@ -33,7 +34,7 @@ from xda.state.copies import has_lazy, labels_along
 from xda.state.space import StateSpace, recognise
 from xda.state.tasks import Promise, Tasks
 
-Observe: TypeAlias = Callable[[ObservationOperator, Sampler], Promise]
+type Observe = Callable[[ObservationOperator, Sampler], Promise]
 
 
 def analyze(
@@ -44,7 +45,7 @@ def analyze(
     place: Callable[[StateSpace, Observations, AnalysisMethod], Plan] = make_plan,
     tune: Callable[[Plan], Plan] = lambda plan: plan,
     diagnosed: bool = False,
-) -> "Analysis":
+) -> Analysis:
     """`tune` comes from the floor above. A cycle has its own `place`, which remembers networks."""
     background = dataset if isinstance(dataset, StateSpace) else recognise(dataset)
     observations = read(source, background, method)
@@ -235,7 +236,7 @@ def predict(
     values = checked_for_marks(H(Sampler(tasks, dataset, member)), tasks, background, H)
     data = tasks.join({(0, 0): values}, ((H.size,), (background.members,)), np.float64).T
     columns = ("variable", "lat", "lon", "x", "y", "z", "pressure", "depth", "height", "time")
-    coords: dict[Hashable, xr.Variable] = {
+    coords: dict[Hashable, Variable] = {
         key: column
         for key, column in matched.source.variables.items()
         if key in columns and column.dims == ("obs",)

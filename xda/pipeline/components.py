@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats
+from xda.labelled import Variable
 from xda.methods.families import AnalysisMethod
 from xda.observations.table import Observations
 from xda.state.block import Block, Field
@@ -31,9 +32,9 @@ def as_vectors(table: Observations) -> Observations:
 def component_fields(
     component: Component,
     sizes: Mapping[Hashable, int],
-    own: Mapping[str, xr.Variable],
-    other: Mapping[str, xr.Variable],
-) -> dict[str, xr.Variable]:
+    own: Mapping[str, Variable],
+    other: Mapping[str, Variable],
+) -> dict[str, Variable]:
     """The weight of each part at each node; and the other component's options, where they fit."""
     layout, pointing = component.layout, np.nan_to_num(component.everywhere())
     share = component.share_in_space()
@@ -80,4 +81,4 @@ def _increment(
     parts = np.zeros((len(_PARTS), *before.shape), before.dtype)
     values = parts.reshape(-1, *before.shape[1:])
     method._update(replace(block, fields=[replace(field, values=values)]), observations)
-    return (weights[:, None] * np.nan_to_num(parts)).sum(axis=0)  # type: ignore[no-any-return]
+    return (weights[:, None] * np.nan_to_num(parts)).sum(axis=0)

@@ -4,7 +4,7 @@ import ctypes
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, TypeAlias
+from typing import Any
 
 import dask
 from dask.callbacks import Callback
@@ -12,7 +12,7 @@ from dask.callbacks import Callback
 from xda.errors import XdaError, require
 from xda.kernels.sweep import available_threads
 
-Progress: TypeAlias = Callable[[int, int], None]  # blocks done, and in all
+type Progress = Callable[[int, int], None]  # blocks done, and in all
 _M_ARENA_MAX = -8  # as in malloc.h
 
 

@@ -15,6 +15,7 @@ from xarray.backends import NetCDF4DataStore, ZarrStore
 
 from xda.arrays import Array
 from xda.io.saving import is_zarr
+from xda.labelled import Variable
 from xda.state.packing import without_packing
 
 _STORAGE = ("chunks", "shards", "preferred_chunks", "chunksizes", "original_shape", "contiguous")
@@ -97,7 +98,7 @@ def _for_netcdf(value: Any) -> Any:
     return json.dumps(value) if nested or isinstance(value, bool | Mapping | None) else value
 
 
-def _writable(variable: xr.Variable) -> dict[Any, Any]:
+def _writable(variable: Variable) -> dict[Any, Any]:
     """The input's encoding, less what xarray can read but not write."""
     dropped = (*_STORAGE, *(() if "serializer" in variable.encoding else _CODECS))
     encoding = {key: value for key, value in variable.encoding.items() if key not in dropped}
@@ -121,10 +122,10 @@ def _zarr_chunks(array: Any) -> tuple[int, ...]:
     return tuple(lengths)
 
 
-def _can_store_marks(variable: xr.Variable) -> bool:
+def _can_store_marks(variable: Variable) -> bool:
     """Packing tools may leave integers with the fill value of the floats that they were."""
     encoding = variable.encoding
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    stored: np.dtype[Any] = np.dtype(encoding.get("dtype", variable.dtype))
     marks = (encoding.get(key) for key in ("_FillValue", "missing_value"))
     sizes = (np.max(np.abs(np.asarray(mark, float))) for mark in marks if mark is not None)
     return stored.kind not in "iu" or not any(each > np.iinfo(stored).max + 1 for each in sizes)
@@ -142,7 +143,7 @@ def open_plain(path: Path, chunks: Any = None) -> xr.Dataset:
     )
 
 
-def lazy_series(paths: Sequence[Path], name: Hashable, like: xr.Variable) -> Any:
+def lazy_series(paths: Sequence[Path], name: Hashable, like: Variable) -> Any:
     """(file, ...) without opening any: each holds a variable `like` this one, at one time."""
     import dask.array as da
 

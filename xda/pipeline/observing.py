@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.arrays import Floats
+from xda.labelled import Variable
 from xda.observations.interpolation import Sampler
 from xda.observations.linearization import LocalOperator, check_derivative
 from xda.observations.marks import checked_for_marks
@@ -138,7 +139,7 @@ def _recentred(plan: Plan, static: xr.Dataset) -> xr.Dataset:
     return static.assign(moved)
 
 
-def _each(variable: xr.Variable, member: Hashable | None) -> list[xr.Variable]:
+def _each(variable: Variable, member: Hashable | None) -> list[Variable]:
     return list(variable.transpose(member, ...)) if member in variable.dims else [variable]
 
 

@@ -13,6 +13,7 @@ from xda.arrays import Integers
 from xda.covariance.drift import BACKGROUND
 from xda.covariance.observation_errors import checked_correlation, with_error_groups
 from xda.errors import XdaError, listing, suggestion, warn
+from xda.labelled import Variable
 from xda.methods.base import Method
 from xda.methods.dual import DualMethod
 from xda.methods.families import AnalysisMethod
@@ -72,14 +73,14 @@ class Plan:
     parameters: Sequence[Hashable] = ()  # updated, but with no position
     static: xr.Dataset | None = None  # the background, with a static ensemble's members in it
     # A smoother's variables of earlier times, with those times in relation to the background's.
-    earlier: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    earlier: Mapping[Hashable, Variable] = field(default_factory=dict)
     advise: bool = True  # whether to warn of suspicious innovations
     estimated: Mapping[str, Any] = field(default_factory=dict)  # options, for the record
     not_implied: Collection[str] = ()  # options that keep their defaults if they are left out
 
     is_part: bool = False  # whether its observations are some rows of another plan's `table`
 
-    def part(self, rows: Integers) -> "Plan":
+    def part(self, rows: Integers) -> Plan:
         own = {"observations": self.table.part(rows), "operator": self.operator.part(rows)}
         return replace(self, **own, is_part=True)  # type: ignore[arg-type]
 
@@ -149,7 +150,7 @@ class Plan:
         """The observed variables that `lapse_rate` can move to the stations' heights."""
         return reducible(self.observations, self.operator, self.background)
 
-    def with_options(self, options: Mapping[str, Any]) -> "Plan":
+    def with_options(self, options: Mapping[str, Any]) -> Plan:
         """With other values of options that change no position."""
         options, table = dict(options), self.observations
         if "obs_error" in options:
@@ -166,7 +167,7 @@ class Plan:
             background = background.analysed_as(method.transforms, method.bounds)
         return replace(self, method=method, background=background, observations=table, operator=H)
 
-    def with_estimates(self, values: Mapping[str, Any]) -> "Plan":
+    def with_estimates(self, values: Mapping[str, Any]) -> Plan:
         return (
             replace(self.with_options(values), estimated={**self.estimated, **values})
             if values
@@ -201,7 +202,7 @@ class Plan:
         return tuple(dict.fromkeys([*cases, *map(self.case_of, self.parameters)]))
 
     @cached_property
-    def fields(self) -> Mapping[Hashable, Mapping[str, xr.Variable]]:
+    def fields(self) -> Mapping[Hashable, Mapping[str, Variable]]:
         """For each target, what the method needs to know of its values."""
         needs, background = self.method._needs, self.background
         found = {

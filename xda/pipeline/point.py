@@ -18,7 +18,7 @@ from xda.state.space import Layout
 from xda.state.tasks import Blocks, Chunks, Promise, Tasks
 from xda.state.transforms import Transform
 
-Solved = Mapping[Case, Observations]
+type Solved = Mapping[Case, Observations]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import xarray as xr
 from xda.arrays import Floats
 from xda.errors import XdaError, listing
 from xda.kernels.members import mean_and_spread
+from xda.labelled import Variable
 from xda.methods.base import Method
 from xda.observations.operators import ObservationOperator, Operator
 from xda.observations.table import Observations, flag_attributes, is_used
@@ -101,7 +102,7 @@ def analysed(
     return result
 
 
-def _unpack(variable: xr.Variable) -> None:
+def _unpack(variable: Variable) -> None:
     new = as_updated(variable)
     variable.attrs = new.attrs
     variable.encoding = {key: each for key, each in new.encoding.items() if key not in _ROUNDING}
@@ -127,14 +128,14 @@ def observation_table(table: Observations, columns: Mapping[str, Any], **words: 
     return xr.Dataset(riding | own)
 
 
-def _savable(column: xr.Variable) -> xr.Variable:
+def _savable(column: Variable) -> Variable:
     """xarray cannot write cftime dates with gaps, so those become text."""
     if column.dtype != object or not (gaps := pd.isna(column.values)).any():
         return column
     return column.copy(data=np.where(gaps, "", column.values.astype(str)))
 
 
-def deviation_field(field: xr.Variable, like: xr.Variable, meaning: str) -> xr.Variable:
+def deviation_field(field: Variable, like: Variable, meaning: str) -> Variable:
     """With the units of the variable that it is `like`."""
     unit = {"units": like.attrs["units"]} if "units" in like.attrs else {}
     return xr.Variable(field.dims, field.data, {"long_name": meaning, **unit})
@@ -184,7 +185,7 @@ def analysis_observations(run: Analysis, members: list[Promise] | None = None) -
 def _diagnostics(run: Analysis) -> xr.Dataset:
 
     dataset = run.plan.background.dataset
-    variables: dict[Hashable, xr.Variable] = {}
+    variables: dict[Hashable, Variable] = {}
     sharing: dict[object, list[Layout]] = defaultdict(list)
     for layout in run.plan.targets:
         sharing[layout.grid, layout.time].append(layout)
@@ -203,11 +204,11 @@ def _diagnostics(run: Analysis) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def _larger(first: xr.Variable, second: xr.Variable) -> xr.Variable:
+def _larger(first: Variable, second: Variable) -> Variable:
     return np.maximum(first, second)  # type: ignore[return-value]
 
 
-def _of_variable(run: Analysis, layout: Layout) -> dict[Hashable, xr.Variable]:
+def _of_variable(run: Analysis, layout: Layout) -> dict[Hashable, Variable]:
     name, passes = layout.name, [each.diagnostics[layout.name] for each in run.passes]
     fields = {
         "increment": (
@@ -221,7 +222,7 @@ def _of_variable(run: Analysis, layout: Layout) -> dict[Hashable, xr.Variable]:
         ),
     }
     like = run.state.variables[name]
-    found: dict[Hashable, xr.Variable] = {
+    found: dict[Hashable, Variable] = {
         f"{name}_{kind}": deviation_field(each, like, meaning)
         for kind, (each, meaning) in fields.items()
     }
@@ -239,7 +240,7 @@ def _of_variable(run: Analysis, layout: Layout) -> dict[Hashable, xr.Variable]:
     return found
 
 
-def _of_columns(run: Analysis, layouts: list[Layout]) -> dict[str, xr.Variable]:
+def _of_columns(run: Analysis, layouts: list[Layout]) -> dict[str, Variable]:
     """An ensemble's variables share their observations; otherwise each has its own."""
     combine, found = _larger if run.plan.method._ensemble else add, {}
     for kind, meaning in {

@@ -54,7 +54,7 @@ class Sections:
     each: Sequence[Section]
 
     @classmethod
-    def of(cls, tasks: Tasks, plan: Plan) -> "Sections":
+    def of(cls, tasks: Tasks, plan: Plan) -> Sections:
         if not (tasks.lazy and "section" in plan.table):
             return cls(tasks, plan, [Section(plan)])
         labels = plan.table["section"]

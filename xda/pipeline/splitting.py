@@ -19,6 +19,7 @@ from dask.array.core import getter
 from dask.task_spec import Task
 
 from xda.io.opening import choose_chunks
+from xda.labelled import Variable
 from xda.pipeline.graph import as_node
 from xda.state.catalogue import Catalogue
 from xda.state.copies import is_lazy
@@ -51,11 +52,11 @@ def in_bounded_blocks(dataset: xr.Dataset) -> xr.Dataset:
         own = enumerate(variable.dims, -variable.ndim)
         steps = {axis: lengths[dim] for axis, dim in own if lengths.get(dim, -1) > 0}
         if steps and (array := _split(variable.data, steps)) is not None:
-            split[name] = variable.copy(deep=False, data=array)  # type: ignore[arg-type]
+            split[name] = variable.copy(deep=False, data=array)
     return dataset.assign(split)
 
 
-def _block_bytes(variable: xr.Variable, member: Hashable | None) -> int:
+def _block_bytes(variable: Variable, member: Hashable | None) -> int:
     lengths = (sum(e) if dim == member else max(e) for dim, e in variable.chunksizes.items())
     return int(math.prod(lengths) * variable.dtype.itemsize)
 
@@ -83,7 +84,7 @@ def _split(array: da.Array, steps: Mapping[int, int]) -> da.Array | None:
 
     try:
         whole = da.block(nested(array.__dask_keys__()))  # type: ignore[no-untyped-call, unused-ignore]
-    except (_Unknown, KeyError, TypeError, ValueError, NotImplementedError, RecursionError):
+    except _Unknown, KeyError, TypeError, ValueError, NotImplementedError, RecursionError:
         return None
     return whole if (whole.shape, whole.dtype) == (array.shape, array.dtype) else None
 

@@ -9,6 +9,7 @@ from xda.covariance.analytic import Covariance
 from xda.covariance.localization import SEPARATIONS
 from xda.errors import XdaError, listing, suggestion, warn
 from xda.grids.mesh import Mesh
+from xda.labelled import Variable
 from xda.methods.base import Method
 from xda.methods.dual import DualMethod
 from xda.methods.families import AnalysisMethod
@@ -49,11 +50,11 @@ def with_floats(
     return background.holding(background.dataset.assign(floats)) if floats else background
 
 
-def _holds_codes(variable: xr.Variable) -> bool:
+def _holds_codes(variable: Variable) -> bool:
     return not variable.attrs.keys().isdisjoint(("flag_values", "flag_masks", "flag_meanings"))
 
 
-def _varies(variable: xr.Variable, member: Hashable | None) -> bool:
+def _varies(variable: Variable, member: Hashable | None) -> bool:
     """Among the members. Joining their files gives a mask members too; lazy values are not read."""
     if member not in variable.dims or _holds_codes(variable) or is_lazy(variable):
         return False

@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ import xarray as xr
 from xda.arrays import Array
 from xda.grids.grid import Grid
 from xda.grids.space import Space
+from xda.labelled import Variable
 from xda.methods.families import AnalysisMethod
 from xda.observations.table import Observations
 from xda.pipeline.blocks import (
@@ -39,7 +40,7 @@ _MOST_BYTES = 256_000_000
 _MOST_PLACES = 256  # for a parameter
 _BY_COLUMN = ("n_obs", "dfs")
 
-Fields: TypeAlias = dict[Hashable, dict[str, xr.Variable]]  # by variable, and by kind
+type Fields = dict[Hashable, dict[str, Variable]]  # by variable, and by kind
 
 
 def update(
@@ -246,7 +247,7 @@ def piece_of(plan: Plan, target: Target, window: Window) -> Piece:
 
 def _join(
     tasks: Tasks, target: Target, kind: str, done: dict[Index, tuple[Promise, int]]
-) -> xr.Variable:
+) -> Variable:
     layout, chunks = target.layout, target.blocks.chunks
     precision = np.float32 if target.dtype.itemsize <= 4 else np.float64
     dtypes: dict[str, Any] = {
@@ -289,7 +290,7 @@ def _parameter(
     name: Hashable,
     state: xr.Dataset,
     solved: Promise,
-) -> xr.Variable:
+) -> Variable:
     variable = state.variables[name]
     first = variable.transpose(plan.background.member, ...)
     chunks, background = tuple((size,) for size in first.shape), plan.background

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.arrays import Floats
 from xda.errors import warn
-
-Point = TypeVar("Point")
 
 
 @dataclass
@@ -38,7 +36,7 @@ class History:
         return {**histories, "converged": self.converged}
 
 
-class Linearization(NamedTuple, Generic[Point]):
+class Linearization[Point](NamedTuple):
     """What a linearization tells."""
 
     cost: float
@@ -47,7 +45,7 @@ class Linearization(NamedTuple, Generic[Point]):
     take: Callable[[], Point | None]  # the next point; None if no length of step helps
 
 
-def gauss_newton(
+def gauss_newton[Point](
     start: Point,
     linearize: Callable[[Point], Linearization[Point]],
     max_iterations: int,

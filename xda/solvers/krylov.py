@@ -48,7 +48,7 @@ def conjugate_gradients(
         if costs and (size.max() <= goal or len(costs) == iterations):
             residual, previous = target - multiply(x), np.zeros(())  # any further step restarts
             size = _lengths(whiten(residual))
-            stalled, measured = size.max() > measured / 2, size.max()
+            stalled, measured = bool(size.max() > measured / 2), size.max()
             if stalled and likeness is not None:
                 stalled, measured, likeness = False, np.inf, None
         costs.append(-0.5 * float(np.sum(x * (target + residual))))
@@ -67,7 +67,7 @@ def conjugate_gradients(
 
 
 def _lengths(vectors: Floats) -> Floats:
-    return np.sqrt(np.sum(vectors**2, axis=0))  # type: ignore[no-any-return]
+    return np.sqrt(np.sum(vectors**2, axis=0))
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:

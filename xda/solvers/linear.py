@@ -159,5 +159,5 @@ def factored_dfs(factor: Floats, errors: ObservationErrors) -> float:
 def negligible_correlation(variance: Floats, errors: ObservationErrors) -> float:
     """One too small to matter, given the background's variance at the observations."""
     independent = errors.least_variance / errors.error.min() ** 2
-    ratio = float(np.max(variance / errors.error**2)) / independent
-    return float(max(NEGLIGIBLE / max(ratio, 1.0), 1e-17))
+    ratio = float(np.max(variance / errors.error**2) / independent)
+    return max(NEGLIGIBLE / max(ratio, 1.0), 1e-17)

@@ -28,11 +28,11 @@ class _Cluster:
     P: Floats  # (other, skeleton)
 
     @classmethod
-    def of(cls, entries: Entries, rows: Integers) -> "_Cluster":
+    def of(cls, entries: Entries, rows: Integers) -> _Cluster:
         from scipy.linalg.lapack import dpstrf
 
-        block = entries(rows, rows)
-        L, pivots, rank, _ = dpstrf(block.T, _UNEXPLAINED * block.diagonal().max(), lower=1)
+        block = np.asarray(entries(rows, rows), np.float64)
+        L, pivots, rank, _ = dpstrf(block.T, tol=_UNEXPLAINED * block.diagonal().max(), lower=1)
         rows, rank = rows[pivots - 1], int(rank)
         P = solve_lower(L[:rank, :rank], L[rank:, :rank].T, transposed=True).T
         return cls(rows[:rank], rows[rank:], P)
@@ -46,7 +46,7 @@ class SkeletonMatrix:
     @classmethod
     def of(
         cls, entries: Entries, points: Floats, period: Floats, reach: float, negligible: float
-    ) -> "SkeletonMatrix | None":
+    ) -> SkeletonMatrix | None:
         """None if the covariance is too rough, or the observations too sparse."""
         groups = np.split(spatial_order(points, LEAF), range(_CLUSTER, len(points), _CLUSTER))
         tried = [_Cluster.of(entries, rows) for rows in groups[:: 1 + len(groups) // _TRIED]]

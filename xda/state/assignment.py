@@ -4,7 +4,6 @@ They are attributes of coordinates, so they survive selection, arithmetic and sa
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,8 +12,8 @@ from xda import lengths
 from xda.errors import XdaError, suggestion
 from xda.state.catalogue import PERIOD, ROLE, VERTICAL, Catalogue
 
-Holder: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray]
-Periodic: TypeAlias = bool | str | Sequence[str] | Mapping[str, float]
+type Holder = str | xr.DataArray | Sequence[str | xr.DataArray]
+type Periodic = bool | str | Sequence[str] | Mapping[str, float]
 ROLES = ("member", "lat", "lon", "x", "y", "z", "time", *VERTICAL, "mask")
 
 

@@ -39,11 +39,11 @@ class Field:
     static: Floats | None = None  # (member, row, column) of a static ensemble
 
     @property
-    def ensemble(self) -> "Field":
+    def ensemble(self) -> Field:
         """With the members that carry the covariance as its values."""
         return self if self.static is None else replace(self, values=self.static, static=None)
 
-    def at(self, rows: Integers, columns: Integers) -> "Field":
+    def at(self, rows: Integers, columns: Integers) -> Field:
         """A copy of some values, with the members that carry the covariance."""
         place, shape = (rows[:, None], columns), self.values.shape[1:]
         extras = {key: np.broadcast_to(each, shape)[place] for key, each in self.extras.items()}
@@ -83,16 +83,16 @@ class Block:
         return len(self.fields[0].values)
 
     @property
-    def ensemble(self) -> "Block":
+    def ensemble(self) -> Block:
         return replace(self, fields=[each.ensemble for each in self.fields])
 
     @classmethod
-    def at_points(cls, field: Field, points: Floats, space: Space, threads: int = 1) -> "Block":
+    def at_points(cls, field: Field, points: Floats, space: Space, threads: int = 1) -> Block:
         """Columns that belong to no grid."""
         workload = Workload(field.values.shape[1], 1, np.float64)
         return cls([field], points, (len(points),), space, workload, threads)
 
-    def layers(self, keys: Sequence[str] = (), apart: bool = False) -> Iterator["Layer"]:
+    def layers(self, keys: Sequence[str] = (), apart: bool = False) -> Iterator[Layer]:
         """Group the rows that agree in these extras, keeping variables `apart` if asked."""
         groups: dict[object, tuple[dict[str, Floats], dict[int, list[int]]]] = {}
         for number, each in enumerate(self.fields):
@@ -122,12 +122,12 @@ class Layer:
         return sum(len(rows) for _, rows in self.parts)
 
     @cached_property
-    def ensemble(self) -> "Layer":
+    def ensemble(self) -> Layer:
         carriers = {id(each): each.ensemble for each, _ in self.parts}
         return replace(self, parts=[(carriers[id(each)], rows) for each, rows in self.parts])
 
     @property
-    def singly(self) -> Sequence["Layer"]:
+    def singly(self) -> Sequence[Layer]:
         """The layers that it is made of."""
         return [self]
 
@@ -223,7 +223,7 @@ class Stack(Layer):
     places: Floats  # (layer, column or 1)
 
     @classmethod
-    def of(cls, layers: Sequence[Layer], along: str) -> "Stack":
+    def of(cls, layers: Sequence[Layer], along: str) -> Stack:
         common = {key: each for key, each in layers[0].place.items() if key != along}
         parts = [part for each in layers for part in each.parts]
         return cls(parts, common, layers, along, np.stack([each.place[along] for each in layers]))
@@ -234,7 +234,7 @@ class Stack(Layer):
 
     def _largest(self, values: Array) -> Array:
         """Over the layers, of (tile × layer, lane)."""
-        return values.reshape(-1, len(self.layers), values.shape[1]).max(axis=1)  # type: ignore[no-any-return]
+        return values.reshape(-1, len(self.layers), values.shape[1]).max(axis=1)
 
     def anomalies(self, tiles: Integers, dtype: DTypeLike) -> Floats:
         whole = super().anomalies(self._largest(tiles), dtype)

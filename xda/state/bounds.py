@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from xda import units
+from xda.labelled import Variable
 from xda.state.catalogue import text
 
 
@@ -107,7 +108,7 @@ def natural_bounds(name: Hashable, attrs: Mapping[Any, Any]) -> NaturalBounds | 
     return NaturalBounds(0.0, _whole(unit) if kind.is_share else math.inf, kind.intermittent)
 
 
-def bounds_borne_out(bounds: NaturalBounds, values: xr.Variable) -> list[float | None]:
+def bounds_borne_out(bounds: NaturalBounds, values: Variable) -> list[float | None]:
     """[low, high], with None for a side that is open, or that these values plainly do not keep.
 
     So anomalies, supersaturated air and a percentage that is labelled as a fraction are not cut.

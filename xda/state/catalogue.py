@@ -12,6 +12,7 @@ from cf_xarray.criteria import coordinate_criteria
 
 from xda import units
 from xda.errors import XdaError, listing
+from xda.labelled import Variable
 from xda.state.model_output import implied_coordinates
 
 ROLE = "xda_role"  # the attributes that `assign_roles` sets on a coordinate
@@ -82,7 +83,7 @@ def standard_name(attrs: Mapping[Any, Any]) -> str:
     return "" if name == "unknown" else name
 
 
-def stated(variable: xr.Variable, key: str) -> str:
+def stated(variable: Variable, key: str) -> str:
     """An attribute that names variables, which xarray may have moved to the encoding."""
     return text(variable.attrs, key) or text(variable.encoding, key)
 
@@ -130,12 +131,12 @@ class Catalogue:
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset = dataset
-        self.variables: dict[Hashable, xr.Variable] = dict(dataset.variables)
+        self.variables: dict[Hashable, Variable] = dict(dataset.variables)
         assigned = {text(each.attrs, ROLE) for each in self.variables.values()}
         self.variables |= implied_coordinates(dataset, assigned)
         for dim, size in dataset.sizes.items():
             if dim not in self.variables:
-                self.variables[dim] = xr.Variable(dim, np.arange(size), fastpath=True)
+                self.variables[dim] = xr.Variable([dim], np.arange(size), fastpath=True)
         self.bounds = {
             text(source, key)
             for variable in self.variables.values()
@@ -148,7 +149,7 @@ class Catalogue:
             self._enter(name, variable)
         self.member = self._find_member()
 
-    def _enter(self, name: Hashable, variable: xr.Variable) -> None:
+    def _enter(self, name: Hashable, variable: Variable) -> None:
         role = role_of(name, variable.attrs)
         if role is None or name in self.bounds:
             return
@@ -170,7 +171,7 @@ class Catalogue:
         dropped = {self.member, *without}
         return tuple(dim for dim in self.variables[name].dims if dim not in dropped)
 
-    def static(self, name: Hashable) -> xr.Variable:
+    def static(self, name: Hashable) -> Variable:
         """A variable as the first member has it."""
         variable = self.variables[name]
         return variable.isel({self.member: 0}) if self.member in variable.dims else variable

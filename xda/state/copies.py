@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xda.arrays import Array
+from xda.labelled import Variable
 
 
 def restate(state: xr.Dataset, arrays: Mapping[Hashable, Any], time: Any = None) -> xr.Dataset:
@@ -32,7 +33,7 @@ def labels_along(state: xr.Dataset, *dims: Hashable) -> xr.Coordinates:
     return coords.drop_vars([k for k, v in coords.variables.items() if v.dims not in wanted]).coords
 
 
-def is_lazy(variable: xr.Variable) -> bool:
+def is_lazy(variable: Variable) -> bool:
     """Asking for chunks is slow, and a cycled run asks thousands of times."""
     if isinstance(variable, xr.IndexVariable):
         return False
@@ -44,7 +45,7 @@ def has_lazy(state: xr.Dataset) -> bool:
     return any(map(is_lazy, state.variables.values()))
 
 
-def same(first: xr.Variable, second: xr.Variable) -> bool:
+def same(first: Variable, second: Variable) -> bool:
     if first.dims != second.dims:
         return False
     if not (is_lazy(first) or is_lazy(second)):
@@ -60,7 +61,7 @@ def settled(state: xr.Dataset) -> xr.Dataset:
 
 
 def across_members(
-    change: Callable[..., None], variable: xr.Variable, member: Hashable, *fields: xr.Variable
+    change: Callable[..., None], variable: Variable, member: Hashable, *fields: Variable
 ) -> Any:
     """The data of a variable after `change(members, *fields)`, lazily if it is lazy.
 
@@ -82,7 +83,7 @@ def across_members(
     return variable.data.map_blocks(partial(_changed, change, axis, dtype), *blocks, meta=meta)
 
 
-def _broadcastable(field: xr.Variable, dims: tuple[Hashable, ...]) -> xr.Variable:
+def _broadcastable(field: Variable, dims: tuple[Hashable, ...]) -> Variable:
     own = field.transpose(*(dim for dim in dims if dim in field.dims))
     index = tuple(slice(None) if dim in field.dims else None for dim in dims)
     return xr.Variable(dims, (own.data if is_lazy(own) else own.values)[index], fastpath=True)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda import lengths, units
 from xda.errors import XdaError, suggestion
+from xda.labelled import Variable
 from xda.options import FieldOption
 from xda.state.catalogue import text
 from xda.state.levels import Levels
@@ -34,7 +35,7 @@ class Needs:
     # By observed variable, a vertical position in place of the table's; None if it needs none.
     places: Mapping[str, float | None] = field(default_factory=dict)
 
-    def __or__(self, other: "Needs") -> "Needs":
+    def __or__(self, other: Needs) -> Needs:
         return Needs(
             {**self.fields, **other.fields},
             [*self.sampled, *other.sampled],
@@ -51,7 +52,7 @@ class Needs:
 
 def resolve_field(
     option: str, value: FieldOption, background: StateSpace, name: Hashable, signed: bool = False
-) -> xr.Variable:
+) -> Variable:
     """An option's value for one variable, as something that broadcasts against it."""
     own, dataset = value, background.dataset
     if isinstance(value, str) and value == OWN_MEAN:
@@ -86,7 +87,7 @@ def resolve_field(
     return field
 
 
-def _mean_on_scale(background: StateSpace, name: Hashable) -> xr.Variable:
+def _mean_on_scale(background: StateSpace, name: Hashable) -> Variable:
     """Summed member by member, so that no bit depends on the chunks."""
     variable, member = background.dataset.variables[name].to_base_variable(), background.member
     count = variable.sizes.get(member, 1)
@@ -131,7 +132,7 @@ def aligned_field(
 
 def scaled_coordinates(
     option: str, value: Any, background: StateSpace, layouts: Iterable[Layout]
-) -> dict[Hashable, xr.Variable]:
+) -> dict[Hashable, Variable]:
     """The time or height of each variable that has one, in units of this option's value."""
     if not option.startswith("time"):
         ruler = VerticalScale.of(option, value, background)
@@ -142,7 +143,7 @@ def scaled_coordinates(
     if (times := background.times) is None:
         raise XdaError(f"{option} needs times, but the background has none. Add a time coordinate.")
     own = times.elapsed / lengths.duration(value, option, times.has_dates)
-    coordinate = xr.Variable(times.dim, own) if times.size > 1 else xr.Variable((), own[0])
+    coordinate = xr.Variable([times.dim], own) if times.size > 1 else xr.Variable((), own[0])
     return {each.name: coordinate for each in layouts if each.time or times.size == 1}
 
 
@@ -183,7 +184,7 @@ class VerticalScale:
             return math.exp(value)
         return abs(value) if self.reference.kind == "depth" else value
 
-    def of_variable(self, layout: Layout) -> xr.Variable:
+    def of_variable(self, layout: Layout) -> Variable:
         kinds = _COMPATIBLE.get(self.reference.kind, (self.reference.kind,))
         for levels in (layout.levels[kind] for kind in kinds if kind in layout.levels):
             coordinate = levels.coordinate.to_base_variable()

@@ -14,10 +14,11 @@ import xarray as xr
 
 from xda import units
 from xda.errors import XdaError
+from xda.labelled import Variable
 from xda.state.catalogue import Catalogue, stated, text
 
-Terms = Mapping[str, Any]  # variables by keyword; an omitted one is zero
-Limits = tuple[xr.Variable | None, xr.Variable | None]  # of each column: its least and its greatest
+type Terms = Mapping[str, Any]  # variables by keyword; an omitted one is zero
+type Limits = tuple[Variable | None, Variable | None]  # of each column: its least and its greatest
 
 
 def _hybrid_pressure(t: Terms) -> Any:
@@ -132,8 +133,8 @@ class Formula:
     name: Hashable  # of the coordinate
     dim: Hashable
     definition: _Definition
-    terms: Mapping[str, xr.Variable]
-    bounds: Mapping[str, xr.Variable] | None  # the terms at the edges of the layers
+    terms: Mapping[str, Variable]
+    bounds: Mapping[str, Variable] | None  # the terms at the edges of the layers
 
     @property
     def kind(self) -> str:
@@ -150,7 +151,7 @@ class Formula:
         held = (self.terms[key] for key in self.definition.dimensional.split() if key in self.terms)
         return next(filter(None, (text(each.attrs, "units") for each in held)), "")
 
-    def evaluate(self) -> xr.Variable:
+    def evaluate(self) -> Variable:
         return self._evaluated(self.terms)
 
     def limits(self) -> Limits:
@@ -176,9 +177,9 @@ class Formula:
         gaps = np.sort(np.abs(values - end.value))
         return bool(len(gaps) > 1 and 2 * gaps[0] <= 1.001 * gaps[1])
 
-    def _evaluated(self, terms: Mapping[str, xr.Variable]) -> xr.Variable:
+    def _evaluated(self, terms: Mapping[str, Variable]) -> Variable:
         with np.errstate(all="ignore"):
-            result: xr.Variable = self.definition.evaluate(self._converted(terms))
+            result: Variable = self.definition.evaluate(self._converted(terms))
         if self.dim not in result.dims:
             raise XdaError(
                 f"The formula_terms of {self.name!r} give the same {self.kind} on every level. "
@@ -186,7 +187,7 @@ class Formula:
             )
         return result
 
-    def _converted(self, terms: Mapping[str, xr.Variable]) -> Terms:
+    def _converted(self, terms: Mapping[str, Variable]) -> Terms:
         converted: dict[str, Any] = defaultdict(lambda: xr.Variable((), np.float32(0)), terms)
         for key in terms.keys() & self.definition.dimensional.split():
             unit = text(terms[key].attrs, "units")
@@ -198,7 +199,7 @@ class Formula:
                 )
             converted[key] = terms[key] * scale if scale != 1 else terms[key]
         count = max((each.sizes.get(self.dim, 1) for each in terms.values()), default=1)
-        converted["k"] = xr.Variable(self.dim, np.arange(1, count + 1))
+        converted["k"] = xr.Variable([self.dim], np.arange(1, count + 1))
         return converted
 
 
@@ -228,14 +229,14 @@ def _term_names(catalogue: Catalogue, name: Hashable) -> dict[str, str]:
     return {keyword.lower(): holder for keyword, holder in pairs}
 
 
-def _terms(catalogue: Catalogue, name: Hashable, dim: Hashable) -> dict[str, xr.Variable]:
+def _terms(catalogue: Catalogue, name: Hashable, dim: Hashable) -> dict[str, Variable]:
     if lacking_terms(catalogue, name):
         return {}
     terms, size = {}, catalogue.dataset.sizes[dim]
     for keyword, holder in _term_names(catalogue, name).items():
         term = catalogue.variables[holder].to_base_variable()
         if keyword in ("a", "ap", "b") and term.shape == (size,) and term.dims != (dim,):
-            term = xr.Variable(dim, term.data, term.attrs)  # CDO gives them their own dimension
+            term = xr.Variable([dim], term.data, term.attrs)  # CDO gives them their own dimension
         if keyword == "sigma" and dim not in term.dims:  # FVCOM's interfaces name its layers
             term = catalogue.variables[name].to_base_variable()
         terms[keyword] = term

@@ -16,9 +16,10 @@ from xda.grids.mesh import Mesh
 from xda.grids.projected import Projected, Projection, is_mapping
 from xda.grids.rectilinear import Box, LatLon
 from xda.grids.space import Space
+from xda.labelled import Variable
 from xda.state.catalogue import PERIOD, Basis, Catalogue, stated, text
 
-Pair = tuple[Hashable, Hashable]
+type Pair = tuple[Hashable, Hashable]
 _DIRECTION = re.compile(r"lat(itude)?|lon(gitude|g)?|phi|lam", re.IGNORECASE)
 
 
@@ -221,8 +222,8 @@ def _earth_grid(catalogue: Catalogue, lat: Hashable, lon: Hashable, time: Hashab
 
 
 def _by_time(
-    lat: xr.Variable, lon: xr.Variable, time: Hashable | None
-) -> list[tuple[xr.Variable, xr.Variable]]:
+    lat: Variable, lon: Variable, time: Hashable | None
+) -> list[tuple[Variable, Variable]]:
     if time not in (*lat.dims, *lon.dims):
         return [(lat, lon)]
     lat, lon = lat.compute(), lon.compute()
@@ -232,7 +233,7 @@ def _by_time(
     return pairs[:1] if still else pairs
 
 
-def _earth_geometry(lat: xr.Variable, lon: xr.Variable, dims: tuple[Hashable, ...]) -> Geometry:
+def _earth_geometry(lat: Variable, lon: Variable, dims: tuple[Hashable, ...]) -> Geometry:
     if lat.ndim == lon.ndim == 1 and lat.dims != lon.dims:
         return LatLon(lat.values, lon.values)
     sizes = {dim: {**lat.sizes, **lon.sizes}[dim] for dim in dims}
@@ -242,7 +243,7 @@ def _earth_geometry(lat: xr.Variable, lon: xr.Variable, dims: tuple[Hashable, ..
     return Mesh(north.ravel(), east.ravel())  # also the faces of a cubed sphere
 
 
-def in_degrees(catalogue: Catalogue, name: Hashable) -> xr.Variable:
+def in_degrees(catalogue: Catalogue, name: Hashable) -> Variable:
     variable = catalogue.static(name).to_base_variable()
     unit = text(variable.attrs, "units").lower()
     from_mpas = not unit and str(name).endswith(("Cell", "Edge", "Vertex"))

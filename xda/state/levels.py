@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
-import xarray as xr
 
 from xda import units
 from xda.arrays import Floats
 from xda.errors import listing
 from xda.grids.grid import Corners, Grid
+from xda.labelled import Variable
 from xda.state import staggering
 from xda.state.catalogue import VERTICAL, Basis, Catalogue, role_of, stated, text
 from xda.state.formulas import Limits, find_formula, lacking_terms
@@ -33,14 +33,14 @@ class Levels:
     name: Hashable
     dim: Hashable | None  # None for a variable on a single level
     units: str
-    load: Callable[[], xr.Variable]  # put off, since a formula may have to be evaluated
+    load: Callable[[], Variable]  # put off, since a formula may have to be evaluated
     by_column: bool
     load_limits: Callable[[], Limits] = lambda: (None, None)
     presumed: bool = False  # nothing says that this dimension is vertical
     note: str = ""  # why the levels have no physical kind, if the file meant them to
 
     @cached_property
-    def coordinate(self) -> xr.Variable:
+    def coordinate(self) -> Variable:
         return self.load()
 
     @cached_property
@@ -257,10 +257,10 @@ def _moved(
         found = grid_along(catalogue, home, time)
         return found, staggering.neighbours(catalogue, found, grid)
 
-    def across(field: xr.Variable) -> xr.Variable:
+    def across(field: Variable) -> Variable:
         return staggering.to_grid(field, source()[0], grid, source()[1]) if foreign else field
 
-    def load() -> xr.Variable:
+    def load() -> Variable:
         field = across(levels.coordinate.to_base_variable())
         size = catalogue.dataset.sizes[dim]
         return field if dim == levels.dim else midway(field, levels.dim, dim, size)

@@ -4,9 +4,8 @@ import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 
-import xarray as xr
-
 from xda.grids.grid import Grid
+from xda.labelled import Variable
 from xda.state.catalogue import Basis, Catalogue, standard_name, text
 from xda.state.packing import scale_and_offset
 
@@ -27,13 +26,13 @@ _OF_THE_SEA = re.compile(
 )
 
 
-class Masks(Mapping[Hashable, xr.Variable]):
+class Masks(Mapping[Hashable, Variable]):
     """Each is true where there is a value, and is read when it is first needed."""
 
-    def __init__(self, loaders: Mapping[Hashable, Callable[[], xr.Variable]]) -> None:
-        self._loaders, self._loaded = loaders, dict[Hashable, xr.Variable]()
+    def __init__(self, loaders: Mapping[Hashable, Callable[[], Variable]]) -> None:
+        self._loaders, self._loaded = loaders, dict[Hashable, Variable]()
 
-    def __getitem__(self, name: Hashable) -> xr.Variable:
+    def __getitem__(self, name: Hashable) -> Variable:
         if name not in self._loaded:
             self._loaded[name] = self._loaders[name]()
         return self._loaded[name]
@@ -69,17 +68,17 @@ def _sea_masks(catalogue: Catalogue, name: Hashable, grid: Grid) -> list[Hashabl
     ]
 
 
-def _positive(catalogue: Catalogue, name: Hashable, dims: tuple[Hashable, ...]) -> xr.Variable:
+def _positive(catalogue: Catalogue, name: Hashable, dims: tuple[Hashable, ...]) -> Variable:
     return _within(catalogue.static(name) > 1e-3, dims)  # a packed mask is only nearly 0 and 1
 
 
-def _not_zero(catalogue: Catalogue, name: Hashable, dims: tuple[Hashable, ...]) -> xr.Variable:
+def _not_zero(catalogue: Catalogue, name: Hashable, dims: tuple[Hashable, ...]) -> Variable:
     wet = catalogue.static(name) != 0
     at_rest = ~(wet & catalogue.static(name).notnull()).any()
     return _within(wet | at_rest, dims)
 
 
-def _within(valid: xr.Variable, dims: tuple[Hashable, ...]) -> xr.Variable:
+def _within(valid: Variable, dims: tuple[Hashable, ...]) -> Variable:
     """A surface field under a mask with levels is valid wherever some level is."""
     return valid.any([dim for dim in valid.dims if dim not in dims])
 

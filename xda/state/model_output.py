@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.projected import Projection
+from xda.labelled import Variable
 
-Implied = dict[Hashable, xr.Variable]
+type Implied = dict[Hashable, Variable]
 IMPLIED_PRESSURE = "the model's"
 
 
@@ -29,19 +30,19 @@ def implied_coordinates(dataset: xr.Dataset, assigned: set[str]) -> Implied:
     return implied
 
 
-def _with_formula(dataset: xr.Dataset, dim: str, standard_name: str, terms: str) -> xr.Variable:
+def _with_formula(dataset: xr.Dataset, dim: str, standard_name: str, terms: str) -> Variable:
     levels = dataset[dim].variable
     formula = {"standard_name": standard_name, "formula_terms": terms, "axis": "Z"}
     return xr.Variable(dim, levels.values, levels.attrs | formula)
 
 
-def midway(field: xr.Variable, old: Hashable, new: Hashable, size: int) -> xr.Variable:
+def midway(field: Variable, old: Hashable, new: Hashable, size: int) -> Variable:
     """Between its points along `old`; if `size` is one more, also half a step beyond each end."""
     if size > field.sizes[old]:
         ends = (
             2 * field[{old: [end]}] - field[{old: [inner]}] for end, inner in ((0, 1), (-1, -2))
         )
-        field = xr.Variable.concat([next(ends), field, next(ends)], old)
+        field = xr.Variable.concat([next(ends), field, next(ends)], old)  # type: ignore[no-untyped-call]
     middle = (field[{old: slice(1, None)}] + field[{old: slice(-1)}]) / 2
     return xr.Variable([new if dim == old else dim for dim in middle.dims], middle.data)
 
@@ -225,5 +226,5 @@ def _ioapi_times(dataset: xr.Dataset) -> Implied:
     return _unless_held(dataset, time=times if "TSTEP" in flags.dims else times[0])
 
 
-def _unless_held(dataset: xr.Dataset, **variables: xr.Variable) -> Implied:
+def _unless_held(dataset: xr.Dataset, **variables: Variable) -> Implied:
     return {} if variables.keys() & dataset.variables.keys() else dict(variables.items())

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import warn
+from xda.labelled import Variable
 from xda.state.copies import is_lazy
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
@@ -27,7 +28,7 @@ def decoded_background(dataset: xr.Dataset) -> xr.Dataset:
     be refused, and a range counts only for a variable that comes straight from a file.
     """
 
-    def decoded(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    def decoded(name: Hashable, variable: Variable) -> Variable:
         if variable.dtype.kind != "f" or scale_and_offset(variable.attrs) == (1, 0):
             variable = _unpacked(name, variable)
         is_field = name in dataset.data_vars and variable.dtype.kind == "f"
@@ -36,9 +37,7 @@ def decoded_background(dataset: xr.Dataset) -> xr.Dataset:
     return _changed(dataset, decoded)
 
 
-def _changed(
-    dataset: xr.Dataset, change: Callable[[Hashable, xr.Variable], xr.Variable]
-) -> xr.Dataset:
+def _changed(dataset: xr.Dataset, change: Callable[[Hashable, Variable], Variable]) -> xr.Dataset:
     pairs = ((name, each, change(name, each)) for name, each in dataset.variables.items())
     if not (changed := {name: new for name, old, new in pairs if new is not old}):
         return dataset
@@ -46,7 +45,7 @@ def _changed(
     return dataset.assign_coords(coords).assign(changed)
 
 
-def packed_by(variable: xr.Variable) -> str | None:
+def packed_by(variable: Variable) -> str | None:
     """The first attribute which says that its numbers are not yet its values."""
     attrs = variable.attrs if variable.dtype.kind in "iuf" else {}
     stated = (key for key in PACKING if key in attrs)
@@ -55,7 +54,7 @@ def packed_by(variable: xr.Variable) -> str | None:
     )
 
 
-def _with_overlooked_mark(variable: xr.Variable) -> xr.Variable:
+def _with_overlooked_mark(variable: Variable) -> Variable:
     """xarray masks no `nodata` or `FillValue`, and no `missing_value` that is written as text."""
     attrs, encoding = variable.attrs, variable.encoding
     stated = encoding.get("missing_value")
@@ -84,7 +83,7 @@ def slope_and_intercept(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
     return (scale, offset) if np.isfinite(scale + offset) else None
 
 
-def _with_slope_as_scale(name: Hashable, variable: xr.Variable) -> xr.Variable:
+def _with_slope_as_scale(name: Hashable, variable: Variable) -> Variable:
     """With CF's attributes for `Slope` and `Intercept`, if it holds the integers of its file."""
     attrs, encoding = variable.attrs, variable.encoding
     if not attrs.keys() >= set(SLOPE) or variable.dtype.kind not in "iuf":
@@ -107,7 +106,7 @@ def _with_slope_as_scale(name: Hashable, variable: xr.Variable) -> xr.Variable:
     return new
 
 
-def _unpacked(name: Hashable, variable: xr.Variable) -> xr.Variable:
+def _unpacked(name: Hashable, variable: Variable) -> Variable:
     variable = _with_slope_as_scale(name, _with_overlooked_mark(variable))
     if not packed_by(variable):
         return variable
@@ -126,7 +125,7 @@ def _unpacked(name: Hashable, variable: xr.Variable) -> xr.Variable:
     return new
 
 
-def _with_plain_range(variable: xr.Variable) -> xr.Variable:
+def _with_plain_range(variable: Variable) -> Variable:
     if not _has_range(variable):
         return variable
     new = without_range(variable)
@@ -134,7 +133,7 @@ def _with_plain_range(variable: xr.Variable) -> xr.Variable:
     return new
 
 
-def _within_range(variable: xr.Variable) -> xr.Variable:
+def _within_range(variable: Variable) -> Variable:
     """Longitudes often break the range that they state, and mean something there."""
     if not _has_range(variable) or "east" in str(variable.attrs.get("units")):
         return variable
@@ -148,11 +147,11 @@ def _within_range(variable: xr.Variable) -> xr.Variable:
     return new if can_store_gaps else without_packing(new)
 
 
-def _has_range(variable: xr.Variable) -> bool:
+def _has_range(variable: Variable) -> bool:
     return variable.dtype.kind in "iuf" and any(key in variable.attrs for key in RANGES)
 
 
-def valid_range(variable: xr.Variable) -> tuple[float, float]:
+def valid_range(variable: Variable) -> tuple[float, float]:
     """The limits of an unpacked variable in its own units, widened by what rounding can do."""
     encoding = variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
@@ -202,7 +201,7 @@ def is_unsigned(attrs: Mapping[Any, Any]) -> bool:
     return str(attrs.get("_Unsigned", "")).lower() == "true"
 
 
-def without_packing(variable: xr.Variable) -> xr.Variable:
+def without_packing(variable: Variable) -> Variable:
     """To be saved as the numbers that it holds."""
     new = without_range(variable)
     new.encoding = {
@@ -211,7 +210,7 @@ def without_packing(variable: xr.Variable) -> xr.Variable:
     return new
 
 
-def without_range(variable: xr.Variable) -> xr.Variable:
+def without_range(variable: Variable) -> Variable:
     new = variable.copy(deep=False)
     new.attrs = {
         key: each for key, each in new.attrs.items() if key not in (*RANGES, "actual_range")
@@ -219,7 +218,7 @@ def without_range(variable: xr.Variable) -> xr.Variable:
     return new
 
 
-def as_updated(variable: xr.Variable) -> xr.Variable:
+def as_updated(variable: Variable) -> Variable:
     """Fit to be saved with new values, which the old packing would wrap, or the old range mask."""
     encoding = variable.encoding
     if np.dtype(encoding.get("dtype", float)).kind != "f" or scale_and_offset(encoding) != (1, 0):

@@ -14,6 +14,7 @@ from xda.arrays import Floats
 from xda.errors import XdaError, listing, suggestion
 from xda.grids.grid import Grid
 from xda.grids.space import Space
+from xda.labelled import Variable
 from xda.options import Limits, checked_limits, chosen_names
 from xda.state.bounds import bounds_borne_out, natural_bounds
 from xda.state.catalogue import Catalogue
@@ -42,7 +43,7 @@ class Layout:
     time: Hashable | None
     rows: tuple[Hashable, ...]  # the vertical first
     levels: Mapping[str, Levels]
-    masks: Mapping[Hashable, xr.Variable]  # each true where there is a value
+    masks: Mapping[Hashable, Variable]  # each true where there is a value
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -52,14 +53,14 @@ class Layout:
     def has_levels(self) -> bool:
         return any(each.dim for each in self.levels.values())
 
-    def arranged(self, variable: xr.Variable) -> Any:
+    def arranged(self, variable: Variable) -> Any:
         """A view of the array with these dimensions, of length one where `variable` has none."""
         data = variable.data if is_lazy(variable) else variable.values
         own = _transposed(data, variable.dims, [dim for dim in self.dims if dim in variable.dims])
         return own[tuple(slice(None) if dim in variable.dims else None for dim in self.dims)]
 
     @staticmethod
-    def labelled(array: Any, dims: tuple[Hashable, ...], order: Iterable[Hashable]) -> xr.Variable:
+    def labelled(array: Any, dims: tuple[Hashable, ...], order: Iterable[Hashable]) -> Variable:
         """The reverse, for an array with some of these dimensions, to be put in this order."""
         kept = [dim for dim in order if dim in dims]
         own = array[(*(slice(None) if dim in kept else 0 for dim in dims), ...)]
@@ -139,11 +140,11 @@ class StateSpace:
         """Whether it has no position, where other variables have one."""
         return bool(self.layouts) and name not in self.layouts
 
-    def masks(self, name: Hashable) -> Iterable[xr.Variable]:
+    def masks(self, name: Hashable) -> Iterable[Variable]:
         """Each is true where the variable has a value."""
         return self.layouts[name].masks.values() if name in self.layouts else ()
 
-    def holding(self, dataset: xr.Dataset) -> "StateSpace":
+    def holding(self, dataset: xr.Dataset) -> StateSpace:
         """The same space for a Dataset that differs only in its values, or in how many members."""
         catalogue = copy.copy(self.catalogue)
         catalogue.dataset = dataset
@@ -162,7 +163,7 @@ class StateSpace:
                 found[name] = bounds_borne_out(known, first)
         return {name: ends for name, ends in found.items() if ends != [None, None]}
 
-    def counting_levels(self) -> "StateSpace":
+    def counting_levels(self) -> StateSpace:
         """For observations that are placed by the numbers of levels."""
         layouts = {
             name: replace(each, levels=numbers_first(each.levels))
@@ -175,7 +176,7 @@ class StateSpace:
         transforms: Mapping[str, str] | None,
         bounds: Limits | str | None,
         reports: Callable[[str], tuple[Floats, Floats]] = lambda _: (np.empty(0), np.empty(0)),
-    ) -> "StateSpace":
+    ) -> StateSpace:
         """With the options of these names. `reports` gives a variable's values and errors."""
         if not (transforms or bounds or self.transforms or self.bounds):
             return self
@@ -192,7 +193,7 @@ class StateSpace:
             return known.low, known.high
         return -math.inf, math.inf
 
-    def with_fixed_transforms(self) -> "StateSpace":
+    def with_fixed_transforms(self) -> StateSpace:
         """For a state vector, whose scale must not change from point to point or in time."""
         variables = self.dataset.variables
         fixed = {

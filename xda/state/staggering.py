@@ -9,6 +9,7 @@ import xarray as xr
 from xda.arrays import Array, Floats
 from xda.grids.cells import length, tree_of
 from xda.grids.grid import Corners, Grid
+from xda.labelled import Variable
 from xda.state.catalogue import Catalogue
 from xda.state.copies import is_lazy
 
@@ -37,7 +38,8 @@ def neighbours(catalogue: Catalogue, source: Grid, target: Grid) -> Corners:
     if beyond.size and node.shape[1] > 1 and known.size > 1:
         # On the rim, a point lies between two nodes, or half a cell beyond one.
         distance, nearest = map(np.asarray, tree_of(points[known]).query(own[beyond], 2))
-        node[beyond, :2], weight[beyond, :2] = known[nearest], distance <= 1.2 * distance[:, :1]
+        node[beyond, :2] = known[nearest.astype(int)]
+        weight[beyond, :2] = distance <= 1.2 * distance[:, :1]
     return Corners(node, weight)
 
 
@@ -60,7 +62,7 @@ def _connected(catalogue: Catalogue, dim: Hashable, own: Floats, points: Floats)
     return None
 
 
-def to_grid(field: xr.Variable, source: Grid, target: Grid, corners: Corners) -> xr.Variable:
+def to_grid(field: Variable, source: Grid, target: Grid, corners: Corners) -> Variable:
     """Lazy if the field is. Neighbours that have no value are left out."""
     if not set(source.dims) & set(field.dims):
         return field

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import DTypeLike
 
+from xda.labelled import Variable
 from xda.state.space import Layout
 
-Chunks: TypeAlias = tuple[tuple[int, ...], ...]
-Index: TypeAlias = tuple[int, ...]
-Promise: TypeAlias = Any  # a value, or a reference to the task that will give it
+type Chunks = tuple[tuple[int, ...], ...]
+type Index = tuple[int, ...]
+type Promise = Any  # a value, or a reference to the task that will give it
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def joined(parts: list[Any]) -> Any:
 
 
 def alongside(
-    tasks: Tasks, layout: Layout, variable: xr.Variable, chunks: Chunks, after: Promise = None
+    tasks: Tasks, layout: Layout, variable: Variable, chunks: Chunks, after: Promise = None
 ) -> Blocks:
     """The blocks of a variable that broadcasts against a field in these chunks."""
     array = layout.arranged(variable)

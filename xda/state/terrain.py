@@ -4,9 +4,8 @@ import re
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import xarray as xr
-
 from xda import units
+from xda.labelled import Variable
 from xda.state.catalogue import standard_name, text
 from xda.state.space import Layout, StateSpace
 
@@ -43,7 +42,7 @@ def _meaning(name: Hashable, attrs: Mapping[Any, Any]) -> tuple[str, str]:
     return "", "" if is_other and not is_land else re.sub(r"[\W_]", "", str(name).lower())
 
 
-def _beside(background: StateSpace, layout: Layout) -> Iterator[tuple[Hashable, xr.Variable]]:
+def _beside(background: StateSpace, layout: Layout) -> Iterator[tuple[Hashable, Variable]]:
     """The other numeric variables and coordinates that lie on this one's grid, with no levels."""
     own = set(layout.grid.dims)
     for name, variable in background.dataset.variables.items():
@@ -73,7 +72,7 @@ def terrain_under(background: StateSpace, layout: Layout) -> Terrain | None:
     return min(found, key=lambda each: each[0])[1] if found else None
 
 
-def _is_aloft(background: StateSpace, name: Hashable, variable: xr.Variable) -> bool:
+def _is_aloft(background: StateSpace, name: Hashable, variable: Variable) -> bool:
     """As the height of one pressure level is."""
     if kind := text(variable.attrs, "GRIB_typeOfLevel"):
         return kind != "surface"

@@ -14,6 +14,7 @@ import xarray as xr
 from xda import units
 from xda.arrays import Array, Booleans, Floats, Integers
 from xda.errors import XdaError
+from xda.labelled import Variable
 from xda.state.catalogue import Basis, Catalogue, stated, text
 
 _LEAD_NAMES = ("step", "lead_time", "leadtime", "lead", "forecast_period")
@@ -152,7 +153,7 @@ def _instants(catalogue: Catalogue, names: set[Hashable]) -> frozenset[Hashable]
     return frozenset(name for name, own in methods.items() if (own or unstated) == ["point"])
 
 
-def _preference(catalogue: Catalogue, name: Hashable, variable: xr.Variable) -> tuple[bool, ...]:
+def _preference(catalogue: Catalogue, name: Hashable, variable: Variable) -> tuple[bool, ...]:
     """False sorts first."""
     decoded, standard_name = _decode(variable), text(variable.attrs, "standard_name")
     return (
@@ -166,7 +167,7 @@ def _preference(catalogue: Catalogue, name: Hashable, variable: xr.Variable) -> 
     )
 
 
-def _valid_times(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
+def _valid_times(catalogue: Catalogue, name: Hashable) -> Variable | None:
     variable = catalogue.variables[name]
     is_valid = text(variable.attrs, "standard_name") == "time" or name == "valid_time"
     assigned = catalogue.sureness(name) == Basis.ASSIGNED
@@ -182,11 +183,11 @@ def _valid_times(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
     return first if (variable == first).all() else None  # the starts of a lagged ensemble
 
 
-def _has_dates(variable: xr.Variable) -> bool:
+def _has_dates(variable: Variable) -> bool:
     return variable.dtype.kind == "M" or hasattr(np.ravel(variable.values)[0], "calendar")
 
 
-def _lead_time(catalogue: Catalogue) -> xr.Variable | None:
+def _lead_time(catalogue: Catalogue) -> Variable | None:
     for name, array in catalogue.dataset.coords.items():
         if name in _LEAD_NAMES or text(array.attrs, "standard_name") == "forecast_period":
             if array.dtype.kind == "m":
@@ -196,7 +197,7 @@ def _lead_time(catalogue: Catalogue) -> xr.Variable | None:
     return None
 
 
-def _decode(variable: xr.Variable) -> Array | None:
+def _decode(variable: Variable) -> Array | None:
     values, unit = np.ravel(variable.values), text(variable.attrs, "units")
     try:
         if values.dtype.kind in "SU" or isinstance(values[0], str | bytes):
@@ -207,7 +208,7 @@ def _decode(variable: xr.Variable) -> Array | None:
         elif values.dtype.kind in "iuf" and " since " in unit:
             encoded = xr.Dataset({"time": ("time", values, variable.attrs)})
             values = xr.decode_cf(encoded)["time"].values
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return None
     is_number = values.dtype.kind in "iuf" and "%" not in unit
     is_date = values.dtype.kind == "M" or hasattr(values[0], "calendar")

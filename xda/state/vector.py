@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.arrays import Array, Floats, Integers
 from xda.errors import XdaError, listing, suggestion
+from xda.labelled import Variable
 from xda.state.angles import find_angles, side_by_side, within_a_turn
 from xda.state.copies import restate
 from xda.state.fields import scaled_coordinates
@@ -58,7 +59,7 @@ class StateVector:
         self._kept[name] = np.flatnonzero(valid.all(axis=0))
         self._lacking[name] = np.flatnonzero((valid.any(axis=0) & ~valid).any(axis=1))
 
-    def _flat(self, name: Hashable, variable: xr.Variable) -> Array:
+    def _flat(self, name: Hashable, variable: Variable) -> Array:
         """(member or 1, value)."""
         sizes = self._sizes[name]
         order = (self.member, *sizes) if self.member in variable.dims else tuple(sizes)
@@ -80,7 +81,7 @@ class StateVector:
         return [name for name in self.background.estimable if name not in self.names]
 
     @cached_property
-    def plain(self) -> "StateVector":
+    def plain(self) -> StateVector:
         """The same without transforms: for differences, and for values that are on their scale."""
         plain = copy.copy(self)
         plain._transforms, plain._angles = {}, {}
@@ -117,7 +118,7 @@ class StateVector:
             )
         return scaled
 
-    def spread(self, fields: Mapping[Hashable, xr.Variable], fill: float = np.nan) -> Floats:
+    def spread(self, fields: Mapping[Hashable, Variable], fill: float = np.nan) -> Floats:
         """(n,) from fields that broadcast against the variables; `fill` for those left out."""
         x = np.full(self.size, fill)
         for name in fields.keys() & self.slices.keys():
@@ -145,7 +146,7 @@ class StateVector:
             arrays[name] = within_a_turn(arrays[name], template.variables[name].values, turn)
         return restate(template, arrays, time)
 
-    def fields(self, x: Floats, fill: float = np.nan) -> dict[Hashable, xr.Variable]:
+    def fields(self, x: Floats, fill: float = np.nan) -> dict[Hashable, Variable]:
         """The numbers as they are, with `fill` outside the vector."""
         template = self._template(x)
         arrays = self._arrays(x, template, fill)
@@ -255,7 +256,7 @@ class StateVector:
                 sizes[own] = np.sqrt(np.mean(x[own] ** 2)) or 1.0
         return sizes
 
-    def places(self, name: Hashable) -> xr.Variable:
+    def places(self, name: Hashable) -> Variable:
         """Where each of a variable's values is in the vector; −1 if it is not."""
         single = self._single.variables[name]
         index: Integers = np.full(single.size, -1)

@@ -8,12 +8,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xda import units
 from xda.arrays import Floats, Integers
 from xda.grids.directions import along_grid, east_and_north
 from xda.grids.grid import Grid
+from xda.labelled import Variable
 from xda.state.catalogue import standard_name, text
 from xda.state.horizontal import own_axes
 from xda.state.space import Layout, StateSpace
@@ -217,7 +217,7 @@ def _x_axis(background: StateSpace, layout: Layout) -> tuple[int, int] | None:
     return int(last or not first), -1 if str(attrs.get("GRIB_iScansNegatively")) == "1" else 1
 
 
-def _falls(x: xr.Variable) -> bool:
+def _falls(x: Variable) -> bool:
     """By most of its steps, since a rotated longitude may pass 360."""
     return x.size > 1 and bool(np.median(np.diff(x.values.astype(np.float64))) < 0)
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xda.arrays import Floats, Integers
 from xda.grids.grid import Corners
 from xda.kernels.distance import distances
 from xda.kernels.members import centred
 from xda.kernels.tiles import spatial_order
+from xda.labelled import Variable
 from xda.observations.interpolation import Sampler
 from xda.observations.stencils import Stencil
 from xda.observations.table import Observations
@@ -82,7 +82,7 @@ def _across(sampler: Sampler, plan: Plan, layout: Layout, random: np.random.Gene
         each for each in plan.operator.own if each.layout is layout and not each.stencil.levels
     ):
         own = part.stencil.level
-        levels = own.node[np.arange(len(own.node)), own.weight.argmax(axis=1)]
+        levels = own.node[np.arange(len(own.node)), own.weight.argmax(axis=1)].astype(np.intp)
     level, time = (
         random.choice(levels, (_GROUPS, 1)),
         max(busiest_time(plan), 0) if layout.time else 0,
@@ -108,7 +108,7 @@ def _columns(
     table, sizes = plan.observations, plan.background.dataset.sizes
     if len(some := table.points[table.used][:: 1 + table.used.sum() // 200]):
         nearest = distances(points, some, table.space.wrap).min(axis=1)
-        near = nearest <= max(extent(some) / 2, extent(points) / 10, nearest.min())
+        near = nearest <= max(extent(some) / 2, extent(points) / 10, float(nearest.min()))
         nodes, points = nodes[near], points[near]
     levels, times = (
         sizes[layout.rows[0]] if layout.rows else 1,
@@ -135,7 +135,7 @@ def _sampled(
     layout: Layout,
     index: tuple[Any, ...],
     points: Floats,
-    coordinates: Mapping[str, xr.Variable],
+    coordinates: Mapping[str, Variable],
 ) -> Promise:
     """`index` holds the times, levels and nodes, which broadcast to (group, site)."""
     time, level, node = (np.broadcast_to(each, points.shape[:2]).reshape(-1, 1) for each in index)

@@ -1,7 +1,6 @@
 """Which observations are withheld together."""
 
 import numbers
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from xda.grids.space import EARTH_RADIUS, Space
 from xda.observations.quality import sites
 from xda.observations.table import Observations, label
 
-Folds: TypeAlias = int | str | ArrayLike
+type Folds = int | str | ArrayLike
 
 _BLOCK_FOLDS = 5
 
@@ -105,7 +104,7 @@ def _by_blocks(width: str, table: Observations, random: np.random.Generator) -> 
 def _cells(points: Floats, size: float, space: Space) -> Floats:
     """(axis, point). On Earth, bands of latitude, each cut into nearly square blocks."""
     if not space.on_earth:
-        return np.floor(points.T / size)  # type: ignore[no-any-return]
+        return np.floor(points.T / size)
     x, y, z = points.T
     step = size / EARTH_RADIUS
     band = np.floor(np.arctan2(z, np.hypot(x, y)) / step)

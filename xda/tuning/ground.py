@@ -87,7 +87,7 @@ def _ground(plan: Plan, name: str) -> terrain.Terrain:
 
 
 def _mean_change(before: Floats, after: Floats, cause: float) -> Floats:
-    return np.nan_to_num((after - before).mean(axis=1)) / cause  # type: ignore[no-any-return]
+    return np.nan_to_num((after - before).mean(axis=1)) / cause
 
 
 def trusted_rates(plan: Plan, found: Observations) -> dict[str, float]:
@@ -143,7 +143,7 @@ class Lapse(NamedTuple):
     is_pressure: bool
 
     @classmethod
-    def of(cls, plan: Plan, name: str, usual: float) -> "Lapse":
+    def of(cls, plan: Plan, name: str, usual: float) -> Lapse:
         kind = terrain.surface_kind(name, plan.background.dataset.variables[name].attrs)
         return cls(usual, usual * _VARIES.get(kind or "", 0.0), kind == "pressure")
 

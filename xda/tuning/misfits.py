@@ -35,7 +35,7 @@ class Model:
     axes: Mapping[str, float] = field(default_factory=dict)  # further ones: a column, and its scale
     terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
-    def having(self, **options: Any) -> "Model":
+    def having(self, **options: Any) -> Model:
         return replace(self, B=replace(self.B, **options))
 
     def correlations(self, table: Observations) -> Floats:
@@ -74,7 +74,7 @@ class Variable:
         squares = misfit**2
         return float(np.sqrt(np.minimum(squares, np.quantile(squares, 0.995)).mean()))
 
-    def only(self, kept: Booleans) -> "Variable":
+    def only(self, kept: Booleans) -> Variable:
         ends = np.cumsum([len(each) for each in self.neighbourhoods])
         own = zip(self.neighbourhoods, np.split(kept, ends[:-1]), strict=True)
         return replace(self, neighbourhoods=[each.where(rows) for each, rows in own if rows.any()])
@@ -159,7 +159,7 @@ def _fit_sizes(variable: Variable, model: Model, terms: Sequence[str]) -> Sizes:
 def _noise(variable: Variable, squares: Floats) -> Floats:
     """t², from the squared surprises."""
     if variable.is_intermittent:  # the median would be that of the dry stations
-        return np.mean(squares, axis=0)  # type: ignore[no-any-return]
+        return np.mean(squares, axis=0)
     return np.median(squares, axis=0) / 0.455
 
 
@@ -181,7 +181,7 @@ def _excess(variable: Variable, left: Floats, ratio: Floats) -> Floats:
 
 def _misfit_cost(variable: Variable, misfit: Floats) -> Floats:
     size = variable.size_of(misfit[:, np.abs(misfit).mean(axis=0).argmin()])
-    return len(misfit) / 2 * np.log(robust_squares(misfit, size).mean(axis=0) + 1e-300)  # type: ignore[no-any-return]
+    return len(misfit) / 2 * np.log(robust_squares(misfit, size).mean(axis=0) + 1e-300)
 
 
 class _Spectrum(NamedTuple):
@@ -197,7 +197,7 @@ class _Spectrum(NamedTuple):
     @classmethod
     def of(
         cls, table: Observations, model: Model, terms: Sequence[str], ratio: Floats
-    ) -> "_Spectrum":
+    ) -> _Spectrum:
         signal, error = table["background_error"] / table.error, table.error[:, None]
         values, V = np.linalg.eigh(signal[:, None] * model.correlations(table) * signal)
         F = np.reshape([table[each] for each in terms], (len(terms), len(table))).T

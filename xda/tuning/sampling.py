@@ -149,7 +149,7 @@ def cell_size(table: Observations, H: ObservationOperator) -> float:
         used = np.flatnonzero(table.used[part.rows])
         nodes = part.stencil.place.node[used[:: 1 + len(used) // 50], 0]
         points = part.layout.grid.points(nodes.ravel()).reshape(*nodes.shape, 3)
-        widths += [distances(each, each, table.space.wrap).max() for each in points]
+        widths += [float(distances(each, each, table.space.wrap).max()) for each in points]
     known = [each for each in widths if each > 0]
     return float(np.median(known)) / np.sqrt(2) if known else 0.0
 

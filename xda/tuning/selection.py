@@ -59,7 +59,7 @@ class Search:
         best = minimize(lambda value: fit(self.variables, at(value)).cost, starts, limits)
         return fit(self.variables, at(best))
 
-    def trusting(self, first: Fit) -> "Search":
+    def trusting(self, first: Fit) -> Search:
         """Without what the neighbours flatly contradict. Showers do that too, so they stay."""
         kept = {
             name: each if each.is_intermittent else each.only(~is_gross(first.sizes[name].surprise))

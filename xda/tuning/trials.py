@@ -80,7 +80,7 @@ class Trial:
     sizes: Mapping[int, float]  # of the departures, by variable
 
     @classmethod
-    def draw(cls, plan: Plan, found: Observations, options: Sequence[str]) -> "Trial":
+    def draw(cls, plan: Plan, found: Observations, options: Sequence[str]) -> Trial:
         """`options` are those that it is for."""
         method, found = plan.method, without_gross_errors(found)
         size = 300 if isinstance(method, DualMethod) else 600  # these solve for all at once

@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import xarray as xr
 
@@ -16,7 +16,7 @@ from xda import lengths
 from xda.errors import XdaError
 from xda.options import check_choice, check_count
 
-Name: TypeAlias = str | os.PathLike[str]
+type Name = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.labelled import Variable
 from xda.pipeline.lazy_files import open_plain
 from xda.state.copies import is_lazy, restate
 
@@ -17,11 +18,11 @@ class Scratch:
     """`fields` are the state's variables with their members, if there are several, in front."""
 
     def __init__(
-        self, folder: Path, fields: Mapping[Hashable, xr.Variable], chunks: Mapping[Hashable, int]
+        self, folder: Path, fields: Mapping[Hashable, Variable], chunks: Mapping[Hashable, int]
     ) -> None:
         self._folder, self._fields, self._chunks, self._numbers = folder, fields, chunks, count()
         self._files: dict[Path, xr.Dataset] = {}
-        self._homes: dict[str, tuple[Path, xr.Variable]] = {}  # by the name of a lazy array
+        self._homes: dict[str, tuple[Path, Variable]] = {}  # by the name of a lazy array
 
     def new_path(self) -> Path:
         return self._folder / f"{next(self._numbers)}.nc"
@@ -64,7 +65,7 @@ class Scratch:
         xr.Dataset(bare).to_netcdf(path, engine="netcdf4")
         return restate(state, self.arrays(path, list(own)))
 
-    def stored(self, variable: xr.Variable) -> xr.Variable:
+    def stored(self, variable: Variable) -> Variable:
         """Without chunks, so that one member of it can be read alone."""
         return self._homes[variable.data.name][1] if is_lazy(variable) else variable
 
@@ -78,7 +79,7 @@ class Scratch:
             path.unlink()
 
 
-def stand_in(variable: xr.Variable, members: Mapping[Hashable, int]) -> xr.Variable:
+def stand_in(variable: Variable, members: Mapping[Hashable, int]) -> Variable:
     """Of the size of all members together, but with no memory of its own."""
     sizes = {**members, **variable.sizes}
     values = np.broadcast_to(np.zeros((), variable.dtype.newbyteorder("=")), tuple(sizes.values()))
