@@ -26,6 +26,7 @@ from xda.kernels.lanes import BLOCK, empty_lanes, filled, fused, if_greater, lan
 from xda.kernels.pairs import empty_pairs, solve_in_pairs
 from xda.kernels.products import project
 from xda.kernels.reduction import solve_among_members, transform_among_members
+from xda.kernels.rounding import like_terms
 from xda.kernels.tridiagonal import empty_factors, pole_table
 from xda.kernels.weights import Local, Weights, weight_of
 
@@ -106,7 +107,11 @@ class LocalProblem:
         """Where rounding would come near the accuracy promised for float32."""
         if self.dtype == np.float64:
             return np.zeros(self.trace.shape, bool)
-        return ~(self.trace * (1 + self.leverage) < 2000)
+        # The factors cover the worst of 5,000 random problems, with 5 to 100 members and up to
+        # 10,000 observations, from scattered to repeated.
+        summing = 3e-8 * like_terms(self.weights, self.strength)
+        error: Floats = 1e-7 * self.trace * (1 + self.leverage) + summing
+        return ~(error < 1e-4)
 
     def transforms(self, wanted: Booleans) -> Floats:
         """G (tile, N, N, lane) such that x G is the increment: the increments of N unit rows."""

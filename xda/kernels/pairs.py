@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from xda.arrays import Floats
 from xda.kernels.compiling import kernel, step
-from xda.kernels.gram import GramRoom, gram_and_pull
+from xda.kernels.gram import GramRoom, gram_and_pull, gram_then_pull
 from xda.kernels.lanczos import normalize
 from xda.kernels.lanes import (
     Lanes,
@@ -131,7 +131,10 @@ def solve_in_pairs(
         wanted = load(local.chosen, tile)
         if not any_greater(wanted, 0.0):
             continue
-        gram_and_pull(local, tile, room, G, SWd)
+        if G.itemsize == 8:
+            gram_and_pull(local, tile, room, G, SWd)
+        else:  # float32 has no digit to spare
+            gram_then_pull(local, tile, room, G, SWd)
         for top in range(0, count, 2):
             for row in range(2):
                 x = rows[tile, min(top + row, count - 1)]

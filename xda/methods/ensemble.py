@@ -234,24 +234,24 @@ class EnsembleMethod(Inflated, Weighted, AnalysisMethod):
         use: Callable[[Layer, Integers, LocalProblem], None],
     ) -> None:
         """Hand every column's problem to `use`, in float32 where that gets it right."""
-        dtype = self._precision(block)
-        left: list[list[Integers]] = [[np.arange(0)] for _ in layer.singly]
+        dtype, sizes = self._precision(block), (rows * block.ensemble.members, block.threads)
+        # Spare lanes, marked −1, fall on the last column of this array, which stays False.
+        deferred = np.zeros((layer.depth, len(block.points) + 1), bool)
 
-        def work(part: Layer, own: Observations, batch: Integers) -> None:
-            for tiles, problem in self._problems(block, part, own, batch):
-                if len(problem.weights.observation):
-                    deferred = (tiles >= 0) & problem.needs_float64()
-                    for number, columns in enumerate(left if deferred.any() else ()):
-                        columns.append(tiles[number :: len(left)][deferred[number :: len(left)]])
-                    use(part, np.where(deferred, -1, tiles), problem)
+        def work(own: Observations, is_second: bool, batch: Integers) -> None:
+            for tiles, problem in self._problems(block, layer, own, batch):
+                if not len(problem.weights.observation):
+                    continue
+                places = np.arange(len(tiles))[:, None] % layer.depth, tiles
+                if not is_second:
+                    deferred[places] = (tiles >= 0) & problem.needs_float64()
+                use(layer, np.where(deferred[places] == is_second, tiles, -1), problem)
 
-        sizes = rows * block.ensemble.members, block.threads
         tiles = grid_tiles(block.points, block.shape, lane_count(dtype))
-        sweep(tiles, *sizes, partial(work, layer, _in_precision(observations, dtype)))
-        for part, columns in zip(layer.singly, map(np.concatenate, left), strict=True):
-            if columns.size:
-                tiles = scattered_tiles(block.points, np.sort(columns), lane_count(np.float64))
-                sweep(tiles, *sizes, partial(work, part, observations))
+        sweep(tiles, *sizes, partial(work, _in_precision(observations, dtype), False))
+        if (columns := np.flatnonzero(deferred.any(axis=0))).size:
+            tiles = scattered_tiles(block.points, columns, lane_count(np.float64))
+            sweep(tiles, *sizes, partial(work, observations, True))
 
     def _problems(
         self, block: Block, layer: Layer, observations: Observations, batch: Integers

@@ -127,9 +127,9 @@ class Layer:
         return replace(self, parts=[(carriers[id(each)], rows) for each, rows in self.parts])
 
     @property
-    def singly(self) -> Sequence[Layer]:
-        """The layers that it is made of."""
-        return [self]
+    def depth(self) -> int:
+        """How many layers it is made of."""
+        return 1
 
     def _spans(self) -> Iterator[tuple[Field, Integers, int]]:
         offset = 0
@@ -229,12 +229,12 @@ class Stack(Layer):
         return cls(parts, common, layers, along, np.stack([each.place[along] for each in layers]))
 
     @property
-    def singly(self) -> Sequence[Layer]:
-        return self.layers
+    def depth(self) -> int:
+        return len(self.layers)
 
     def _largest(self, values: Array) -> Array:
         """Over the layers, of (tile × layer, lane)."""
-        return values.reshape(-1, len(self.layers), values.shape[1]).max(axis=1)
+        return values.reshape(-1, self.depth, values.shape[1]).max(axis=1)
 
     def anomalies(self, tiles: Integers, dtype: DTypeLike) -> Floats:
         whole = super().anomalies(self._largest(tiles), dtype)
