@@ -169,13 +169,16 @@ class CompiledProblem(LocalProblem):
         stiff = wanted & (self.trace > _STIFF)
         solvers = self._solvers(load, are_units=not rows.flags.writeable)
         cheapest = np.argmin([cost for cost, _ in solvers], axis=0)
-        out = rows if rows.flags.writeable and not stiff.any() else self.copy_of(rows)
-        if (left := ~wanted | stiff).any():
-            tile, lane = np.nonzero(left)
-            out[tile, :, :, lane], cheapest[left] = 0, -1
-        for number, (_, solve) in enumerate(solvers):
-            if (chosen := cheapest == number).any():
-                solve(out, chosen)
+        tile, lane = np.nonzero(left := ~wanted | stiff)
+        cheapest[left] = -1
+        used = {solve: own for n, (_, solve) in enumerate(solvers) if (own := cheapest == n).any()}
+        if used.keys() == {self._reduce_units}:  # which reads no rows
+            out = empty_lanes((self.weights.tiles, *rows.shape[1:3]), rows.dtype)
+        else:
+            out = rows if rows.flags.writeable and not stiff.any() else self.copy_of(rows)
+        out[tile, :, :, lane] = 0
+        for solve, chosen in used.items():
+            solve(out, chosen)
         if self.targets is not None:
             out = project(self.weights, self.targets, self.anomalies, out)
         if stiff.any():

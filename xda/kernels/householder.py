@@ -30,7 +30,7 @@ from xda.kernels.products import dot
 from xda.kernels.symmetric import update_and_multiply
 
 _NEGLIGIBLE = 1e-28  # a squared entry of G that cannot matter beside I
-ROWS_AT_ONCE = 15 if ROWS == 5 else 18  # which stay in the cache while all reflections pass
+ROWS_AT_ONCE = ROWS * (3 if ROWS > 3 else 6)  # which stay in the cache while all reflections pass
 
 
 def empty_matrices(size: int, dtype: DTypeLike) -> Floats:

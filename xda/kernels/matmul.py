@@ -21,19 +21,14 @@ _REFLECTED = (REGISTERS.number - 2) // (BLOCK + 1)  # rows, each with a share fo
 
 
 def _sums(
-    builder: Any,
-    left: Matrix,
-    right: Matrix,
-    rows: list[Any],
-    columns: list[Any],
-    ahead: bool = False,
+    builder: Any, left: Matrix, right: Matrix, rows: list[Any], columns: list[Any], soon: Any = None
 ) -> list[list[Any]]:
-    """A block of left right, by rows."""
+    """A block of left right, by rows. On the way it asks for the right factor's column `soon`."""
     sums = [[Sum(builder, left.zero) for _ in columns] for _ in rows]
     with indices(builder, left.shape[1]) as inner:
         factors = [left.load(row, inner) for row in rows]
-        for offset in range(len(columns) if ahead else 0):
-            right.ask_for(inner, builder.add(columns[0], index(len(columns) + offset)))
+        if soon is not None:
+            right.ask_for(inner, soon)
         for column, totals in zip(columns, zip(*sums, strict=True), strict=True):
             factor = right.load(inner, column)
             for own, total in zip(factors, totals, strict=True):
@@ -41,43 +36,40 @@ def _sums(
     return [[total.value for total in own] for own in sums]
 
 
-def _fill(
-    builder: Any,
-    left: Matrix,
-    right: Matrix,
-    out: Matrix,
-    rows: list[Any],
-    columns: list[Any],
-    ahead: bool = False,
-) -> None:
-    for row, sums in zip(rows, _sums(builder, left, right, rows, columns, ahead), strict=True):
-        for column, total in zip(columns, sums, strict=True):
+def _keep(sums: list[list[Any]], out: Matrix, rows: list[Any], columns: list[Any]) -> None:
+    for row, own in zip(rows, sums, strict=True):
+        for column, total in zip(columns, own, strict=True):
             out.store(row, column, total)
+
+
+def _emit_row(builder: Any, left: Matrix, right: Matrix, out: Matrix) -> None:
+    """All parts at once, so that they share each number of the right factor."""
+    with runs(builder, out.shape[1], 2 * BLOCK if PARTS == 1 else BLOCK) as columns:
+        _keep(_sums(builder, left, right, [index(0)], columns), out, [index(0)], columns)
+
+
+def _emit_blocks(builder: Any, left: Matrix, right: Matrix, out: Matrix) -> None:
+    """Each pass over some columns of the right factor asks for one of the next."""
+    width, passes = REGISTERS.block[1], Sum(builder, index(0))
+    with (
+        runs(builder, out.shape[1], width) as columns,
+        runs(builder, out.shape[0], ROWS) as rows,
+        indices(builder, index(PARTS)) as part,
+    ):
+        passes.set(builder.add(passes.value, index(1)))
+        soon = builder.add(
+            columns[0], builder.add(index(width), builder.urem(passes.value, index(width)))
+        )
+        sums = _sums(builder, left.part(part), right.part(part), rows, columns, soon)
+        _keep(sums, out.part(part), rows, columns)
 
 
 def _product(transposed: bool) -> Product:
     def emit(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> None:
         axes = kinds[0].ndim - 1
         left, right, out = matrices(context, builder, kinds, values, (axes, 2, axes))
-        right = right.transposed() if transposed else right
-        if axes == 1:  # all parts at once, so that they share each number of the right factor
-            with runs(builder, out.shape[1], 2 * BLOCK if PARTS == 1 else BLOCK) as columns:
-                _fill(builder, left, right, out, [index(0)], columns)
-            return
-        with (
-            runs(builder, out.shape[1], REGISTERS.block[1]) as columns,
-            runs(builder, out.shape[0], ROWS) as rows,
-            indices(builder, index(PARTS)) as part,
-        ):
-            _fill(
-                builder,
-                left.part(part),
-                right.part(part),
-                out.part(part),
-                rows,
-                columns,
-                not transposed,
-            )
+        loops = _emit_row if axes == 1 else _emit_blocks
+        loops(builder, left, right.transposed() if transposed else right, out)
 
     return declared(emit, 3)  # type: ignore[no-any-return]
 

@@ -75,7 +75,8 @@ class _Strip:
         self._keep(sums, columns)
 
     def _term(self, turn: Any) -> Any:
-        return self.listed.number(index(0), self.builder.add(self.first, turn))
+        place = self.builder.add(self.first, turn)
+        return self.listed.number(index(0), place) if PARTS > 1 else place
 
     def _resumed(self, columns: list[list[Any]]) -> list[list[Sum]]:
         """For these columns of each row, the sums of the earlier terms."""
@@ -107,7 +108,7 @@ def _emit(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any
     size = St.shape[0]
     with indices(builder, index(PARTS)) as part:
         own = St.part(part), W.part(part), scaled.part(index(0)).packed(HEIGHT), G.part(part)
-        count = _list_terms(builder, own[1], listed)
+        count = _list_terms(builder, own[1], listed) if PARTS > 1 else W.shape[1]
         turns = builder.add(builder.udiv(count, index(TERMS_AT_ONCE)), index(1))
         with indices(builder, turns) as turn, steps(builder, size, HEIGHT) as done:
             first, stop = (

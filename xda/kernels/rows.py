@@ -8,8 +8,9 @@ from xda.kernels.lanes import empty_lanes, filled, if_greater, load, store
 from xda.kernels.matmul import ROWS, times
 from xda.kernels.runs import RUN, TOGETHER, move_one, move_together
 
-# Memory is read in long runs, and these rows are still in the cache when they are written.
-_TILES_AT_ONCE, _ROWS_AT_ONCE = 40, 5 if ROWS == 5 else 9
+# Memory is read in long runs, and these rows are still in the cache when they are written. A small
+# block of sums reads a transform more often, so it needs more rows to pay for fetching one.
+_TILES_AT_ONCE, _ROWS_AT_ONCE = (40, ROWS) if ROWS > 3 else (10, 6 * ROWS)
 
 
 @inlined
