@@ -83,3 +83,16 @@ def test_a_whole_transform_gives_the_etkf_in_any_company(seed, members, count, l
     alone = solved("_reduce_units", S, d, weights, units, [lane])
     np.testing.assert_array_equal(alone[..., lane], actual[..., lane])
     np.testing.assert_array_equal(np.delete(alone, lane, 2), np.delete(units, lane, 2))
+
+
+@pytest.mark.parametrize("members", [5, 7, 12])
+@pytest.mark.parametrize("solver", [*SOLVERS, "_reduce_units"])
+def test_an_overflow_in_one_tile_does_not_reach_the_next(solver, members):
+    S, d, weights, _ = posed(0, members, 9, 1)
+    units, both = np.eye(members)[:, :, None].repeat(8, axis=2), np.vstack([weights, weights])
+    both[:9, 1:] = 1e308
+    own = Weights.plain(np.array([0, 9, 18]), np.tile(np.arange(9), 2), both)
+    problem = CompiledProblem(own, S, (S * S).sum(axis=1), d, None, None, None)
+    rows = problem.copy_of(units[None] - 1 / members)
+    getattr(problem, solver)(rows, np.array([np.arange(8) == 0, np.ones(8, bool)]))
+    np.testing.assert_allclose(rows[1], expected(S, d, weights, units - 1 / members), atol=1e-6)

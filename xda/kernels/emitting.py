@@ -30,10 +30,8 @@ class Matrix:
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any, axes: int) -> None:
         array = context.make_array(kind)(context, builder, value)
         self._context, self._builder, self._lanes = context, builder, LanesType(kind.dtype)
-        self._data, self._is_shared = (
-            builder.bitcast(array.data, cgutils.voidptr_t),
-            kind.ndim == axes,
-        )
+        self._data = builder.bitcast(array.data, cgutils.voidptr_t)
+        self._is_shared = kind.ndim == axes
         strides = cgutils.unpack_tuple(builder, array.strides)
         if kind.layout == "C":  # a constant saves a register for each column
             size = kind.dtype.bitwidth // 8
@@ -177,6 +175,5 @@ def declared(emit: Callable[[Any, Any, Sequence[Any], Sequence[Any]], None], ari
     typers = {  # numba reads the number of arguments from the signature
         3: lambda _, a, b, c: (types.none(a, b, c), lower),
         5: lambda _, a, b, c, d, e: (types.none(a, b, c, d, e), lower),
-        6: lambda _, a, b, c, d, e, f: (types.none(a, b, c, d, e, f), lower),
     }
     return intrinsic(typers[arity])

@@ -256,7 +256,6 @@ class CompiledProblem(LocalProblem):
     def _reduce_units(self, rows: Floats, chosen: Booleans) -> None:
         given = self._local(chosen), self.targets is None
         F = empty_matrices(rows.shape[2], self.dtype)[0]
-        F[:] = 0
         transform_among_members(
             *given, rows, *self._room_to_reduce(rows[:, :0]), F, self._gram_room()
         )

@@ -110,13 +110,14 @@ def rotate(
 def rotate_both_sides(matrices: Floats, size: int, lowest: int, F: Floats) -> None:
     """F ← Q F Qᵀ on the lower triangle, in half the work of rotating its rows and its columns.
 
-    F has the shape of G, with zeros after `size`. A block of reflections meets the rows below it on
-    one side alone.
+    F has the shape of G. A block of reflections meets the rows below it on one side alone.
     """
     V, factors = matrices[1], matrices[0, -3]
     v, w, y = V[-1], V[-2], V[-3]
     for b in range(len(w)):
         store(w, b, 0.0)
+        for a in range(size, len(F) - 2):  # a block of rows may run over the last
+            store(F[a], b, 0.0)
     for a in range(lowest - lowest % BLOCK, size, BLOCK):
         end = min(a + BLOCK, size)
         _reflect_block(matrices, a, np.int64(1), F[end:size, : end - 1])

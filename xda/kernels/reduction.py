@@ -75,7 +75,7 @@ def transform_among_members(
 ) -> None:
     """The same for N unit rows, as Q f(T) Qᵀ: the chosen columns of `out` (tile, N, N, lane).
 
-    `work` is (2, 1, N, lane), and F is zeros in the shape of one of the `matrices`.
+    `work` is (2, 1, N, lane), and F has the shape of one of the `matrices`.
     """
     members, pull, mean, band = out.shape[1], work[0], work[1], matrices[0, -2:]
     for tile in range(len(out)):

@@ -70,15 +70,11 @@ def _emit_update(context: Any, builder: Any, kinds: Sequence[Any], values: Seque
         own = [(a, v.load(index(0), a), w.load(index(0), a)) for a in rows]
 
         def updated(b: Any, first: int) -> list[Any]:
-            vb, wb, entries = (
-                builder.fneg(v.load(index(0), b)),
-                builder.fneg(w.load(index(0), b)),
-                [],
-            )
-            for a, va, wa in own[first:]:
-                entries.append(
-                    multiply_add(builder, wa, vb, multiply_add(builder, va, wb, G.load(a, b)))
-                )
+            vb, wb = (builder.fneg(each.load(index(0), b)) for each in (v, w))
+            entries = [
+                multiply_add(builder, wa, vb, multiply_add(builder, va, wb, G.load(a, b)))
+                for a, va, wa in own[first:]
+            ]
             for (a, _, _), entry in zip(own[first:], entries, strict=True):
                 G.store(a, b, entry)
             return entries
