@@ -34,6 +34,7 @@ def solver_gigaflops(solver: str, p: int, N: int, rows: int, operations: float) 
 
     random, tiles = np.random.default_rng(0), 16
     weights, S = random.random((tiles * p, 8)) ** 8, random.normal(size=(p, N)) / N**0.5
+    S -= S.mean(axis=1, keepdims=True)  # the solvers rely on it
     near = Weights.plain(np.arange(tiles + 1) * p, np.tile(np.arange(p), tiles), weights)
     problem = CompiledProblem(near, S, np.sum(S * S, axis=1), S[:, 0].copy(), *[None] * 3)
     x, chosen = random.normal(size=(tiles, rows, N, 8)), np.ones((tiles, 8), bool)
