@@ -16,7 +16,7 @@ from xda.kernels.emitting import declared, index, matrices, runs, steps
 from xda.kernels.lanes import empty_lanes, filled, lane_count, load, store
 from xda.kernels.matmul import times_transposed
 from xda.kernels.outer import HEIGHT, TERMS_AT_ONCE, outer_sums
-from xda.kernels.weights import Local, take_weights
+from xda.kernels.weights import Local, take_weights, weigh_innovations
 
 _SQUARE = 4  # observations and members that are transposed at once
 
@@ -85,8 +85,7 @@ def gram_then_pull(local: Local, tile: int, room: GramRoom, G: Floats, SWd: Floa
     """One after the other."""
     observation = _take(local, tile, room.St)
     _gram(local.W[: len(observation)], room, G)
-    for j in range(len(observation)):
-        store(local.Wd, j, load(local.W, j) * local.innovation[np.uint64(observation[j])])
+    weigh_innovations(local, observation)
     times_transposed(local.Wd[: len(observation)], room.St, SWd[: len(room.St)])
 
 

@@ -103,12 +103,18 @@ def take_rows(weights: Weights, tile: int, table: Floats, out: Floats) -> None:
         copy_row(table[np.uint64(index[j])], out[j])
 
 
+@inlined
+def weigh_innovations(local: Local, index: Integers) -> None:
+    """Fill W d from W, for a tile's observations."""
+    for j in range(len(index)):
+        store(local.Wd, j, load(local.W, j) * local.innovation[np.uint64(index[j])])
+
+
 @step
 def take_tile(local: Local, tile: int) -> int:
     """Fill S, W and W d, and count the entries."""
-    weights, anomalies, innovation, _, S, W, Wd = local
+    weights, anomalies, _, _, S, W, _ = local
     entries, index = take_weights(weights, tile, W), weights.observation[weights.starts[tile] :]
     take_rows(weights, tile, anomalies, S)
-    for j in range(entries):
-        store(Wd, j, load(W, j) * innovation[index[j]])
+    weigh_innovations(local, index[:entries])
     return entries

@@ -218,7 +218,6 @@ class Stack(Layer):
     Its tiles come once for each layer, one after the other: each is a problem of its own.
     """
 
-    layers: Sequence[Layer]
     along: str  # the key of that place, which `place` lacks
     places: Floats  # (layer, column or 1)
 
@@ -226,11 +225,11 @@ class Stack(Layer):
     def of(cls, layers: Sequence[Layer], along: str) -> Stack:
         common = {key: each for key, each in layers[0].place.items() if key != along}
         parts = [part for each in layers for part in each.parts]
-        return cls(parts, common, layers, along, np.stack([each.place[along] for each in layers]))
+        return cls(parts, common, along, np.stack([each.place[along] for each in layers]))
 
     @property
     def depth(self) -> int:
-        return len(self.layers)
+        return len(self.places)
 
     def _largest(self, values: Array) -> Array:
         """Over the layers, of (tile × layer, lane)."""
